@@ -1,0 +1,62 @@
+package lrc
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/lrcfs/lrcfs/gf"
+)
+
+// Plan works out some blocks of a stripe from others. It serves any number of
+// stripes, and is safe for concurrent use.
+type Plan struct {
+	// The program's blocks are the rows, then the outputs, then the scratch.
+	program                *gf.Program
+	rows, outputs, scratch int
+	inputs                 []int
+}
+
+// Inputs returns the rows that [Plan.Apply] reads, in ascending order. The
+// caller must not modify them.
+func (p *Plan) Inputs() []int { return slices.Clip(p.inputs) }
+
+// Apply writes the i-th wanted block to out[i]. rows is indexed by row number;
+// only the inputs are read, the others may be nil, and none is modified.
+//
+// It panics unless the inputs and out have one valid length, and out must not
+// overlap them. In the steady state it does not allocate.
+func (p *Plan) Apply(rows, out [][]byte) {
+	if len(rows) != p.rows || len(out) != p.outputs {
+		panic(fmt.Sprintf("lrc: Apply got %d rows and %d outputs, want %d and %d", len(rows), len(out), p.rows, p.outputs))
+	}
+	run(p.program, rows, out, p.scratch)
+}
+
+type workspace struct {
+	blocks  [][]byte
+	scratch []byte
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
+// run gives a program the rows, the other blocks, and some blocks of scratch.
+func run(program *gf.Program, rows, others [][]byte, scratch int) {
+	w, _ := workspaces.Get().(*workspace)
+	if n := len(rows) + len(others) + scratch; cap(w.blocks) < n {
+		w.blocks = make([][]byte, 0, n)
+	}
+	blocks := append(append(w.blocks, rows...), others...)
+	if scratch > 0 {
+		size := len(others[0])
+		if len(w.scratch) < scratch*size {
+			w.scratch = make([]byte, scratch*size)
+		}
+		for i := range scratch {
+			blocks = append(blocks, w.scratch[i*size:][:size])
+		}
+	}
+	program.Run(blocks)
+	clear(blocks) // or the pool would keep the caller's buffers alive
+	workspaces.Put(w)
+}
