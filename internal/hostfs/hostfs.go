@@ -1,0 +1,99 @@
+// Package hostfs holds the few operations on the host's own filesystem that
+// package os lacks: resolving paths that do not exist yet, and making
+// directories that survive a power cut and belong to the right user.
+package hostfs
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+)
+
+// maxLinks is the kernel's own limit on symbolic links in one path.
+const maxLinks = 40
+
+// Resolve returns path as an absolute path with its symbolic links followed,
+// dangling ones too. Whatever does not exist or cannot be read is kept as it is.
+func Resolve(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	resolved, rest := "/", strings.Split(path, "/")
+	for links := 0; len(rest) > 0; {
+		next := filepath.Join(resolved, rest[0])
+		rest = rest[1:]
+		target, err := os.Readlink(next)
+		if err != nil || links == maxLinks {
+			resolved = next
+			continue
+		}
+		links++
+		if filepath.IsAbs(target) {
+			resolved = "/"
+		}
+		rest = append(strings.Split(target, "/"), rest...)
+	}
+	return resolved
+}
+
+// ResolveParent is Resolve without touching the last element, which may be a
+// mount point whose server is dead or stuck.
+func ResolveParent(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
+}
+
+// MakeDir durably creates a private directory and its missing parents. Each is
+// handed to the owner of the directory that holds it, as by HandOver.
+func MakeDir(path string) error {
+	return makeDir(Resolve(path))
+}
+
+func makeDir(path string) error {
+	info, err := os.Stat(path)
+	switch {
+	case err == nil && info.IsDir():
+		return nil
+	case err == nil:
+		return &fs.PathError{Op: "mkdir", Path: path, Err: syscall.ENOTDIR}
+	case !errors.Is(err, fs.ErrNotExist):
+		return err
+	}
+	parent := filepath.Dir(path)
+	if err := makeDir(parent); err != nil {
+		return err
+	}
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	HandOver(path)
+	return errors.Join(SyncDir(path), SyncDir(parent))
+}
+
+// HandOver gives what root has just made to the owner of the directory that
+// holds it, so that one command under sudo does not lock that user out. It does
+// its best: some filesystems have no owners.
+func HandOver(path string) {
+	if os.Geteuid() != 0 {
+		return
+	}
+	var parent syscall.Stat_t
+	if syscall.Stat(filepath.Dir(path), &parent) == nil && parent.Uid != 0 {
+		_ = os.Lchown(path, int(parent.Uid), int(parent.Gid))
+	}
+}
+
+// SyncDir makes the entries of a directory durable.
+func SyncDir(path string) error {
+	dir, err := os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}

@@ -1,0 +1,61 @@
+package hostfs
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+)
+
+// linkedTree returns a directory that holds real/sub and some symbolic links.
+func linkedTree(t *testing.T) string {
+	root, err := filepath.EvalSymlinks(t.TempDir())
+	err = errors.Join(err, os.MkdirAll(root+"/real/sub", 0o700))
+	for link, target := range map[string]string{
+		"relative": "real/sub",
+		"absolute": root + "/real",
+		"up":       "relative/..",
+		"dangling": "gone/far",
+		"loop":     "loop",
+	} {
+		err = errors.Join(err, os.Symlink(target, filepath.Join(root, link)))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	return root
+}
+
+func TestResolve(t *testing.T) {
+	root := linkedTree(t)
+	t.Chdir(root)
+	for path, want := range map[string]string{
+		"real//sub/":     "real/sub",
+		"relative/new/x": "real/sub/new/x",
+		"absolute/sub":   "real/sub",
+		"up":             "real",
+		"dangling/x":     "gone/far/x",
+		"loop/x":         "loop/x",
+	} {
+		if got := Resolve(path); got != filepath.Join(root, want) {
+			t.Errorf("%s resolves to %s, want %s", path, got, want)
+		}
+	}
+	if got := ResolveParent("up/../dangling/"); got != root+"/dangling" {
+		t.Errorf("the last element was followed to %s", got)
+	}
+}
+
+func TestMakeDirFollowsDanglingLinks(t *testing.T) {
+	root := linkedTree(t)
+	if err := MakeDir(root + "/dangling"); err != nil {
+		t.Fatal(err)
+	}
+	if info, err := os.Stat(root + "/gone/far"); err != nil || info.Mode() != os.ModeDir|0o700 {
+		t.Errorf("made %v, %v", info, err)
+	}
+	if err := MakeDir(root + "/loop"); !errors.Is(err, syscall.ELOOP) {
+		t.Errorf("a loop gave %v", err)
+	}
+}

@@ -1,0 +1,105 @@
+// Package node is the one seam between lrcfs and the places that hold its
+// shares. A Node is a flat namespace of files that are appended to, replaced
+// whole or removed. Dir keeps one in a directory, and package nodetest has one
+// in memory that injects faults.
+package node
+
+import (
+	"errors"
+	"io/fs"
+	"strings"
+)
+
+var (
+	// ErrLocked means that another holder has the writer's lock.
+	ErrLocked = errors.New("in use by another process")
+	// ErrOffline means that the node as a whole cannot be reached. It says
+	// nothing about which files the node has.
+	ErrOffline = errors.New("node is offline")
+	// ErrTooLarge means that a file is longer than the caller will accept.
+	ErrTooLarge = errors.New("file is too large")
+	// ErrVanishing means that someone else is deleting the node's files. A List
+	// accepts what is left, and lets files be made again.
+	ErrVanishing = errors.New("the node's files are being deleted")
+)
+
+// Unlimited is the free space that a node without a limit reports. It is small
+// enough to be added up over all nodes.
+const Unlimited = 1 << 50
+
+// File is one entry of a listing.
+type File struct {
+	Name string
+	Size int64
+}
+
+// Info is what a probe finds.
+type Info struct {
+	// Exists reports whether the directory is there.
+	Exists bool
+	// Filesystem is a fingerprint, never 0, of the filesystem that holds the
+	// directory or, if that is absent, its nearest existing ancestor. It tells a
+	// deleted directory from a disk that is not mounted.
+	Filesystem uint64
+	// Device is equal for nodes that share their free space, and 0 if unknown.
+	Device uint64
+	// Free and Total are the bytes that we may use. Without a limit, Total is 0
+	// and Free is Unlimited.
+	Free, Total int64
+}
+
+// Node is a flat namespace of files, safe for concurrent use. Until Probe or
+// Make has attached it, calls may fail with ErrOffline. When it is full, errors
+// match syscall.ENOSPC.
+type Node interface {
+	// Location names the node to the user.
+	Location() string
+	// Probe attaches to whatever is at the location now, and takes the writer's
+	// lock or fails with ErrLocked. An absent directory is no error. It creates
+	// nothing, and is cheap enough to call every second.
+	Probe() (Info, error)
+	// Make durably creates the directory, if it is absent, and attaches to it.
+	Make() error
+	// List returns the regular files, sorted by name.
+	List() ([]File, error)
+	// ReadAt is like io.ReaderAt. An absent file gives fs.ErrNotExist.
+	ReadAt(name string, p []byte, off int64) (int, error)
+	// TryReadAt fills p if that needs no waiting, and does not allocate. When it
+	// returns false, the contents of p are undefined.
+	TryReadAt(name string, p []byte, off int64) bool
+	// Get returns the whole file as it is now, or ErrTooLarge if it has more than
+	// limit bytes.
+	Get(name string, limit int64) ([]byte, error)
+	// Create makes a new file, or fails with fs.ErrExist.
+	Create(name string) (Writer, error)
+	// Put makes or replaces a file, atomically and durably.
+	Put(name string, data []byte) error
+	// Remove deletes a file if it is there. A crash may bring it back.
+	Remove(name string) error
+	// Appends is false for object stores, where a file appears at its Writer's
+	// first Sync and can take nothing after it.
+	Appends() bool
+	// Close gives up the lock, without waiting for calls that hang. A later Probe
+	// attaches again.
+	Close() error
+}
+
+// Writer appends to a new file.
+type Writer interface {
+	// Write appends all of p or none of it, and does not keep p.
+	Write(p []byte) error
+	// Sync makes the file durable, with its name. It fails if the file has been
+	// removed, replaced or cut short. A failed Sync may have lost any unsynced
+	// bytes, so every later Write and Sync fails too.
+	Sync() error
+	// Close releases the Writer, and does not sync.
+	Close() error
+}
+
+// CheckName returns fs.ErrInvalid for a name that no node may hold.
+func CheckName(name string) error {
+	if name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00") || isTemporary(name) {
+		return fs.ErrInvalid
+	}
+	return nil
+}

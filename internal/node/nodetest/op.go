@@ -1,0 +1,31 @@
+package nodetest
+
+// OpKind is a kind of call that a hook sees.
+type OpKind int
+
+// The kinds of call. Get counts as OpRead.
+const (
+	OpProbe OpKind = iota
+	OpMake
+	OpList
+	OpRead
+	OpCreate
+	OpWrite
+	OpSync
+	OpPut
+	OpRemove
+)
+
+// Mutates reports whether the call changes what the node holds, or what it
+// would hold after a power cut.
+func (k OpKind) Mutates() bool { return k != OpProbe && k != OpList && k != OpRead }
+
+func (k OpKind) String() string {
+	return [...]string{"probe", "make", "list", "read", "create", "write", "sync", "put", "remove"}[k]
+}
+
+// Op is a call that is about to run. Name is empty if it concerns no one file.
+type Op struct {
+	Kind OpKind
+	Name string
+}

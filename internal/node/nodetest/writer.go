@@ -1,0 +1,81 @@
+package nodetest
+
+import (
+	"errors"
+	"io/fs"
+	"syscall"
+)
+
+var (
+	errSealed   = errors.New("an object can be synced only once")
+	errCutShort = errors.New("cut short while being written")
+)
+
+// A writer is guarded by its node's lock.
+type writer struct {
+	node    *Mem
+	name    string
+	file    *file
+	object  bool // the file is not on the node until it is synced
+	written int
+	named   bool  // the directory entry is durable
+	dead    error // why nothing more can be done
+}
+
+func (w *writer) Write(p []byte) error {
+	return w.node.run(OpWrite, w.name, func() error {
+		if w.dead != nil {
+			return w.dead
+		}
+		if int64(len(p)) > w.node.free() {
+			return syscall.ENOSPC
+		}
+		w.file.data = append(w.file.data, p...)
+		w.written += len(p)
+		return nil
+	})
+}
+
+func (w *writer) Sync() error {
+	err := w.node.run(OpSync, w.name, w.sync)
+	if err != nil {
+		w.kill(err)
+	}
+	return err
+}
+
+func (w *writer) sync() error {
+	linked := w.node.files[w.name]
+	switch {
+	case w.dead != nil:
+		return w.dead
+	case w.object && linked != nil:
+		return fs.ErrExist
+	case w.object:
+		w.dead = errSealed
+		return w.node.store(w.name, w.file.data)
+	case linked != w.file:
+		return fs.ErrNotExist
+	case len(w.file.data) < w.written:
+		return errCutShort
+	}
+	w.file.synced = len(w.file.data)
+	if !w.named {
+		clear(w.node.former)
+		w.named = true
+	}
+	return nil
+}
+
+func (w *writer) Close() error {
+	w.kill(fs.ErrClosed)
+	return nil
+}
+
+func (w *writer) kill(why error) {
+	w.node.mu.Lock()
+	defer w.node.mu.Unlock()
+	if w.dead == nil {
+		w.dead = why
+	}
+}

@@ -1,0 +1,130 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+)
+
+// To us a link, FIFO or device is not there, just as List leaves it out.
+var errNotRegular = fmt.Errorf("not a regular file: %w", fs.ErrNotExist)
+
+// List implements Node.
+func (d *Dir) List() (files []File, err error) {
+	err = d.use("list", "", func(at *attachment) (err error) {
+		files, err = at.names.list()
+		at.reads.dropStale(at.dir)
+		return err
+	})
+	return files, err
+}
+
+// ReadAt implements Node.
+func (d *Dir) ReadAt(name string, p []byte, off int64) (n int, err error) {
+	err = d.useFile("read", name, func(at *attachment) error {
+		f, err := at.reader(name)
+		if err != nil {
+			return err
+		}
+		defer f.release()
+		n, err = f.readAt(p, off)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			at.reads.drop(name) // it may be the descriptor that has gone bad
+		}
+		return err
+	})
+	if err == nil && n < len(p) {
+		return n, io.EOF
+	}
+	return n, err
+}
+
+// TryReadAt implements Node.
+func (d *Dir) TryReadAt(name string, p []byte, off int64) bool {
+	d.mu.Lock()
+	at := d.at
+	d.mu.Unlock()
+	if at == nil || off < 0 { // to preadv2, -1 means the current position
+		return false
+	}
+	f, _ := at.reads.get(name)
+	if f == nil {
+		return false
+	}
+	defer f.release()
+	if at.inMemory {
+		n, err := unix.Pread(f.fd, p, off)
+		return err == nil && n == len(p)
+	}
+	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, unix.RWF_NOWAIT)
+	return err == nil && n == len(p)
+}
+
+// Get implements Node.
+func (d *Dir) Get(name string, limit int64) (data []byte, err error) {
+	err = d.useFile("read", name, func(at *attachment) error {
+		f, size, err := at.open(name)
+		if err != nil {
+			return err
+		}
+		defer f.release()
+		if size > limit {
+			return fmt.Errorf("%w: %d bytes, where at most %d are expected", ErrTooLarge, size, limit)
+		}
+		buf := make([]byte, size)
+		n, err := f.readAt(buf, 0)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return err
+		}
+		data = buf[:n]
+		return nil
+	})
+	return data, err
+}
+
+// reader returns a retained descriptor, from the cache if it is there.
+func (a *attachment) reader(name string) (*descriptor, error) {
+	f, ticket := a.reads.get(name)
+	if f != nil {
+		return f, nil
+	}
+	f, _, err := a.open(name)
+	if err != nil {
+		return nil, err
+	}
+	// Read-ahead would fetch the very rows that a repair is designed to skip.
+	_ = unix.Fadvise(f.fd, 0, 0, unix.FADV_RANDOM)
+	a.reads.add(name, f, ticket)
+	return f, nil
+}
+
+// open opens a regular file for reading, and returns its size.
+func (a *attachment) open(name string) (*descriptor, int64, error) {
+	// Look first, since merely opening a device can have effects.
+	var st unix.Stat_t
+	if err := a.dir.statEntry(name, &st); err != nil {
+		return nil, 0, err
+	}
+	if !isRegular(&st) {
+		return nil, 0, errNotRegular
+	}
+	const flags = unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
+	f, err := openAt(a.dir.fd, name, flags|unix.O_NOATIME, &st)
+	if errors.Is(err, unix.EPERM) { // O_NOATIME is for the file's owner
+		f, err = openAt(a.dir.fd, name, flags, &st)
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	if !isRegular(&st) {
+		f.release()
+		return nil, 0, errNotRegular
+	}
+	return f, st.Size, nil
+}
