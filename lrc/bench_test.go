@@ -1,0 +1,86 @@
+package lrc
+
+import (
+	"slices"
+	"testing"
+	"unsafe"
+
+	"github.com/lrcfs/lrcfs/gf"
+)
+
+// aligned returns blocks that start on cache lines, as a frame's do.
+func aligned(n, size int) [][]byte {
+	memory := noise(seeded(0), 1, n*size+gf.Alignment)[0]
+	skip := int(-uintptr(unsafe.Pointer(&memory[0])) % gf.Alignment)
+	return slices.Collect(slices.Chunk(memory[skip:][:n*size], size))
+}
+
+// benchProgram reports data bytes a second for blocks of the given size.
+func benchProgram(b *testing.B, name string, c *Code, size int, p *Plan) {
+	b.Helper()
+	b.Run(name, func(b *testing.B) {
+		rows, data := aligned(c.rows(), size), aligned(c.Secure(), size)
+		b.SetBytes(int64(p.outputs * size))
+		b.ReportAllocs()
+		for b.Loop() {
+			p.Apply(rows, data[:p.outputs])
+		}
+	})
+}
+
+// benchKernels times bulk blocks with each kernel, and then journal blocks.
+func benchKernels(b *testing.B, c *Code, p *Plan) {
+	b.Helper()
+	for _, kernel := range gf.Kernels() {
+		other := *p
+		other.program = p.program.Using(kernel)
+		benchProgram(b, kernel, c, 6<<10, &other)
+	}
+	benchProgram(b, "narrow", c, gf.Alignment*c.Degree(), p)
+}
+
+func mustDecoder(b *testing.B, c *Code, have Rows, blocks int) *Plan {
+	b.Helper()
+	p, err := c.Decoder(have, sequence(0, blocks))
+	if err != nil {
+		b.Fatal(err)
+	}
+	return p
+}
+
+func BenchmarkEncode(b *testing.B) {
+	c := mustNew(b, defaultLayout)
+	// Apply runs this exactly as Encode would, but lets us change the kernel.
+	benchKernels(b, c, &Plan{program: c.encoder(), rows: c.rows(), outputs: c.Secure()})
+}
+
+func BenchmarkDecode(b *testing.B) {
+	c := mustNew(b, defaultLayout)
+	benchKernels(b, c, mustDecoder(b, c, without(c), c.Secure()))
+}
+
+func BenchmarkRead(b *testing.B) {
+	c := mustNew(b, defaultLayout)
+	benchProgram(b, "one-block", c, 6<<10, mustDecoder(b, c, without(c), 1))
+	benchProgram(b, "one-lost", c, 6<<10, mustDecoder(b, c, without(c, 0), c.Secure()))
+	benchProgram(b, "three-lost", c, 6<<10, mustDecoder(b, c, without(c, 0, 1, 2), c.Secure()))
+}
+
+func BenchmarkPlanning(b *testing.B) {
+	c := mustNew(b, defaultLayout)
+	for lost, name := range []string{"healthy", "one-lost", "two-lost", "three-lost"} {
+		b.Run(name, func(b *testing.B) {
+			have := c.RowsOf(^All(lost))
+			for b.Loop() {
+				mustDecoder(b, c, have, c.Secure())
+			}
+		})
+	}
+}
+
+func BenchmarkNew(b *testing.B) {
+	for b.Loop() {
+		codes.Purge()
+		mustNew(b, defaultLayout).encoder()
+	}
+}
