@@ -83,6 +83,15 @@ func (f *Field) NewMatrix(rows, columns int) Matrix {
 	return m
 }
 
+// Blocks returns the memory of each row, for a [Program] to read or write.
+func (m Matrix) Blocks() [][]byte {
+	blocks := make([][]byte, len(m))
+	for i, row := range m {
+		blocks[i] = row.block
+	}
+	return blocks
+}
+
 // Rank returns the number of independent rows.
 func (m Matrix) Rank() int {
 	if len(m) == 0 {

@@ -127,7 +127,7 @@ func (l Layout) checkGroups() error {
 		return &LayoutError{
 			"group_data",
 			fmt.Sprintf("%d nodes in groups of %d+%d leave the last group no data node", l.Nodes, l.GroupData, l.GroupParity),
-			fmt.Sprintf("change group_data or group_parity, or use %d or %d nodes", l.Nodes-last, l.Nodes-last+l.GroupParity+1),
+			fmt.Sprintf("change group_data or group_parity, or the number of nodes (%d would do)", l.Nodes-last),
 		}
 	}
 	return nil

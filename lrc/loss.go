@@ -35,7 +35,12 @@ func (l Layout) canLose(have Set) int {
 	return losses[spare+1] - 1
 }
 
-func (l Layout) distance() int { return l.canLose(All(l.Nodes)) + 1 }
+// distance is canLose for all the nodes, plus one. The worst losses then empty
+// the full groups one after another.
+func (l Layout) distance() int {
+	rank := l.dataNodes() - l.Dimension + 1
+	return rank + ceilDiv(rank, l.GroupData)*l.GroupParity
+}
 
 // CanDecode reports whether the nodes hold enough to decode everything.
 func (c *Code) CanDecode(have Set) bool { return c.layout.usable(have) >= c.layout.Dimension }
