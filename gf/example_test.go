@@ -10,7 +10,7 @@ func ExampleField() {
 	f := gf.NewField(3)
 	a := gf.Element{5, 0, 1} // x² + 5
 	one := f.Mul(a, f.Inv(a))
-	fmt.Println(one[:f.Degree()])
+	fmt.Printf("%d\n", one[:f.Degree()])
 	// Output: [1 0 0]
 }
 

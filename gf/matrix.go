@@ -57,7 +57,7 @@ func (v Vector) AddScaled(a Element, w Vector) {
 		return
 	}
 	blocks := [][]byte{v.block, w.block}
-	dst, src := pairPlanes[0][:], pairPlanes[1][:]
+	dst, src := pairPlanes[0], pairPlanes[1]
 	if a.scalar() {
 		active.run(blocks, src[:1], dst[:1], dst[:1], a[:1], len(v.block))
 		return
