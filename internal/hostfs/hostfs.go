@@ -18,8 +18,13 @@ const maxLinks = 40
 // Resolve returns path as an absolute path with its symbolic links followed,
 // dangling ones too. Whatever does not exist or cannot be read is kept as it is.
 func Resolve(path string) string {
-	if abs, err := filepath.Abs(path); err == nil {
-		path = abs
+	// Not filepath.Abs, which gets ".." wrong after a link, also one in $PWD.
+	if !filepath.IsAbs(path) {
+		cwd, err := syscall.Getwd()
+		if err != nil {
+			cwd = "/proc/self/cwd"
+		}
+		path = cwd + "/" + path
 	}
 	resolved, rest := "/", strings.Split(path, "/")
 	for links := 0; len(rest) > 0; {
@@ -42,10 +47,11 @@ func Resolve(path string) string {
 // ResolveParent is Resolve without touching the last element, which may be a
 // mount point whose server is dead or stuck.
 func ResolveParent(path string) string {
-	if abs, err := filepath.Abs(path); err == nil {
-		path = abs
+	for len(path) > 1 && (strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.")) {
+		path = path[:len(path)-1]
 	}
-	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
+	parent, last := filepath.Split(path)
+	return filepath.Join(Resolve(parent), last)
 }
 
 // MakeDir durably creates a private directory and its missing parents. Each is

@@ -35,6 +35,7 @@ func TestResolve(t *testing.T) {
 		"relative/new/x": "real/sub/new/x",
 		"absolute/sub":   "real/sub",
 		"up":             "real",
+		"relative/../x":  "real/x",
 		"dangling/x":     "gone/far/x",
 		"loop/x":         "loop/x",
 	} {
@@ -42,8 +43,12 @@ func TestResolve(t *testing.T) {
 			t.Errorf("%s resolves to %s, want %s", path, got, want)
 		}
 	}
-	if got := ResolveParent("up/../dangling/"); got != root+"/dangling" {
+	if got := ResolveParent("up/../dangling/./"); got != root+"/dangling" {
 		t.Errorf("the last element was followed to %s", got)
+	}
+	t.Chdir(root + "/relative")
+	if got := Resolve("../x"); got != root+"/real/x" {
+		t.Errorf("from a linked working directory, ../x resolves to %s", got)
 	}
 }
 
