@@ -1,0 +1,105 @@
+// Package config reads and writes a volume's configuration file: JSON, in any
+// Unicode encoding, with comments and trailing commas allowed. Whatever is wrong
+// with one is reported as an *Error. Reading creates nothing.
+package config
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+const (
+	defaultScrubEvery  = 720 * time.Hour
+	defaultNodeTimeout = 30 * time.Second
+)
+
+// Config is a valid configuration with its defaults filled in. Its paths are
+// absolute and clean.
+type Config struct {
+	Path        string        // of the file itself, with symbolic links followed
+	Nodes       []string      // directories and S3 locations
+	Index       string        // a directory
+	Code        *lrc.Layout   // nil if the file names none
+	Entropy     string        // a device to draw random rows from, or empty
+	Metrics     string        // an address to listen on, or empty
+	RepairRate  int64         // bytes a second; 0 is no limit
+	ScrubEvery  time.Duration // 0 is never
+	NodeTimeout time.Duration
+}
+
+// Load reads and checks the file at path.
+func Load(path string) (*Config, error) {
+	text, err := readText(path)
+	if err != nil {
+		return nil, err.in(path)
+	}
+	c := defaults(path)
+	if err := c.parse(text); err != nil {
+		return nil, err.in(path)
+	}
+	return c, nil
+}
+
+// New returns a configuration for nodes as they were typed, relative to the
+// working directory. It writes nothing. It accepts a single node, which may be
+// all that survives of a volume.
+func New(path string, nodes []string) (*Config, error) {
+	if err := checkPath(path); err != nil {
+		return nil, err.in(path)
+	}
+	c := defaults(path)
+	if err := checkCount(len(nodes), 1); err != nil {
+		return nil, err.under("nodes").in(path)
+	}
+	for i, typed := range nodes {
+		location, err := locate(typed, hostfs.Resolve("."))
+		if err != nil {
+			return nil, err.under(nodeKey(i)).in(path)
+		}
+		c.Nodes = append(c.Nodes, location)
+	}
+	if err := c.checkOverlap(); err != nil {
+		return nil, err.in(path)
+	}
+	return c, nil
+}
+
+// defaults follows links to the file, so that all its names mean one volume.
+func defaults(path string) *Config {
+	path = hostfs.Resolve(path)
+	return &Config{
+		Path:        path,
+		Index:       strings.TrimSuffix(path, ".json") + ".index",
+		ScrubEvery:  defaultScrubEvery,
+		NodeTimeout: defaultNodeTimeout,
+	}
+}
+
+func (c *Config) dir() string { return filepath.Dir(c.Path) }
+
+func nodeKey(i int) string { return fmt.Sprintf("nodes[%d]", i) }
+
+func checkCount(nodes, least int) *Error {
+	if nodes >= least && nodes <= lrc.MaxNodes {
+		return nil
+	}
+	return fault(fmt.Sprintf("a volume needs 2 to %d nodes, not %d", lrc.MaxNodes, nodes),
+		"list one directory for each; ten is a good number")
+}
+
+// CheckMountPoint refuses a mount point that would hide a node or the index, or
+// that lies inside one.
+func (c *Config) CheckMountPoint(dir string) error {
+	places := survey(append(c.places(), place{name: "the mount point", location: dir}))
+	mount, others := places[len(places)-1], places[:len(places)-1]
+	if i := slices.IndexFunc(others, mount.overlaps); i >= 0 {
+		return &Error{c.Path, others[i].key, mount.relationTo(others[i]), "mount the volume somewhere else"}
+	}
+	return nil
+}
