@@ -1,0 +1,142 @@
+package control
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// pollEvery is how soon a wait that cannot be interrupted looks at its context.
+const pollEvery = 50 * time.Millisecond
+
+// Call asks the server at a to run its handler of that name. report may be nil.
+// Ending ctx hangs up, which cancels the handler.
+func Call[Req, Res any](ctx context.Context, a Address, name string, req Req, report func(Progress)) (res Res, err error) {
+	body, err := json.Marshal(req)
+	if err != nil {
+		return res, err
+	}
+	result, err := call(ctx, a, request{Call: name, Body: body}, report)
+	if err != nil {
+		return res, err
+	}
+	if err := json.Unmarshal(result, &res); err != nil {
+		return res, unreadable(err)
+	}
+	return res, nil
+}
+
+func call(ctx context.Context, a Address, req request, report func(Progress)) (json.RawMessage, error) {
+	line, err := encodeLine(req, maxRequest)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := dial(ctx, a)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+
+	// Anyone can listen at any address, so say nothing before we know who does.
+	_, uid, err := peerOf(conn)
+	if err == nil && !mayCall(os.Geteuid(), uid) {
+		err = otherUser(uid)
+	}
+	var result json.RawMessage
+	if err == nil {
+		_, _ = conn.Write(line) // if this fails, reading tells us why
+		result, err = await(bufio.NewReader(conn), report)
+	}
+	if err != nil && ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	return result, err
+}
+
+func await(replies *bufio.Reader, report func(Progress)) (json.RawMessage, error) {
+	for {
+		r, err := readLine[reply](replies, maxReply)
+		switch {
+		case errors.Is(err, ErrGone):
+			return nil, err
+		case err != nil:
+			return nil, unreadable(err)
+		case r.Error != nil:
+			return nil, r.Error
+		case r.Progress == nil:
+			return r.Result, nil
+		case report != nil:
+			report(*r.Progress)
+		}
+	}
+}
+
+func unreadable(err error) error {
+	return fmt.Errorf("cannot read the running process's answer (%w); %s", err, restartAdvice)
+}
+
+func otherUser(uid int) error {
+	return fmt.Errorf("%w (uid %d); run the command as that user or as root", ErrOtherUser, uid)
+}
+
+func dial(ctx context.Context, a Address) (*net.UnixConn, error) {
+	for ctx.Err() == nil {
+		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: string(a)})
+		switch {
+		case errors.Is(err, syscall.ECONNREFUSED):
+			return nil, ErrNoServer
+		case errors.Is(err, syscall.ECONNRESET):
+			return nil, ErrGone
+		case errors.Is(err, syscall.EAGAIN): // its queue is full
+			time.Sleep(pollEvery)
+		default:
+			return conn, err
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// Owner returns the process and user that listen at a, whether or not they
+// answer calls. The pid is 0 for a process outside our PID namespace.
+func Owner(a Address) (pid, uid int, err error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	conn, err := dial(ctx, a)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer conn.Close()
+	return peerOf(conn)
+}
+
+// WaitExit returns once a process has ended, even if nobody has reaped it.
+func WaitExit(ctx context.Context, pid int) error {
+	fd, err := unix.PidfdOpen(pid, 0)
+	if errors.Is(err, unix.ESRCH) {
+		return nil
+	}
+	if err != nil {
+		return fmt.Errorf("watch process %d: %w", pid, err)
+	}
+	defer unix.Close(fd)
+	for {
+		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(pollEvery.Milliseconds()))
+		switch {
+		case ready > 0:
+			return nil
+		case err != nil && !errors.Is(err, unix.EINTR):
+			return fmt.Errorf("watch process %d: %w", pid, err)
+		case ctx.Err() != nil:
+			return ctx.Err()
+		}
+	}
+}

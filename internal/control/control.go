@@ -1,0 +1,91 @@
+// Package control lets a command reach the process that has a volume open.
+//
+// That process listens on an abstract Unix socket, which the kernel removes
+// with it, so the socket doubles as a lock that is never stale. A connection
+// carries one call: a line of JSON with the request, then lines of progress, and
+// a last line with the result.
+package control
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
+)
+
+var (
+	// ErrTaken means that another process listens at the address.
+	ErrTaken = errors.New("in use by another lrcfs process")
+	// ErrNoServer means that nobody listens at the address.
+	ErrNoServer = errors.New("no lrcfs process is running for it")
+	// ErrGone means that the server went away without answering. It may have
+	// done some or all of the work.
+	ErrGone = errors.New("the lrcfs process ended before it answered")
+	// ErrOtherUser means that the other side belongs to another user.
+	ErrOtherUser = errors.New("in use by another user")
+)
+
+// Address names a socket.
+type Address string
+
+// VolumeAddress is where the process that has this index open listens.
+func VolumeAddress(indexDir string) Address { return address("volume", hostfs.Resolve(indexDir)) }
+
+// MountAddress is where the process that serves a mount at dir listens. It does
+// not touch dir, which may be a dead mount.
+func MountAddress(dir string) Address { return address("mount", hostfs.ResolveParent(dir)) }
+
+func address(kind, path string) Address {
+	sum := sha256.Sum256([]byte(path))
+	return Address(fmt.Sprintf("@lrcfs/%s/%x", kind, sum[:16]))
+}
+
+// Progress says how far a call has come.
+type Progress struct {
+	Task  string `json:"task"`
+	Done  int64  `json:"done"`
+	Total int64  `json:"total"`
+}
+
+// RemoteError is an error that a handler returned.
+type RemoteError struct {
+	Message string `json:"message"`
+	// Usage is set if the error, or one that it wraps, has a method Usage that
+	// returns true.
+	Usage bool `json:"usage,omitempty"`
+}
+
+func (e *RemoteError) Error() string { return e.Message }
+
+type usageError interface {
+	error
+	Usage() bool
+}
+
+func remote(err error) *RemoteError {
+	usage, ok := errors.AsType[usageError](err)
+	return &RemoteError{Message: err.Error(), Usage: ok && usage.Usage()}
+}
+
+// mayCall says whether a server takes calls from a client. An abstract socket
+// has no permissions of its own.
+func mayCall(client, server int) bool { return client == 0 || client == server }
+
+// peerOf returns the process and user at the other end, as the kernel has them.
+func peerOf(conn *net.UnixConn) (pid, uid int, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, 0, err
+	}
+	var cred *syscall.Ucred
+	controlErr := raw.Control(func(fd uintptr) {
+		cred, err = syscall.GetsockoptUcred(int(fd), syscall.SOL_SOCKET, syscall.SO_PEERCRED)
+	})
+	if err := errors.Join(controlErr, err); err != nil {
+		return 0, 0, fmt.Errorf("identify the other process: %w", err)
+	}
+	return int(cred.Pid), int(cred.Uid), nil
+}
