@@ -9,9 +9,9 @@ import (
 const (
 	// sendSize is how much is handed to Badger at a time.
 	sendSize = 128 << 10
-	// streamSize ends a stream while its table still has room for the largest
-	// entry. If Badger has to end a table itself, it panics at any disk error.
-	streamSize = tableSize*9/10 - maxKey - maxValue
+	// streamSize ends a stream before its table is full. If Badger has to end a
+	// table itself, it panics at any disk error.
+	streamSize = tableSize * 9 / 10
 	// storedOverhead is more than a table adds to an entry.
 	storedOverhead = 32
 )
@@ -47,6 +47,12 @@ func (b *builder) add(e Entry) error {
 	if err := e.check(); err != nil {
 		return err
 	}
+	size := len(e.Key) + len(e.Value) + storedOverhead
+	if b.streamed+size > streamSize {
+		if err := b.endStream(); err != nil {
+			return err
+		}
+	}
 	if b.streamed == 0 {
 		if err := b.db.writable(); err != nil {
 			return err
@@ -55,16 +61,18 @@ func (b *builder) add(e Entry) error {
 	b.db.empty = false
 	b.kv.Key, b.kv.Value = append(append(b.kv.Key[:0], keyPrefix...), e.Key...), e.Value
 	badger.KVToBuffer(&b.kv, b.buf)
-	b.streamed += len(e.Key) + len(e.Value) + storedOverhead
-	if b.streamed >= streamSize {
-		badger.KVToBuffer(&pb.KV{StreamId: b.kv.StreamId, StreamDone: true}, b.buf)
-		b.kv.StreamId++
-		b.streamed = 0
-	}
-	if b.streamed == 0 || b.buf.LenNoPadding() >= sendSize {
+	b.streamed += size
+	if b.buf.LenNoPadding() >= sendSize {
 		return b.send()
 	}
 	return nil
+}
+
+func (b *builder) endStream() error {
+	badger.KVToBuffer(&pb.KV{StreamId: b.kv.StreamId, StreamDone: true}, b.buf)
+	b.kv.StreamId++
+	b.streamed = 0
+	return b.send()
 }
 
 func (b *builder) send() error {

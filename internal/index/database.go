@@ -20,7 +20,9 @@ const (
 	keyPrefix = "k"
 	maxKey    = 60_000
 	maxValue  = 900 << 10
-	tableSize = 4 << 20
+	// tableSize lets a table's plain and encrypted blocks share one 8 MiB buffer.
+	// Badger keeps up to eight such buffers.
+	tableSize = 3500 << 10
 )
 
 var (
@@ -47,6 +49,7 @@ type database struct {
 	dir       string
 	log       zerolog.Logger
 	checkRoom func(dir string) error
+	lost      *atomic.Bool // set once a read has failed
 	badger    *badger.DB
 	empty     bool
 
@@ -65,16 +68,16 @@ func (d *database) open(key []byte) (err error) {
 		WithEncryptionKeyRotationDuration(keyLifetime()).
 		WithCompression(options.None).
 		// The smallest memtable whose transactions hold our largest value.
-		WithMemTableSize(8 << 20).
+		WithMemTableSize(6500 << 10).
+		WithValueThreshold(maxValue + 1).
 		WithNumMemtables(1).
 		WithNumCompactors(2).
 		WithNumLevelZeroTables(3).
 		WithNumLevelZeroTablesStall(6).
-		WithBlockCacheSize(8 << 20).
+		WithBlockCacheSize(6 << 20).
 		WithIndexCacheSize(24 << 20).
 		// All our values stay in the tables.
 		WithValueLogFileSize(1 << 20)
-	// A table is built in memory, so none is allowed to be large.
 	o.BaseTableSize, o.TableSizeMultiplier = tableSize, 1
 	d.badger, err = badger.Open(o)
 	return err

@@ -53,7 +53,8 @@ type Index struct {
 	fresh    bool      // nothing has been stored yet
 	closed   bool
 
-	trouble atomic.Pointer[error]
+	trouble atomic.Pointer[error] // from the last attempt to write
+	lost    atomic.Bool           // a read has failed
 	wake    chan struct{}
 	stop    chan struct{}
 }
@@ -70,11 +71,11 @@ func open(s store, stamp []byte) (*Index, bool, error) {
 		log: s.log, store: s, active: newLayer(), fresh: true,
 		wake: make(chan struct{}, 1), stop: make(chan struct{}),
 	}
-	x.progress.L = &x.mu
+	x.progress.L, x.store.lost = &x.mu, &x.lost
 	if s.dir == "" {
 		return x, true, nil
 	}
-	db, fresh, err := s.open(stamp)
+	db, fresh, err := x.store.open(stamp)
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		x.log.Warn().Err(err).Msg("keeping the index in memory until the next mount")
 		return x, true, nil
@@ -146,6 +147,9 @@ func (x *Index) Wait() {
 // Err says why the index can take no more, if so. While its disk is low the
 // error matches syscall.ENOSPC, and it ends by itself once there is room.
 func (x *Index) Err() error {
+	if x.lost.Load() {
+		return errUnreadable
+	}
 	if err := x.trouble.Load(); err != nil {
 		return *err
 	}

@@ -263,3 +263,13 @@ func TestViewOutlivesTheIndex(t *testing.T) {
 		}
 	})
 }
+
+func TestLargestEntry(t *testing.T) {
+	x := mustOpen(t, onDisk(t), true)
+	m, err := load(x, []Entry{{strings.Repeat("a", maxKey), make([]byte, maxValue)}})
+	must(t, err)
+	m.apply(x, Entry{strings.Repeat("b", maxKey), make([]byte, maxValue)})
+	push(t, x)
+	push(t, x)
+	m.check(t, x, "", "")
+}

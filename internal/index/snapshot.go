@@ -82,6 +82,7 @@ func (s *snapshot) read(call func() error) (err error) {
 		if recover() != nil || err != nil {
 			err = errUnreadable
 			s.db.fail(err)
+			s.db.lost.Store(true)
 		}
 	}()
 	return call()

@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/cespare/xxhash/v2"
@@ -40,6 +41,7 @@ type store struct {
 	key       [32]byte
 	log       zerolog.Logger
 	checkRoom func(dir string) error
+	lost      *atomic.Bool
 }
 
 // checkRoom stands between Badger and a full disk. Badger writes through sparse
@@ -92,7 +94,7 @@ func (s store) open(stamp []byte) (db *database, fresh bool, err error) {
 }
 
 func (s store) database(name string) *database {
-	return &database{dir: filepath.Join(s.dir, name), log: s.log, checkRoom: s.checkRoom}
+	return &database{dir: filepath.Join(s.dir, name), log: s.log, checkRoom: s.checkRoom, lost: s.lost}
 }
 
 func (s store) create() (*database, error) {

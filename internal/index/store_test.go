@@ -223,6 +223,22 @@ func TestDirectoryDeletedWhileOpen(t *testing.T) {
 	mustOpen(t, o, true)
 }
 
+func TestFailedReadIsAnErrorAndNoCrash(t *testing.T) {
+	o := onDisk(t)
+	closedIndex(t, o)
+	x := mustOpen(t, o, false)
+	x.work.Lock()
+	x.base.txn = nil // any read now panics, as after Badger has lost its memtable
+	x.work.Unlock()
+	_, getErr := x.Get("00000001")
+	for _, err := range []error{getErr, x.Scan("", "", nil), x.Err(), x.Close(stamp)} {
+		if !errors.Is(err, errUnreadable) {
+			t.Errorf("got %v", err)
+		}
+	}
+	mustOpen(t, o, true)
+}
+
 func TestDirectoryDeletedDuringLoad(t *testing.T) {
 	o, count := onDisk(t), 0
 	err := mustOpen(t, o, true).Load(func() ([]Entry, error) {
