@@ -118,6 +118,8 @@ func (s subject) testList() {
 	s.put("c", "123")
 	s.put("a", "")
 	s.must(s.create("b", "12").Sync())
+	s.holds("b", "12")
+	s.holds("c", "123")
 	s.lists(node.File{Name: "a"}, node.File{Name: "b", Size: 2}, node.File{Name: "c", Size: 3})
 }
 

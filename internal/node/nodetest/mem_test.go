@@ -59,7 +59,7 @@ func TestCrashKeepsWhatIsDurableAndTearsTheRest(t *testing.T) {
 			"kept":          tail == "unsynced",
 			"dropped":       tail == "",
 			"cut":           tail == "unsy",
-			"holed":         !strings.HasPrefix("unsynced", tail),
+			"holed":         tail != "unsynced"[:len(tail)],
 			"create done":   files["new"] != nil,
 			"create undone": files["new"] == nil,
 			"remove done":   files["removed"] == nil,
