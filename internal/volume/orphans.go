@@ -1,0 +1,142 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/ledger"
+)
+
+const (
+	// reapBlocks is the most that one transaction frees, so that removing a
+	// huge file does not stall everything else.
+	reapBlocks = 64 << 20 / BlockSize
+	// reapPause lets removals gather, so that they do not each wake the reaper.
+	reapPause = 10 * time.Millisecond
+	// The wait after a failure doubles from minRetry up to maxRetry.
+	minRetry = 250 * time.Millisecond
+	maxRetry = 8 * time.Second
+)
+
+// orphanMark is the value of an orphan's key, which says all there is to say.
+func orphanMark() []byte { return []byte{1} }
+
+func decodeOrphan(key string) (Ino, error) {
+	number, rest, ok := cutOrdered(strings.TrimPrefix(key, orphanPrefix))
+	if ino := Ino(number); ok && rest == "" && ino.storable() {
+		return ino, nil
+	}
+	return 0, malformed("orphan")
+}
+
+func loadOrphans(r *ledger.Reader) (orphans []Ino, err error) {
+	err = scan(r, orphanPrefix, orphanPrefix, func(key string, _ []byte) (bool, error) {
+		ino, err := decodeOrphan(key)
+		orphans = append(orphans, ino)
+		return true, err
+	})
+	return orphans, err
+}
+
+// startReaper frees queued orphans in the background until stop is called.
+func (v *Volume) startReaper() (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		v.reapUntil(ctx.Done())
+		v.refs.releaseAll()
+		v.reap() // What fails now is found by its key at the next Open.
+	}()
+	return func() {
+		cancel()
+		<-done
+	}
+}
+
+func (v *Volume) reapUntil(stop <-chan struct{}) {
+	var retry <-chan time.Time
+	var failed []Ino
+	for wait := minRetry; ; {
+		select {
+		case <-stop:
+			v.refs.enqueue(failed...)
+			return
+		case <-retry:
+			v.refs.enqueue(failed...)
+			failed, retry, wait = nil, nil, min(2*wait, maxRetry)
+			continue
+		case <-v.refs.queued:
+		}
+		time.Sleep(reapPause)
+		if failed = append(failed, v.reap()...); len(failed) == 0 {
+			wait = minRetry
+		} else if retry == nil {
+			retry = time.After(wait)
+		}
+	}
+}
+
+// reap frees the queued orphans, and returns those that it could not.
+func (v *Volume) reap() (failed []Ino) {
+	for _, ino := range v.refs.dequeue() {
+		if v.ledger.ReadOnly() || v.free(ino) != nil {
+			failed = append(failed, ino)
+		}
+	}
+	return failed
+}
+
+func (v *Volume) free(ino Ino) (err error) {
+	for off := int64(0); off < MaxFileSize && err == nil; {
+		err = v.update("free", ino, ledger.Need{Frees: true}, func(c *change) (err error) {
+			off, err = c.freeStep(ino, off)
+			return err
+		})
+	}
+	return err
+}
+
+// freeStep frees a bounded part of an orphan that is empty before off, and the
+// inode with the last part. It returns where to go on, or MaxFileSize when done.
+func (c *change) freeStep(ino Ino, off int64) (next int64, err error) {
+	n, err := loadInode(&c.Reader, ino)
+	switch {
+	case errors.Is(err, refusal(syscall.ESTALE)):
+		return MaxFileSize, nil
+	case err != nil:
+		return 0, err
+	case n.Links > 0: // an unnamed file that has since been linked
+		return MaxFileSize, nil
+	}
+	if n.kind() == syscall.S_IFREG {
+		if next, err = c.emptyStep(n, off); err != nil || next < n.Size {
+			c.edited = append(c.edited, n)
+			return next, err
+		}
+	}
+	count, err := loadCounters(&c.Reader)
+	if err != nil {
+		return 0, err
+	}
+	count.used--
+	c.Put(countersKey, count.encode())
+	c.Delete(inodeKey(ino))
+	c.Delete(orphanKey(ino))
+	return MaxFileSize, c.storeXattrs(n, nil)
+}
+
+// emptyStep frees up to reapBlocks of a file from off on, and returns where it stopped.
+func (c *change) emptyStep(n *inode, off int64) (end int64, err error) {
+	end = n.Size
+	if n.Blocks > reapBlocks {
+		if off, err = c.Seek(n.Ino.object(), off, n.Size, true); err != nil {
+			return 0, err
+		}
+		end = off + reapBlocks*BlockSize
+	}
+	return end, c.punch(n, off, end)
+}
