@@ -1,0 +1,185 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrNotMounted means that the uppermost mount at a directory, if any, is not an lrcfs one.
+var ErrNotMounted = errors.New("no lrcfs volume is mounted there")
+
+// Mounted reports whether a volume is mounted at dir, dead or alive, and with
+// which Source. It sends the mount no request, so it cannot hang on one.
+func Mounted(dir string) (source string, ok bool, err error) {
+	m, err := requireMount(dir)
+	if errors.Is(err, ErrNotMounted) {
+		return "", false, nil
+	}
+	return m.source, err == nil, err
+}
+
+// Unmount removes the mount at dir, which any process may be serving. It does
+// not wait for that process. If the mount is in use, the error wraps EBUSY.
+func Unmount(dir string) error {
+	return unmount(dir, false)
+}
+
+// Detach takes the mount at dir out of sight at once. Programs that have files
+// open in it are served until they close them.
+func Detach(dir string) error {
+	return unmount(dir, true)
+}
+
+func unmount(dir string, lazily bool) error {
+	m, err := requireMount(dir)
+	if err == nil {
+		err = release(m.dir, lazily)
+	}
+	// A program that has just ended can hold the mount a moment longer.
+	for wait := 5 * time.Millisecond; errors.Is(err, unix.EBUSY) && wait < 200*time.Millisecond; wait *= 2 {
+		time.Sleep(wait)
+		err = release(m.dir, lazily)
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EBUSY):
+		return fmt.Errorf("unmount %q: %w; end the programs that use it (fuser -vm lists them) and try again", dir, err)
+	}
+	return fmt.Errorf("unmount %q: %w", dir, err)
+}
+
+// ClearDead detaches the lrcfs mounts at dir whose server has gone. It leaves
+// anything else alone.
+func ClearDead(dir string) error {
+	for {
+		if _, ok, err := Mounted(dir); !ok {
+			return err
+		}
+		// Unlike stat, statfs is never answered from the kernel's cache.
+		err := unix.Statfs(dir, &unix.Statfs_t{})
+		if !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+			return nil
+		}
+		if err := Detach(dir); err != nil {
+			return err
+		}
+	}
+}
+
+// mountEntry is a line of /proc/self/mountinfo.
+type mountEntry struct {
+	id, device, dir, fsType, source string
+}
+
+// requireMount returns the uppermost mount at dir, which must be an lrcfs one.
+func requireMount(dir string) (mountEntry, error) {
+	dir, err := resolve(dir)
+	if err != nil {
+		return mountEntry{}, err
+	}
+	mounts, err := mountsAt(dir)
+	if err != nil {
+		return mountEntry{}, err
+	}
+	if len(mounts) == 0 || mounts[len(mounts)-1].fsType != fsType {
+		return mountEntry{}, ErrNotMounted
+	}
+	return mounts[len(mounts)-1], nil
+}
+
+// mountsAt returns the mounts at a resolved path, the uppermost last.
+func mountsAt(dir string) ([]mountEntry, error) {
+	table, err := os.ReadFile("/proc/self/mountinfo")
+	if err != nil {
+		return nil, fmt.Errorf("list the mounts: %w", err)
+	}
+	var mounts []mountEntry
+	for line := range strings.Lines(string(table)) {
+		if m, ok := parseMountEntry(line); ok && m.dir == dir {
+			mounts = append(mounts, m)
+		}
+	}
+	return mounts, nil
+}
+
+func parseMountEntry(line string) (mountEntry, bool) {
+	before, after, _ := strings.Cut(line, " - ")
+	where, what := strings.Split(before, " "), strings.Split(after, " ")
+	if len(where) < 5 || len(what) < 2 {
+		return mountEntry{}, false
+	}
+	return mountEntry{id: where[0], device: where[2], dir: unescape(where[4]), fsType: what[0], source: unescape(what[1])}, true
+}
+
+// unescape undoes the kernel's octal escapes, such as \040 for a space.
+func unescape(s string) string {
+	var b strings.Builder
+	for i := 0; i < len(s); i++ {
+		c := s[i]
+		if c == '\\' && i+3 < len(s) {
+			if code, err := strconv.ParseUint(s[i+1:i+4], 8, 8); err == nil {
+				c, i = byte(code), i+3
+			}
+		}
+		b.WriteByte(c)
+	}
+	return b.String()
+}
+
+// maxSymlinks is the kernel's limit on the links that one path may lead through.
+const maxSymlinks = 40
+
+// resolve returns dir as the mount table would spell it. It only ever reads the
+// last element as a link, since a stat would go to the mount there. Nothing is
+// cleaned before its links are followed, as that would change what ".." means.
+func resolve(dir string) (string, error) {
+	if dir == "" {
+		return "", unix.ENOENT
+	}
+	if !filepath.IsAbs(dir) {
+		cwd, err := unix.Getwd()
+		if err != nil {
+			return "", fmt.Errorf("find the working directory: %w", err)
+		}
+		dir = cwd + "/" + dir
+	}
+	for range maxSymlinks {
+		parent, name := splitLast(dir)
+		parent, err := filepath.EvalSymlinks(parent)
+		if errors.Is(err, os.ErrNotExist) {
+			return dir, nil
+		}
+		if err != nil {
+			return "", err
+		}
+		dir = filepath.Join(parent, name)
+		switch target, _ := os.Readlink(dir); {
+		case target == "":
+			return dir, nil
+		case filepath.IsAbs(target):
+			dir = target
+		default:
+			dir = parent + "/" + target
+		}
+	}
+	return "", unix.ELOOP
+}
+
+// splitLast splits an absolute path before its last element that is not ".".
+func splitLast(path string) (parent, name string) {
+	for name == "" || name == "." {
+		if path = strings.TrimRight(path, "/"); path == "" {
+			return "/", ""
+		}
+		path, name = filepath.Split(path)
+	}
+	return path, name
+}

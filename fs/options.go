@@ -1,0 +1,96 @@
+package fs
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rs/zerolog"
+)
+
+// Options configures a mount.
+type Options struct {
+	// Source is the device that mount and df show.
+	Source string
+	// Options are mount options, as ParseOptions accepts them.
+	Options []string
+	// ReadOnly mounts read-only, whatever Options says.
+	ReadOnly bool
+	// Log receives complaints about the connection to the kernel.
+	Log zerolog.Logger
+}
+
+// ParseOptions checks comma-separated lists of mount options, as given to -o or
+// in fstab. It fills in Options, and ReadOnly if they ask for that.
+func ParseOptions(lists ...string) (Options, error) {
+	o := Options{Options: splitOptions(lists)}
+	flags, err := o.flags()
+	if err != nil {
+		return Options{}, err
+	}
+	o.ReadOnly = flags.readOnly
+	return o, nil
+}
+
+// mountFlags is what mount options decide. The zero value is the default.
+type mountFlags struct {
+	readOnly, dev, suid, noExec, allowOther bool
+}
+
+func (o Options) flags() (mountFlags, error) {
+	var f mountFlags
+	for _, option := range splitOptions(o.Options) {
+		switch option {
+		case "ro", "rw":
+			f.readOnly = option == "ro"
+		case "dev", "nodev":
+			f.dev = option == "dev"
+		case "suid", "nosuid":
+			f.suid = option == "suid"
+		case "exec", "noexec":
+			f.noExec = option == "noexec"
+		case "allow_other":
+			f.allowOther = true
+		default:
+			if !hasNoEffect(option) {
+				return mountFlags{}, fmt.Errorf("unknown mount option %q; lrcfs knows ro, rw, allow_other, "+
+					"[no]dev, [no]suid, [no]exec and the usual fstab options such as nofail", option)
+			}
+		}
+	}
+	f.readOnly = f.readOnly || o.ReadOnly
+	return f, nil
+}
+
+// hasNoEffect reports whether option is meant for mount(8) or systemd, asks for
+// what is always so, or is about access times, which reads never update.
+func hasNoEffect(option string) bool {
+	switch option {
+	case "defaults", "auto", "noauto", "nofail", "_netdev",
+		"user", "nouser", "users", "owner", "group",
+		"async", "default_permissions", "nomand", "silent", "loud",
+		"atime", "noatime", "diratime", "nodiratime", "relatime", "norelatime",
+		"nostrictatime", "lazytime", "nolazytime":
+		return true
+	}
+	return slices.ContainsFunc([]string{"x-", "X-", "comment=", "user="}, func(prefix string) bool {
+		return strings.HasPrefix(option, prefix)
+	})
+}
+
+// splitOptions splits at the commas that are outside double quotes, as mount(8) does.
+func splitOptions(lists []string) []string {
+	var options []string
+	for _, list := range lists {
+		start, quoted := 0, false
+		for i := range len(list) {
+			if list[i] == '"' {
+				quoted = !quoted
+			} else if list[i] == ',' && !quoted {
+				options, start = append(options, list[start:i]), i+1
+			}
+		}
+		options = append(options, list[start:])
+	}
+	return slices.DeleteFunc(options, func(option string) bool { return option == "" })
+}

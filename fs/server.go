@@ -1,0 +1,133 @@
+// Package fs mounts a volume through FUSE. It turns the kernel's requests into
+// calls on the volume and holds no storage logic of its own.
+//
+// The serving process is the volume's only writer, so the kernel may cache
+// names, attributes, listings and contents without limit. It does not cache
+// writes: a full volume must fail the write that does not fit.
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"log"
+	"os"
+	"strconv"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/volume"
+)
+
+const (
+	// maxRequest is the largest read or write that the kernel may send.
+	maxRequest = 1 << 20
+	// maxBackground bounds read-ahead requests in flight, and so their buffers.
+	maxBackground = 32
+	// readAhead replaces the kernel's 128 KiB, which would never fill a request.
+	readAhead = maxRequest
+)
+
+// Server serves one mount.
+type Server struct {
+	mount mountEntry
+	done  chan struct{}
+}
+
+// Mount mounts v on dir and returns once the mount is ready. The calling
+// process must not use the mount itself, as it could wait for its own reply.
+func Mount(v *volume.Volume, dir string, o Options) (*Server, error) {
+	s, err := mount(v, dir, o)
+	if err != nil {
+		return nil, fmt.Errorf("mount on %q: %w", dir, err)
+	}
+	return s, nil
+}
+
+func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
+	flags, err := o.flags()
+	if err != nil {
+		return nil, err
+	}
+	if dir, err = resolve(dir); err != nil {
+		return nil, err
+	}
+	fd, err := attach(dir, o.Source, flags)
+	if err != nil {
+		return nil, err
+	}
+	// This form of path hands go-fuse a connection that is already mounted.
+	server, err := fuse.NewServer(newHandler(v), "/dev/fd/"+strconv.Itoa(fd), fuseOptions(o.Log))
+	if err != nil {
+		return nil, errors.Join(err, release(dir, true))
+	}
+	s := &Server{done: make(chan struct{})}
+	go func() {
+		defer close(s.done)
+		server.Serve()
+	}()
+	if s.mount, err = requireMount(dir); err != nil {
+		return nil, errors.Join(err, release(dir, true))
+	}
+	if err := raiseReadAhead(s.mount.device); err != nil {
+		o.Log.Debug().Err(err).Msg("keeping the kernel's default read-ahead")
+	}
+	return s, nil
+}
+
+func fuseOptions(logger zerolog.Logger) *fuse.MountOptions {
+	return &fuse.MountOptions{
+		MaxWrite:                 maxRequest,
+		MaxBackground:            maxBackground,
+		EnableAcl:                true,
+		EnableSymlinkCaching:     true,
+		ExplicitDataCacheControl: true,
+		DisableSplice:            true,
+		// The umask must not be applied under a default ACL. Clearing setuid bits
+		// here lets the kernel skip asking about them before every write.
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		Logger:               log.New(logger.With().Str(zerolog.LevelFieldName, "warn").Logger(), "fuse: ", 0),
+		// Carrying on could leave a lock held or a change half made, whereas the
+		// volume is built to survive a crash.
+		PanicHandler: func(cause any) fuse.Status { panic(cause) },
+	}
+}
+
+// raiseReadAhead needs root. The volume also reads ahead by itself.
+func raiseReadAhead(device string) error {
+	return os.WriteFile("/sys/class/bdi/"+device+"/read_ahead_kb", []byte(strconv.Itoa(readAhead>>10)), 0)
+}
+
+// Wait returns once the mount is gone, by whatever means, and its last request
+// has been answered.
+func (s *Server) Wait() {
+	<-s.done
+}
+
+// Unmount removes the mount and then waits as Wait does. If the mount is in
+// use, it stays, and the error wraps EBUSY.
+func (s *Server) Unmount() error {
+	select {
+	case <-s.done:
+		return nil // A later mount there may have been given the same numbers.
+	default:
+	}
+	mounts, err := mountsAt(s.mount.dir)
+	if err != nil {
+		return err
+	}
+	for i, m := range mounts {
+		if m != s.mount {
+			continue
+		}
+		if i < len(mounts)-1 {
+			return fmt.Errorf("unmount %q: another filesystem is mounted over it; unmount that first", m.dir)
+		}
+		if err := Unmount(m.dir); err != nil && !errors.Is(err, ErrNotMounted) {
+			return err
+		}
+	}
+	s.Wait()
+	return nil
+}
