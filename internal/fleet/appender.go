@@ -1,0 +1,77 @@
+package fleet
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+// An Appender writes one new segment on one node.
+type Appender struct {
+	link *Link
+	id   format.SegmentID
+	size int64
+
+	mu     sync.Mutex  // held by a call, which may outlive its deadline
+	writer node.Writer // nil until the first Append
+}
+
+// NewAppender does no I/O; the file is made by the first Append.
+func (l *Link) NewAppender(id format.SegmentID) *Appender { return &Appender{link: l, id: id} }
+
+// Append adds the parts to the file, and makes it durable if sync is set.
+// After ErrTimeout the parts must be abandoned.
+func (a *Appender) Append(sync bool, parts ...[]byte) error {
+	var n int64
+	for _, part := range parts {
+		n += int64(len(part))
+	}
+	p := a.link.place
+	err := a.link.change(func() error { return a.write(sync, parts) })
+	p.traffic.written.Add(n)
+	if err != nil {
+		return err
+	}
+	if a.size += n; sync {
+		a.link.update(func(p *place) { p.files[a.id] = a.size })
+	}
+	return nil
+}
+
+func (a *Appender) write(sync bool, parts [][]byte) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.writer == nil {
+		w, err := a.link.place.node.Create(a.id.String())
+		if err != nil {
+			return err
+		}
+		a.writer = w
+	}
+	for _, part := range parts {
+		if err := a.writer.Write(part); err != nil {
+			return err
+		}
+	}
+	if sync {
+		return a.writer.Sync()
+	}
+	return nil
+}
+
+// Close releases the file. All that matters has been synced, so it cannot fail.
+func (a *Appender) Close() {
+	release := sync.OnceValue(func() error {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		if a.writer == nil {
+			return nil
+		}
+		return a.writer.Close()
+	})
+	if errors.Is(a.link.place.call(a.link.fleet.timeout, release), ErrTimeout) {
+		go release() //nolint:errcheck // the node hangs; this runs when it is back
+	}
+}

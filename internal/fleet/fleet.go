@@ -1,0 +1,196 @@
+// Package fleet keeps track of a volume's nodes: which node is at which
+// location, whether it answers, and which segments it holds. Every call to a
+// node passes through here and is given a deadline.
+package fleet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// Errors that callers tell apart.
+var (
+	ErrNoVolume = errors.New("no lrcfs volume found")
+	ErrInUse    = errors.New("the volume is in use by another lrcfs process")
+	ErrNoQuorum = errors.New("too few nodes to write")
+	ErrTimeout  = errors.New("no answer")
+)
+
+// Options configure a Fleet.
+type Options struct {
+	Log     zerolog.Logger
+	Timeout time.Duration // for one call to a node; 30 s if zero
+}
+
+// A Fleet is the nodes of one volume. It is safe for concurrent use.
+type Fleet struct {
+	log     zerolog.Logger
+	timeout time.Duration
+	changes atomic.Uint64
+	space   atomic.Pointer[Space]
+
+	recording sync.Mutex // one writer of identities at a time
+
+	mu       sync.RWMutex
+	places   []*place
+	volume   format.VolumeID
+	roster   format.Roster
+	schemes  []*format.Scheme
+	genuine  func(format.Roster) bool // nil until the keys are known
+	incoming []format.NodeID          // about to join in a reshape
+	peers    map[format.NodeID]format.Peer
+	at       map[format.NodeID]*place
+	catalog  map[format.SegmentID]*Segment // nil until Keep or Guess
+	sweeping bool
+	watch    func(*place) // set by Watch
+}
+
+// New looks at every node once. The Fleet owns the nodes until Close.
+func New(nodes []node.Node, o Options) *Fleet {
+	f := &Fleet{log: o.Log, timeout: o.Timeout, peers: map[format.NodeID]format.Peer{}}
+	if f.timeout == 0 {
+		f.timeout = 30 * time.Second
+	}
+	f.space.Store(&Space{})
+	for _, n := range nodes {
+		f.places = append(f.places, newPlace(n))
+	}
+	f.Probe(context.Background())
+	return f
+}
+
+// Close lets go of the nodes.
+func (f *Fleet) Close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	var errs []error
+	for _, p := range f.places {
+		p.unlink()
+		p.closed = true
+		errs = append(errs, p.node.Close())
+	}
+	return errors.Join(errs...)
+}
+
+// Changes counts the events that may give repair something to do.
+func (f *Fleet) Changes() uint64 { return f.changes.Load() }
+
+// Volume returns the volume's ID.
+func (f *Fleet) Volume() format.VolumeID {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.volume
+}
+
+// Roster returns the roster in force.
+func (f *Fleet) Roster() format.Roster {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.roster
+}
+
+// Schemes returns the volume's generations, oldest first.
+func (f *Fleet) Schemes() []*format.Scheme {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.schemes
+}
+
+// Newest returns the generation that takes new writes.
+func (f *Fleet) Newest() *format.Scheme {
+	schemes := f.Schemes()
+	return schemes[len(schemes)-1]
+}
+
+// SchemeOf returns a segment's generation, or nil if that has been retired.
+func (f *Fleet) SchemeOf(id format.SegmentID) *format.Scheme {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.schemeOf(id)
+}
+
+func (f *Fleet) schemeOf(id format.SegmentID) *format.Scheme {
+	for _, s := range slices.Backward(f.schemes) {
+		if s.Epoch <= id.Epoch {
+			return s
+		}
+	}
+	return nil
+}
+
+// Links returns a generation's nodes by position, nil where one is absent.
+func (f *Fleet) Links(s *format.Scheme) Links {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.links(s)
+}
+
+func (f *Fleet) links(s *format.Scheme) Links {
+	links := make(Links, len(s.Members))
+	for i, id := range s.Members {
+		if p := f.at[id]; p != nil {
+			links[i] = p.link
+		}
+	}
+	return links
+}
+
+// Writable returns nil if every generation has a quorum present.
+func (f *Fleet) Writable() error {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.quorum(func(p *place) bool { return p.link != nil })
+}
+
+func (f *Fleet) quorum(counts func(*place) bool) error {
+	for _, s := range f.schemes {
+		if have := f.positions(s, counts); !s.Code.Quorum(have) {
+			return fmt.Errorf("%w: %s", ErrNoQuorum, f.describe(s.IDs(s.All()&^have)))
+		}
+	}
+	return nil
+}
+
+func (f *Fleet) positions(s *format.Scheme, counts func(*place) bool) (set lrc.Set) {
+	for i, id := range s.Members {
+		if p := f.at[id]; p != nil && counts(p) {
+			set = set.With(i)
+		}
+	}
+	return set
+}
+
+// Describe names nodes, with their locations and troubles, for an error message.
+func (f *Fleet) Describe(ids []format.NodeID) string {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.describe(ids)
+}
+
+func (f *Fleet) describe(ids []format.NodeID) string {
+	parts := make([]string, len(ids))
+	for i, id := range ids {
+		parts[i] = fmt.Sprintf("node %d", id)
+		p := f.at[id]
+		if p != nil {
+			parts[i] += fmt.Sprintf(" at %q", p.node.Location())
+		}
+		if p == nil || p.link == nil {
+			state, reason := f.absence(id)
+			parts[i] += fmt.Sprintf(" is %s (%s)", state, reason)
+		}
+	}
+	return strings.Join(parts, "; ")
+}

@@ -1,0 +1,113 @@
+package fleet
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+const (
+	// settle is how long a node is left alone after files vanish from it, so
+	// that rm -rf can finish.
+	settle = 1500 * time.Millisecond
+
+	maxBackoff = time.Minute
+)
+
+// A place is a location in the configuration. Which node it holds is decided
+// by the identity found there.
+type place struct {
+	node    node.Node
+	hash    uint64
+	probing sync.Mutex
+	hung    atomic.Int32 // calls that passed their deadline and have not returned
+	traffic traffic
+
+	// Guarded by Fleet.mu.
+	seen      sighting
+	saves     int // counts identity writes begun and ended, to spot a stale sighting
+	files     map[format.SegmentID]int64
+	suspect   map[format.SegmentID]string // why its copy may be wrong
+	accused   string
+	link      *Link // nil while the node is absent
+	failure   error // the call that took it offline
+	failedAt  time.Time
+	backoff   time.Duration
+	disturbed time.Time
+	closed    bool
+}
+
+func newPlace(n node.Node) *place {
+	return &place{
+		node:    n,
+		hash:    xxhash.Sum64String(n.Location()),
+		files:   map[format.SegmentID]int64{},
+		suspect: map[format.SegmentID]string{},
+	}
+}
+
+type traffic struct {
+	calls, nanos, read, written atomic.Int64
+}
+
+// call runs fn with a deadline. After ErrTimeout fn may still be running, so
+// its buffers and results must be abandoned.
+func (p *place) call(timeout time.Duration, fn func() error) error {
+	if p.hung.Load() > 0 {
+		return fmt.Errorf("%w to an earlier call", ErrTimeout)
+	}
+	start := time.Now()
+	done := make(chan error, 1)
+	go func() { done <- fn() }()
+	timer := time.NewTimer(timeout)
+	defer timer.Stop()
+	select {
+	case err := <-done:
+		p.traffic.calls.Add(1)
+		p.traffic.nanos.Add(int64(time.Since(start)))
+		return err
+	case <-timer.C:
+		// The node stays offline until the call is back, so a late write can
+		// never land among newer ones.
+		p.hung.Add(1)
+		go func() {
+			<-done
+			p.hung.Add(-1)
+		}()
+		return fmt.Errorf("%w within %s", ErrTimeout, timeout)
+	}
+}
+
+func (p *place) unlink() {
+	if p.link != nil {
+		p.link.dead.Store(true)
+		p.link = nil
+	}
+}
+
+// fail takes the node offline. One that keeps failing is tried less and less.
+func (p *place) fail(err error) {
+	p.unlink()
+	if time.Since(p.failedAt) > 2*maxBackoff {
+		p.backoff = 0
+	}
+	p.failure, p.failedAt = err, time.Now()
+	p.backoff = min(max(2*p.backoff, time.Second/2), maxBackoff)
+}
+
+func (p *place) settled() bool { return time.Since(p.disturbed) >= settle }
+
+func (p *place) holds(id format.SegmentID, length int64) bool {
+	size, ok := p.files[id]
+	return p.link != nil && ok && size >= length
+}
+
+func (p *place) holdsSound(id format.SegmentID, length int64) bool {
+	return p.holds(id, length) && p.suspect[id] == ""
+}

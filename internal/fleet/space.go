@@ -1,0 +1,48 @@
+package fleet
+
+import "github.com/lrcfs/lrcfs/internal/format"
+
+// unlimited stands for the size of a store that states none.
+const unlimited = 1 << 48
+
+// Space is counted in bytes of data, before coding.
+type Space struct{ Total, Free int64 }
+
+// Space returns what the newest generation can hold. It is cheap.
+func (f *Fleet) Space() Space { return *f.space.Load() }
+
+func (f *Fleet) measure() {
+	if len(f.schemes) == 0 {
+		return
+	}
+	s := f.schemes[len(f.schemes)-1]
+	var places []*place
+	for _, id := range s.Members {
+		if p := f.at[id]; p != nil && p.link != nil {
+			places = append(places, p)
+		}
+	}
+	space := spaceOn(places, s.Geometry(format.KindData))
+	f.space.Store(&space)
+}
+
+// spaceOn goes by the tightest disk, whose room is split among the nodes on it.
+func spaceOn(places []*place, g format.Geometry) Space {
+	total, free := int64(unlimited), int64(unlimited)
+	for _, p := range places {
+		info := p.seen.info
+		if info.Total == 0 {
+			continue
+		}
+		var sharing int64
+		for _, q := range places {
+			if q == p || info.Device != 0 && q.seen.info.Device == info.Device {
+				sharing++
+				info.Free -= q.traffic.written.Load() - q.seen.written
+			}
+		}
+		total, free = min(total, info.Total/sharing), min(free, max(info.Free, 0)/sharing)
+	}
+	payload := func(share int64) int64 { return share / int64(g.StripeShare()) * int64(g.StripePayload()) }
+	return Space{payload(total), payload(free)}
+}

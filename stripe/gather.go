@@ -1,0 +1,194 @@
+package stripe
+
+import (
+	"slices"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+const (
+	// A read turns to other rows after hedgeAfter plus hedgeFactor usual waits.
+	hedgeAfter  = 10 * time.Millisecond
+	hedgeFactor = 3
+	// shunFor is how long later reads avoid a node that was overtaken.
+	shunFor = 2 * time.Second
+)
+
+type rowState uint8
+
+const (
+	rowUnasked rowState = iota
+	rowPending
+	rowFailed
+	rowHere
+)
+
+// A gathering fetches the rows of one request. When a node is late it also
+// fetches rows that can stand in, and takes whichever set is complete first.
+type gathering struct {
+	store   *Store
+	request *request
+	links   fleet.Links
+	name    string
+	usable  lrc.Set // they hold the frame and have not failed
+	shunned lrc.Set // slow or suspect, so used only if they must be
+
+	buf     *buffer.Buffer
+	stride  int // bytes of buf for each row
+	state   []rowState
+	plans   []*lrc.Plan
+	answers chan answer
+	pending int
+	failed  bool
+}
+
+type answer struct {
+	row, rows int
+	err       error
+}
+
+func (s *Store) gather(r *request) *gathering {
+	links, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
+	g := &gathering{
+		store: s, request: r, links: links, name: r.frame.Segment.String(),
+		usable: held, shunned: held&^sound | slow(links),
+		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(links)*r.geometry.Alpha),
+	}
+	if g.whole() {
+		g.stride = r.geometry.RunSize(r.frame)
+	}
+	g.buf = buffer.Get(g.stride * len(g.state))
+	return g
+}
+
+// whole reports whether full runs are read, so that neighbours can be joined.
+func (g *gathering) whole() bool { return g.request.stripes == int(g.request.frame.Stripes) }
+
+func (g *gathering) block(row, stripe int) []byte {
+	size := g.request.geometry.Block
+	return g.buf.B[row*g.stride+stripe*size:][:size]
+}
+
+func (g *gathering) release() {
+	if g.pending == 0 && !g.failed { // otherwise a read may still land in it
+		g.buf.Release()
+	}
+}
+
+// run returns a plan whose rows have all arrived, or nil if there is none.
+func (g *gathering) run() *lrc.Plan {
+	g.replan()
+	if plan := g.complete(); plan != nil || g.pending == 0 {
+		return plan
+	}
+	patience := hedgeAfter + hedgeFactor*time.Duration(g.store.latency.Load())
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for start, first := time.Now(), true; g.pending > 0; {
+		select {
+		case a := <-g.answers:
+			if g.take(a); first && a.err == nil {
+				// The first answer tells the usual wait, whatever one slow node does.
+				usual := g.store.latency.Load()
+				g.store.latency.Store(usual + (int64(min(time.Since(start), patience))-usual)/8)
+				first = false
+			}
+		case <-timer.C:
+			g.shunned |= g.late()
+			g.replan()
+			timer.Reset(patience)
+		}
+		if plan := g.complete(); plan != nil {
+			for _, i := range g.late().Nodes() {
+				g.links[i].SetSlow(shunFor)
+			}
+			return plan
+		}
+	}
+	return nil
+}
+
+func (g *gathering) take(a answer) {
+	g.pending--
+	if a.err == nil {
+		g.mark(a.row, a.rows, rowHere)
+		return
+	}
+	g.mark(a.row, a.rows, rowFailed)
+	g.failed = true
+	g.usable = g.usable.Without(a.row / g.request.geometry.Alpha)
+	g.replan()
+}
+
+func (g *gathering) mark(row, rows int, state rowState) {
+	for i := range rows {
+		g.state[row+i] = state
+	}
+}
+
+func (g *gathering) late() (nodes lrc.Set) {
+	for row, state := range g.state {
+		if state == rowPending {
+			nodes = nodes.With(row / g.request.geometry.Alpha)
+		}
+	}
+	return nodes
+}
+
+func (g *gathering) complete() *lrc.Plan {
+	for _, plan := range g.plans {
+		if !slices.ContainsFunc(plan.Inputs(), func(row int) bool { return g.state[row] != rowHere }) {
+			return plan
+		}
+	}
+	return nil
+}
+
+// replan asks for the rows of the best plan that is left.
+func (g *gathering) replan() {
+	r := g.request
+	nodes := g.usable &^ g.shunned
+	if !r.scheme.Code.CanDecode(nodes) {
+		nodes = g.usable
+	}
+	plan := g.store.decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
+	if plan == nil || slices.Contains(g.plans, plan) {
+		return
+	}
+	g.plans = append(g.plans, plan)
+	for rows := plan.Inputs(); len(rows) > 0; {
+		n := 1
+		if g.state[rows[0]] == rowUnasked {
+			for g.whole() && n < len(rows) && rows[n] == rows[0]+n && rows[n]%r.geometry.Alpha != 0 && g.state[rows[n]] == rowUnasked {
+				n++
+			}
+			g.fetch(rows[0], n)
+		}
+		rows = rows[n:]
+	}
+}
+
+// fetch reads neighbouring rows of one node: at once if they are in memory,
+// and otherwise in the background.
+func (g *gathering) fetch(row, rows int) {
+	r := g.request
+	link, p := g.links[row/r.geometry.Alpha], g.buf.B[row*g.stride:][:rows*g.stride]
+	off := r.geometry.RunOffset(r.frame, row) + int64(r.firstStripe*r.geometry.Block)
+	if link.TryReadAt(g.name, p, off) {
+		g.mark(row, rows, rowHere)
+		return
+	}
+	if g.answers == nil {
+		g.answers = make(chan answer, len(g.state))
+	}
+	g.mark(row, rows, rowPending)
+	g.pending++
+	go func(id format.SegmentID, answers chan<- answer) {
+		_, err := link.ReadAt(id, p, off)
+		answers <- answer{row, rows, err}
+	}(r.frame.Segment, g.answers)
+}

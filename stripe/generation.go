@@ -1,0 +1,176 @@
+package stripe
+
+import (
+	"crypto/hmac"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// Create makes a volume on empty nodes. It is usable once it has a commit.
+func Create(f *fleet.Fleet, layout lrc.Layout, o Options) (*Store, error) {
+	code, err := lrc.New(layout)
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]format.NodeID, layout.Nodes)
+	for i := range ids {
+		ids[i] = format.NodeID(i)
+	}
+	var volume format.VolumeID
+	_, _ = rand.Read(volume[:]) // it cannot fail
+	g, keys := format.NewGeneration(f.NextEpoch(), code, ids), format.NewKeys()
+	roster := format.Roster{Epoch: g.Epoch, Generations: []format.Generation{g}}
+	roster.MACs = []format.MAC{keys.RosterMAC(volume, roster)}
+	if err := f.Create(volume, roster); err != nil {
+		return nil, err
+	}
+	s := newStore(f, o)
+	f.Keep(nil)
+	if err := s.storeKeys(f.Newest(), keys); err != nil {
+		return nil, err
+	}
+	_, err = f.Trust(s.genuine(volume))
+	return s, err
+}
+
+// Begin starts a generation with new keys on the given nodes, which take all
+// writes from now on. The old one stays readable until Retire.
+func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
+	code, err := lrc.New(layout)
+	if err != nil {
+		return err
+	}
+	defer s.sealAndHold()()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.fleet.Roster().Generations
+	if len(old) > 1 {
+		return errors.New("an earlier reshape or refresh has not ended")
+	}
+	g := format.NewGeneration(s.fleet.NextEpoch(), code, members)
+	scheme, err := format.NewScheme(s.fleet.Volume(), g)
+	if err != nil {
+		return err
+	}
+	if err := s.storeKeys(scheme, format.NewKeys()); err != nil {
+		s.fleet.Drop([]format.SegmentID{g.KeySegment()})
+		return err
+	}
+	return s.fleet.Record(s.sign(g.Epoch, []format.Generation{old[0], g}))
+}
+
+// Retire forgets the older generation. It refuses while the volume needs one
+// of its segments, or while a node of the newer one lacks anything.
+func (s *Store) Retire() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	schemes := s.fleet.Schemes()
+	if len(schemes) == 1 {
+		return nil
+	}
+	old, next := schemes[0], schemes[1]
+	for _, segment := range s.fleet.Segments() {
+		if segment.ID.Epoch < next.Epoch && segment.ID != old.KeySegment() {
+			return fmt.Errorf("segment %s has not been moved", segment.ID)
+		}
+	}
+	for _, gap := range s.fleet.Gaps() {
+		if gap.ID.Epoch >= next.Epoch {
+			return fmt.Errorf("the new copy is not on every node yet: %s", s.fleet.Describe(next.IDs(next.All()&^gap.Sound)))
+		}
+	}
+	if err := s.fleet.Record(s.sign(s.fleet.NextEpoch(), []format.Generation{next.Generation})); err != nil {
+		return err
+	}
+	s.fleet.Drop([]format.SegmentID{old.KeySegment()})
+	return nil
+}
+
+// IndexKey returns the key under which the local index is encrypted.
+func (s *Store) IndexKey() [32]byte { return s.keysOf(s.fleet.Newest()).Index }
+
+func (s *Store) keysOf(scheme *format.Scheme) *format.Keys { return (*s.keys.Load())[scheme.Epoch] }
+
+func (s *Store) addKeys(scheme *format.Scheme, keys *format.Keys) {
+	all := maps.Clone(*s.keys.Load())
+	all[scheme.Epoch] = keys
+	s.keys.Store(&all)
+}
+
+// locked returns a generation whose keys have not been decoded, if there is one.
+func (s *Store) locked() *format.Scheme {
+	for _, scheme := range s.fleet.Schemes() {
+		if s.keysOf(scheme) == nil {
+			return scheme
+		}
+	}
+	return nil
+}
+
+func (s *Store) tagger(scheme *format.Scheme, id format.SegmentID) format.Tagger {
+	t, ok := s.taggers.Get(id)
+	if !ok {
+		t = s.keysOf(scheme).Tagger(id)
+		s.taggers.Add(id, t)
+	}
+	return t
+}
+
+func keyFrame(scheme *format.Scheme) format.Frame {
+	return format.Frame{Segment: scheme.KeySegment(), Offset: scheme.FirstFrame(), Stripes: 1}
+}
+
+func (s *Store) storeKeys(scheme *format.Scheme, keys *format.Keys) error {
+	s.addKeys(scheme, keys)
+	seg := s.newSegment(scheme.KeySegment(), scheme, s.fleet.Links(scheme))
+	defer seg.close()
+	if err := seg.append(true, frame{format.Header{Frame: keyFrame(scheme)}, keys.Bytes()}); err != nil {
+		return fmt.Errorf("storing the keys: %w", err)
+	}
+	return nil
+}
+
+// unlock decodes a generation's keys. They vouch for themselves: a liar can
+// shift what is decoded, but cannot make tags for a key that it does not know.
+func (s *Store) unlock(scheme *format.Scheme) error {
+	f := keyFrame(scheme)
+	links := s.fleet.Links(scheme)
+	in := s.inspect(scheme, f, links, links.Alive())
+	defer in.release()
+	in.tags = func(data [][]byte) *format.FrameTags { return format.KeysFrom(data[0]).Tagger(f.Segment).Frame(f) }
+	if found, _ := in.solve(0); !found {
+		return fmt.Errorf("the volume's keys: %w", in.shortfall(0))
+	}
+	s.addKeys(scheme, format.KeysFrom(in.data[0]))
+	in.blame()
+	return nil
+}
+
+func (s *Store) genuine(volume format.VolumeID) func(format.Roster) bool {
+	return func(r format.Roster) (vouched bool) {
+		for i, g := range r.Generations {
+			if keys := (*s.keys.Load())[g.Epoch]; keys != nil {
+				want := keys.RosterMAC(volume, r)
+				if vouched = hmac.Equal(want[:], r.MACs[i][:]); !vouched {
+					return false
+				}
+			}
+		}
+		return vouched
+	}
+}
+
+// sign makes a roster. The caller holds s.mu.
+func (s *Store) sign(epoch uint64, generations []format.Generation) format.Roster {
+	r := format.Roster{Epoch: epoch, Floor: s.floor, Generations: generations}
+	for _, g := range generations {
+		r.MACs = append(r.MACs, (*s.keys.Load())[g.Epoch].RosterMAC(s.fleet.Volume(), r))
+	}
+	return r
+}

@@ -1,0 +1,248 @@
+package stripe
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// Head returns the commit that the volume stands at. known is the last commit
+// that this host saw acknowledged, if it remembers one. Rather than return an
+// older state than was acknowledged, Head fails with ErrRollback and names the
+// nodes that it needs.
+func (s *Store) Head(known format.Frame) (format.Header, error) {
+	floor := s.fleet.Roster().Floor
+	if known.Compare(floor) > 0 {
+		floor = known
+	}
+	latest, err := s.latest(floor)
+	if err != nil {
+		return format.Header{}, err
+	}
+	// Every commit is on a quorum, so one can hide only if those who cannot
+	// speak are a quorum.
+	for _, scheme := range s.fleet.Schemes() {
+		kept, _ := s.fleet.Witnesses(scheme, latest.Frame.Segment.Epoch)
+		if silent := scheme.All() &^ kept; scheme.Code.Quorum(silent) {
+			return format.Header{}, s.needs("a later commit may be on nodes that are absent or were rebuilt", scheme, silent)
+		}
+	}
+	head := latest
+	if latest.Frame != floor {
+		if head, err = s.untorn(latest); err != nil {
+			return format.Header{}, err
+		}
+	}
+	if head.Frame.Compare(floor) < 0 {
+		return format.Header{}, s.lostFloor(floor)
+	}
+	if _, err := s.Body(head); err != nil {
+		return format.Header{}, fmt.Errorf("%w: %w", ErrRollback, err)
+	}
+	return head, nil
+}
+
+func (s *Store) needs(why string, scheme *format.Scheme, nodes lrc.Set) error {
+	return fmt.Errorf("%w: %s; bring back %s", ErrRollback, why, s.fleet.Describe(scheme.IDs(nodes)))
+}
+
+func (s *Store) lostFloor(floor format.Frame) error {
+	why := fmt.Sprintf("a commit was acknowledged (%s) that the nodes no longer hold; they may be old copies", floor)
+	scheme := s.fleet.Newest()
+	if absent := scheme.All() &^ s.fleet.Links(scheme).Alive(); absent != 0 {
+		return s.needs(why, scheme, absent)
+	}
+	return fmt.Errorf("%w: %s", ErrRollback, why)
+}
+
+// latest returns the last commit, from floor on, of which any node has a header.
+func (s *Store) latest(floor format.Frame) (format.Header, error) {
+	var forgers []format.NodeID
+	for _, id := range slices.Backward(s.journals()) {
+		if id.Compare(floor.Segment) < 0 {
+			break
+		}
+		var from uint32
+		if id == floor.Segment {
+			from = floor.Offset
+		}
+		found := s.scan(id, from)
+		for _, l := range found.forgers {
+			s.log.Warn().Uint16("node", uint16(l.ID)).Stringer("segment", id).Msg("ignoring a forged commit")
+			l.Accuse(fmt.Sprintf("%s holds a forged commit; remove that file", id))
+			if !slices.Contains(forgers, l.ID) {
+				forgers = append(forgers, l.ID)
+			}
+		}
+		scheme := s.fleet.SchemeOf(id)
+		switch {
+		case len(forgers) > tolerated(scheme):
+			return format.Header{}, fmt.Errorf("%w: these nodes hold commits that the keys do not vouch for: %s",
+				ErrRollback, s.fleet.Describe(forgers))
+		case found.failed != 0 && scheme.Code.Quorum(scheme.All()&^s.fleet.Links(scheme).Alive()|found.failed):
+			return format.Header{}, s.needs("the journal could not be read", scheme, found.failed)
+		case len(found.commits) > 0:
+			return found.commits[len(found.commits)-1], nil
+		}
+	}
+	if floor.IsZero() {
+		return format.Header{}, fmt.Errorf("%w: the nodes hold no commit; if init was cut short, empty them and run it again", ErrRollback)
+	}
+	return format.Header{}, s.lostFloor(floor)
+}
+
+// untorn returns the last commit if it is whole, and the one before it if
+// there is proof that it was never acknowledged.
+func (s *Store) untorn(last format.Header) (format.Header, error) {
+	scheme := s.fleet.SchemeOf(last.Frame.Segment)
+	whole, lacking, holding := s.examine(scheme, last)
+	if whole {
+		return last, nil
+	}
+	why := fmt.Sprintf("commit %d cannot be decoded, and may have been acknowledged", last.Number)
+	refusal := s.needs(why, scheme, last.Members&^holding)
+	if last.Previous.IsZero() {
+		return format.Header{}, refusal
+	}
+	previous, err := s.Header(last.Previous.Segment, last.Previous.Offset)
+	if err != nil {
+		return format.Header{}, fmt.Errorf("%w: %w", ErrRollback, err)
+	}
+	// A witness was sent the commit, has lost nothing since, and lacks it. One
+	// that also lacks the commit before may be an old copy.
+	earlier := s.fleet.SchemeOf(previous.Frame.Segment)
+	_, _, hasPrevious := s.examine(earlier, previous)
+	_, current := s.fleet.Witnesses(scheme, last.Frame.Segment.Epoch)
+	for _, id := range scheme.IDs(last.Members & lacking & current) {
+		if i := earlier.Position(id); i < 0 || !previous.Members.Has(i) || hasPrevious.Has(i) {
+			s.log.Warn().Uint64("commit", last.Number).Uint16("witness", uint16(id)).
+				Msg("the last commit was torn by a crash and never acknowledged; going on from the one before")
+			return previous, nil
+		}
+	}
+	return format.Header{}, refusal
+}
+
+// examine reports whether a commit and its file bytes decode, which nodes
+// surely lack a part of them, and which hold them all.
+func (s *Store) examine(scheme *format.Scheme, commit format.Header) (whole bool, lacking, holding lrc.Set) {
+	links := s.fleet.Links(scheme)
+	whole, holding = true, links.Alive()
+	for _, f := range []format.Frame{commit.Data(scheme.Geometry(format.KindJournal)), commit.Frame} {
+		if f.IsZero() {
+			continue
+		}
+		in := s.inspect(scheme, f, links, links.Alive())
+		for stripe := range int(f.Stripes) {
+			found, _ := in.solve(stripe)
+			whole = whole && found
+		}
+		lacking |= in.wrong &^ in.failed &^ in.liars
+		holding &= in.asked &^ in.wrong
+		in.release()
+	}
+	return whole, lacking, holding
+}
+
+// Commits yields every commit of which some node has a header, newest first.
+func (s *Store) Commits() iter.Seq[format.Header] {
+	return func(yield func(format.Header) bool) {
+		for _, id := range slices.Backward(s.journals()) {
+			for _, commit := range slices.Backward(s.scan(id, 0).commits) {
+				if !yield(commit) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Adopt makes a commit the one that the next will follow. segments are those
+// that its body and the earlier ones record.
+func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
+	id := head.Frame.Segment
+	end := s.fleet.SchemeOf(id).Geometry(id.Kind).End(head.Frame)
+	keep := maps.Clone(segments)
+	keep[id] = end
+	for _, scheme := range s.fleet.Schemes() {
+		keep[scheme.KeySegment()] = scheme.Geometry(format.KindKeys).End(keyFrame(scheme))
+	}
+	s.fleet.Keep(keep)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.head, s.grown[id] = head, end
+	if floor := s.fleet.Roster().Floor; floor.Compare(head.Frame) <= 0 {
+		s.floor = floor
+	}
+	s.unfinished = s.floor != head.Frame
+}
+
+func (s *Store) journals() []format.SegmentID {
+	return slices.DeleteFunc(s.fleet.Stored(), func(id format.SegmentID) bool {
+		return id.Kind != format.KindJournal || s.fleet.SchemeOf(id) == nil
+	})
+}
+
+type scanned struct {
+	commits []format.Header // oldest first
+	forgers []*fleet.Link
+	failed  lrc.Set
+}
+
+// scan searches every node's copy of a journal segment for commits. It does
+// not hop from header to header, since one bad header would hide all after it.
+func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
+	scheme := s.fleet.SchemeOf(id)
+	links, held, _ := s.fleet.Holders(scheme, id, int64(from)+1)
+	headers := make([][]format.Header, len(links))
+	errs := links.Each(held, func(i int, l *fleet.Link) (err error) {
+		headers[i], err = headersOn(l, id, int64(from), scheme.Geometry(id.Kind))
+		return err
+	})
+	genuine := map[format.Header]bool{}
+	for i, list := range headers {
+		if errs[i] != nil {
+			found.failed = found.failed.With(i)
+		}
+		for _, h := range list {
+			if !genuine[h] && !s.keysOf(scheme).Signed(h) {
+				found.forgers = append(found.forgers, links[i])
+				break
+			}
+			genuine[h] = true
+		}
+	}
+	found.commits = slices.SortedFunc(maps.Keys(genuine), func(a, b format.Header) int { return a.Frame.Compare(b.Frame) })
+	return found
+}
+
+func headersOn(l *fleet.Link, id format.SegmentID, from int64, g format.Geometry) ([]format.Header, error) {
+	const window = 1 << 20
+	var commits []format.Header
+	size := min(l.Size(id), format.MaxSegmentSize)
+	buf := make([]byte, max(min(size-from, window+format.FrameHeaderSize), 0))
+	for ; from < size; from += window {
+		n, err := l.ReadAt(id, buf, from)
+		if err != nil && !errors.Is(err, fleet.ErrLacks) {
+			return commits, err
+		}
+		for at := 0; ; at++ {
+			skip := bytes.Index(buf[at:n], []byte(format.FrameMagic))
+			if at += skip; skip < 0 || at >= window {
+				break
+			}
+			if h, err := format.ParseHeader(buf[at:n], id, uint32(from)+uint32(at), g); err == nil && h.IsCommit() {
+				commits = append(commits, h)
+			}
+		}
+	}
+	return commits, nil
+}

@@ -1,0 +1,239 @@
+package stripe
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// maxGuesses bounds the search for the nodes that lie about one stripe.
+const maxGuesses = 600
+
+// An inspection holds all the shares of one frame, and works out which of
+// them are right. Solving a stripe corrects it in the sheet.
+type inspection struct {
+	store  *Store
+	scheme *format.Scheme
+	links  fleet.Links
+	sheet  *format.Sheet
+	tags   func(data [][]byte) *format.FrameTags
+
+	asked  lrc.Set // nodes that answered, with their share or without
+	short  lrc.Set // those that had not all of it
+	failed lrc.Set // nodes whose read failed, which proves nothing
+	hung   bool
+	read   int64
+
+	data    [][]byte // the stripe solved last
+	trial   [][]byte
+	truth   [][]byte
+	scratch *buffer.Buffer
+
+	wrong   lrc.Set // nodes with a bad or absent block
+	liars   lrc.Set // those whose bad block had a good CRC
+	damaged []int   // such blocks, by position
+	mended  []int   // how many of them were corrected
+}
+
+func (s *Store) inspect(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
+	sheet := scheme.NewSheet(f)
+	in := &inspection{
+		store: s, scheme: scheme, links: links, sheet: sheet,
+		damaged: make([]int, len(links)), mended: make([]int, len(links)),
+	}
+	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
+	scratch, all := blocks(2*sheet.Secure+len(sheet.Runs), sheet.Block)
+	in.scratch, in.data, in.trial, in.truth = scratch, all[:sheet.Secure], all[sheet.Secure:2*sheet.Secure], all[2*sheet.Secure:]
+
+	counts := make([]int, len(links))
+	errs := links.Each(nodes, func(i int, l *fleet.Link) (err error) {
+		counts[i], err = l.ReadAt(f.Segment, sheet.Share(i), int64(f.Offset))
+		return err
+	})
+	for _, i := range nodes.Nodes() {
+		in.read += int64(counts[i])
+		switch err := errs[i]; {
+		case errors.Is(err, fleet.ErrTimeout):
+			in.hung = true
+			continue // its share may still be written to
+		case errors.Is(err, fleet.ErrLacks):
+			in.short = in.short.With(i)
+		case err != nil:
+			in.failed = in.failed.With(i)
+		}
+		clear(sheet.Share(i)[counts[i]:])
+		in.asked = in.asked.With(i)
+	}
+	return in
+}
+
+func (in *inspection) release() {
+	in.sheet.Release(in.hung)
+	in.scratch.Release()
+}
+
+// soundRows returns the rows of a stripe that pass their CRCs.
+func (in *inspection) soundRows(stripe int) lrc.Rows {
+	rows := in.scheme.Code.RowsOf(in.asked)
+	for row, asked := range rows {
+		rows[row] = asked && in.sheet.Runs[row].Sound(stripe)
+	}
+	return rows
+}
+
+// unsound returns the nodes with a row that is not among the given ones.
+func (in *inspection) unsound(sound lrc.Rows) (nodes lrc.Set) {
+	for row, ok := range sound {
+		if !ok {
+			nodes = nodes.With(row / in.sheet.Alpha)
+		}
+	}
+	return nodes
+}
+
+// solve decodes a stripe into in.data, and reports whether it found data that
+// pass their tags and whether it could also tell every share's true value.
+func (in *inspection) solve(stripe int) (found, corrected bool) {
+	sound := in.soundRows(stripe)
+	rows := make([][]byte, len(sound))
+	in.sheet.Stripe(stripe, rows)
+	for distrusted := range in.guesses() {
+		have := slices.Clone(sound)
+		for _, i := range distrusted.Nodes() {
+			clear(have[i*in.sheet.Alpha:][:in.sheet.Alpha])
+		}
+		plan := in.store.rowDecoder(in.scheme.Code, have)
+		if plan == nil && distrusted == 0 {
+			break
+		}
+		if plan == nil || !in.decodes(plan, rows, stripe) {
+			continue
+		}
+		in.data, in.trial, found = in.trial, in.data, true
+		// Tags cover the data alone, so a lie may yet hide in a row that was
+		// not used, or in the random rows.
+		if in.explains(have, rows) {
+			in.correct(stripe, sound, rows)
+			return true, true
+		}
+	}
+	for row, ok := range sound {
+		if i := row / in.sheet.Alpha; !ok && in.asked.Has(i) {
+			in.damaged[i]++
+			in.wrong = in.wrong.With(i)
+		}
+	}
+	return found, false
+}
+
+// guesses yields sets of nodes to distrust: those that have lied already, then
+// none, then each one, each pair, and so on.
+func (in *inspection) guesses() iter.Seq[lrc.Set] {
+	return func(yield func(lrc.Set) bool) {
+		if in.liars != 0 && !yield(in.liars) {
+			return
+		}
+		left := maxGuesses
+		var choose func(chosen lrc.Set, from []int, more int) bool
+		choose = func(chosen lrc.Set, from []int, more int) bool {
+			if more == 0 {
+				left--
+				return left >= 0 && yield(chosen)
+			}
+			for k, i := range from {
+				if !choose(chosen.With(i), from[k+1:], more-1) {
+					return false
+				}
+			}
+			return true
+		}
+		for size := 0; size < in.scheme.Code.Distance() && choose(0, in.asked.Nodes(), size); size++ {
+		}
+	}
+}
+
+func (in *inspection) decodes(plan *lrc.Plan, rows [][]byte, stripe int) bool {
+	plan.Apply(rows, in.trial)
+	tags := in.tags(in.trial)
+	for i, block := range in.trial {
+		if !tags.Sound(stripe*len(in.trial)+i, block) {
+			return false
+		}
+	}
+	return true
+}
+
+// explains encodes in.data again into in.truth, and reports whether that
+// agrees with every trusted row.
+func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
+	code := in.scheme.Code
+	var want []int
+	var out [][]byte
+	for _, row := range code.RandomRows() {
+		if have[row] {
+			copy(in.truth[row], rows[row])
+		} else {
+			want, out = append(want, row), append(out, in.truth[row])
+		}
+	}
+	if len(want) > 0 {
+		plan := in.store.randomFinder(code, have, want)
+		if plan == nil {
+			return false
+		}
+		plan.Apply(rows, out)
+	}
+	code.Encode(in.data, in.truth)
+	for row, trusted := range have {
+		if trusted && !bytes.Equal(rows[row], in.truth[row]) {
+			return false
+		}
+	}
+	return true
+}
+
+func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
+	for row, block := range rows {
+		i := row / in.sheet.Alpha
+		if !in.asked.Has(i) || sound[row] && bytes.Equal(block, in.truth[row]) {
+			continue
+		}
+		if in.wrong = in.wrong.With(i); sound[row] {
+			in.liars = in.liars.With(i)
+		}
+		copy(block, in.truth[row])
+		in.sheet.Runs[row].Seal(stripe)
+		in.damaged[i]++
+		in.mended[i]++
+	}
+}
+
+// blame asks for the bad copies to be mended, unless that is known to be in vain.
+func (in *inspection) blame() {
+	id := in.sheet.Frame.Segment
+	segment, _ := in.store.fleet.Segment(id)
+	for _, i := range (in.wrong &^ in.short).Nodes() {
+		switch {
+		case in.liars.Has(i):
+			in.links[i].Suspect(id, "its shares were altered, and their checksums with them")
+		case in.mended[i] > 0 || !segment.Lost:
+			in.links[i].Suspect(id, "some blocks fail their checksums")
+		}
+	}
+}
+
+// shortfall explains why a stripe could not be solved.
+func (in *inspection) shortfall(stripe int) error {
+	nodes := in.unsound(in.soundRows(stripe))
+	if nodes == 0 {
+		return fmt.Errorf("%w: too many nodes have altered theirs", ErrUnreadable)
+	}
+	return fmt.Errorf("%w; it needs more of these: %s", ErrUnreadable, in.store.fleet.Describe(in.scheme.IDs(nodes)))
+}

@@ -1,0 +1,162 @@
+package stripe
+
+import (
+	"context"
+	"errors"
+	"math"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// A lane is one sequence of segments, written by one goroutine at a time.
+type lane struct {
+	kind    format.Kind
+	segment *segment // nil between segments
+}
+
+func (l *lane) close() {
+	if l.segment != nil {
+		l.segment.close()
+		l.segment = nil
+	}
+}
+
+// Seal closes every open segment, so that it can be repaired or compacted.
+func (s *Store) Seal() { s.sealAndHold()() }
+
+func (s *Store) sealAndHold() (release func()) {
+	var held []*lane
+	// One at a time, so that two seals cannot each hold a part.
+	s.sealing.Lock()
+	for _, kind := range []format.Kind{format.KindCheckpoint, format.KindData, format.KindJournal} {
+		for range cap(s.lanes[kind]) {
+			l := <-s.lanes[kind]
+			l.close()
+			held = append(held, l)
+		}
+	}
+	return func() {
+		for _, l := range held {
+			s.lanes[l.kind] <- l
+		}
+		s.sealing.Unlock()
+	}
+}
+
+// attempt calls write on a lane's segment. A retry gets a new segment, and so
+// new addresses and new randomness.
+func (s *Store) attempt(l *lane, write func(*segment) error) error {
+	s.activity.Add(1)
+	for tries := 1; ; tries++ {
+		if err := s.ready(l); err != nil {
+			return err
+		}
+		seg := l.segment
+		err := write(seg)
+		if err != nil || s.fullAt(seg, seg.size) || !appends(seg.links) {
+			l.close()
+		}
+		if seg.durable > 0 {
+			s.mu.Lock()
+			s.grown[seg.id] = seg.durable
+			s.mu.Unlock()
+		}
+		if !errors.Is(err, errRetry) || tries > len(seg.links) {
+			return err
+		}
+	}
+}
+
+// ready gives a lane a segment of the current epoch that a quorum can take.
+func (s *Store) ready(l *lane) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.join(); err != nil {
+		return err
+	}
+	epoch, scheme, links := s.fleet.Writers()
+	if seg := l.segment; seg != nil {
+		seg.members &= seg.links.Alive() // all that they were sent has been synced
+		if seg.id.Epoch == epoch && scheme.Code.Quorum(seg.members) {
+			return nil
+		}
+		l.close()
+	}
+	if epoch != s.epoch {
+		s.epoch, s.seq = epoch, 0
+	}
+	s.seq++
+	l.segment = s.newSegment(format.SegmentID{Epoch: epoch, Seq: s.seq, Kind: l.kind}, scheme, links)
+	return nil
+}
+
+// join records a new epoch if this is the first write, or if a node has come
+// back. The caller holds s.mu.
+func (s *Store) join() error {
+	if !s.fleet.Joined() || s.seq == math.MaxUint32 {
+		record := func() error { return s.fleet.Record(s.sign(s.fleet.NextEpoch(), s.fleet.Roster().Generations)) }
+		err := record()
+		if errors.Is(err, fleet.ErrNoQuorum) {
+			s.fleet.Probe(context.Background())
+			err = record()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if s.unfinished {
+		if err := s.finish(s.head); err != nil {
+			return err
+		}
+		s.unfinished = false
+	}
+	return nil
+}
+
+func appends(links fleet.Links) bool {
+	for _, l := range links {
+		if l != nil && !l.Appends() {
+			return false
+		}
+	}
+	return true
+}
+
+const (
+	codedFrame       = 7680 << 10 // all shares of a frame; 32 stripes of the default layout
+	remoteRun        = 1 << 20    // worth a request to an object store
+	codedRemoteFrame = 64 << 20
+
+	maxSegmentData  = 64 << 20
+	maxSegmentShare = 16 << 20 // repair holds a node's file in memory
+	maxJournalShare = 4 << 20  // a mount after a crash reads the last one
+	segmentsAtLeast = 64       // compaction needs room for one more
+)
+
+// FrameSize returns the bytes of data that fill a frame of the bulk log.
+func (s *Store) FrameSize() int {
+	scheme := s.fleet.Newest()
+	g := scheme.Geometry(format.KindData)
+	coded := scheme.Layout.Nodes * g.Alpha * g.Block
+	stripes := codedFrame / coded
+	if !appends(s.fleet.Links(scheme)) {
+		stripes = min(remoteRun/g.Block+1, codedRemoteFrame/coded)
+	}
+	return max(stripes, 1) * g.StripePayload()
+}
+
+// SegmentSize returns the bytes of data at which a segment is closed. The last
+// frame may pass it.
+func (s *Store) SegmentSize() int64 {
+	return min(maxSegmentData, s.fleet.Space().Total/segmentsAtLeast)
+}
+
+func (s *Store) fullAt(seg *segment, size int64) bool {
+	limit := int64(maxSegmentShare)
+	if seg.id.Kind == format.KindJournal {
+		limit = maxJournalShare
+	}
+	g := seg.geometry
+	return size >= limit || size/int64(g.StripeShare())*int64(g.StripePayload()) >= s.SegmentSize()
+}

@@ -1,0 +1,222 @@
+package stripe
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// Findings tell what Restore saw and did.
+type Findings struct {
+	ReadBytes, WrittenBytes int64
+	Damaged, Repaired       int  // blocks; a header counts as one
+	Unsolved                bool // some stripes could not be decoded
+	Read, Wrong, Liars      []format.NodeID
+}
+
+// Restore checks every share of a closed segment against the tags, and
+// rewrites the copies that are wrong or absent on the given present nodes.
+// pace is told the bytes read for each frame, and may wait or stop the work.
+func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes int64) error) (Findings, error) {
+	r, err := s.check(segment.ID, segment.Length, 0, pace)
+	if err != nil {
+		return Findings{}, err
+	}
+	_, err = r.rewrite(targets)
+	if r.certain() {
+		s.fleet.SetLost(segment.ID, r.Unsolved)
+	}
+	for _, id := range r.Liars {
+		s.log.Warn().Uint16("node", uint16(id)).Stringer("segment", segment.ID).Msg("a node altered its shares and their checksums")
+	}
+	return r.Findings, err
+}
+
+// A restoration gathers the corrected files of one segment.
+type restoration struct {
+	Findings
+	scheme *format.Scheme
+	id     format.SegmentID
+	length int64
+	links  fleet.Links
+	nodes  lrc.Set  // those that have answered throughout
+	failed lrc.Set  // those with a read that failed
+	liars  lrc.Set  // those with a fault under a good CRC
+	wrong  lrc.Set  // those with a fault
+	files  [][]byte // by position, from a node's first fault on
+	mended []int
+}
+
+// check builds the right file for each node with a fault, and for those in always.
+func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace func(int64) error) (*restoration, error) {
+	scheme, err := s.scheme(id)
+	if err != nil {
+		return nil, err
+	}
+	links := s.fleet.Links(scheme)
+	r := &restoration{
+		scheme: scheme, id: id, length: length, links: links, nodes: links.Alive(),
+		files: make([][]byte, len(links)), mended: make([]int, len(links)),
+	}
+	r.checkStart(always)
+	for offset := int64(scheme.FirstFrame()); offset < length; {
+		header, err := s.Header(id, uint32(offset))
+		if err != nil {
+			r.Unsolved = true
+			r.keepRest(offset)
+			break
+		}
+		read := r.checkFrame(s.inspect(scheme, header.Frame, links, r.nodes), header)
+		if err := pace(read); err != nil {
+			return nil, err
+		}
+		offset = scheme.Geometry(id.Kind).End(header.Frame)
+	}
+	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(r.liars)
+	return r, nil
+}
+
+func (r *restoration) checkStart(always lrc.Set) {
+	want := r.scheme.SegmentHeader(r.id)
+	errs := r.links.Each(r.nodes, func(_ int, l *fleet.Link) error {
+		got := make([]byte, len(want))
+		if _, err := l.ReadAt(r.id, got, 0); err != nil || !bytes.Equal(got, want) {
+			return fleet.ErrLacks
+		}
+		return nil
+	})
+	for _, i := range r.nodes.Nodes() {
+		if errs[i] != nil {
+			r.fault(i, 1, 1)
+		}
+		if errs[i] != nil || always.Has(i) {
+			r.files[i] = append(make([]byte, 0, r.length), want...)
+		}
+	}
+}
+
+func (r *restoration) fault(position, damaged, mended int) {
+	r.wrong = r.wrong.With(position)
+	r.Damaged += damaged
+	r.mended[position] += mended
+}
+
+func (r *restoration) checkFrame(in *inspection, header format.Header) (read int64) {
+	defer in.release()
+	for stripe := range int(header.Frame.Stripes) {
+		if _, corrected := in.solve(stripe); !corrected {
+			r.Unsolved = true
+		}
+	}
+	r.nodes &= in.asked
+	r.failed |= in.failed
+	r.liars |= in.liars
+	r.ReadBytes += in.read
+	want := header.Append(nil)
+	for _, i := range r.nodes.Nodes() {
+		share := in.sheet.Share(i)
+		if !bytes.HasPrefix(share, want) {
+			copy(share, want)
+			r.fault(i, 1, 1)
+		}
+		if in.wrong.Has(i) {
+			r.fault(i, in.damaged[i], in.mended[i])
+		}
+		if r.wrong.Has(i) && r.files[i] == nil {
+			r.copyOwn(i, int64(header.Frame.Offset))
+		}
+		if r.files[i] != nil {
+			r.files[i] = append(r.files[i], share...)
+		}
+	}
+	return in.read
+}
+
+// copyOwn extends a node's new file to end with what the node holds there.
+func (r *restoration) copyOwn(position int, end int64) {
+	from := int64(len(r.files[position]))
+	own := make([]byte, end-from)
+	if _, err := r.links[position].ReadAt(r.id, own, from); err != nil && !errors.Is(err, fleet.ErrLacks) {
+		r.nodes, r.files[position] = r.nodes.Without(position), nil
+		return
+	}
+	r.files[position] = append(r.files[position], own...)
+}
+
+// keepRest leaves as they are the frames that cannot be found.
+func (r *restoration) keepRest(offset int64) {
+	for _, i := range r.nodes.Nodes() {
+		if r.files[i] == nil && r.links[i].Size(r.id) < r.length {
+			r.copyOwn(i, offset)
+		}
+		if r.files[i] != nil {
+			r.copyOwn(i, r.length)
+		}
+	}
+}
+
+// certain reports whether every node has had its say.
+func (r *restoration) certain() bool { return r.nodes == r.scheme.All() && r.failed == 0 }
+
+// rewrite stores the corrected files, and returns the nodes that now have the
+// best copy that there is.
+func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
+	var puts lrc.Set
+	for _, i := range (r.nodes & targets).Nodes() {
+		size := r.links[i].Size(r.id)
+		// While there is hope of filling a hole, no file may be made to look
+		// whole, and no bytes that failed to read may be overwritten.
+		if r.Unsolved && !r.certain() && (size < r.length || r.failed.Has(i) || r.mended[i] == 0 && r.wrong.Has(i)) {
+			continue
+		}
+		if r.files[i] == nil || r.wrong.Has(i) && r.mended[i] == 0 && size >= r.length {
+			good = good.With(i)
+			continue
+		}
+		// What follows may be a torn commit, which is kept for now.
+		if size > r.length && size <= format.MaxSegmentSize {
+			r.copyOwn(i, size)
+		}
+		puts = puts.With(i)
+	}
+	puts &= r.nodes
+	errs := r.links.Each(puts, func(i int, l *fleet.Link) error { return l.Put(r.id, r.files[i]) })
+	for _, i := range puts.Nodes() {
+		if errs[i] == nil {
+			good = good.With(i)
+			r.Repaired += r.mended[i]
+			r.WrittenBytes += int64(len(r.files[i]))
+		}
+	}
+	for _, i := range r.nodes.Nodes() {
+		if good.Has(i) {
+			r.links[i].Clear(r.id)
+		} else if r.wrong.Has(i) {
+			r.links[i].Suspect(r.id, "it has bad blocks that could not be mended")
+		}
+	}
+	return good, errors.Join(errs...)
+}
+
+// finish writes an adopted commit on every present node. A crash may have left
+// it on few of them, or unsynced, and the next commit will stand on it.
+func (s *Store) finish(commit format.Header) error {
+	id := commit.Frame.Segment
+	scheme, err := s.scheme(id)
+	if err != nil {
+		return err
+	}
+	r, err := s.check(id, scheme.Geometry(id.Kind).End(commit.Frame), scheme.All(), func(int64) error { return nil })
+	if err != nil {
+		return err
+	}
+	if good, err := r.rewrite(scheme.All()); !scheme.Code.Quorum(good) {
+		return errors.Join(fmt.Errorf("%w: commit %d could not be completed on %s",
+			fleet.ErrNoQuorum, commit.Number, s.fleet.Describe(scheme.IDs(scheme.All()&^good))), err)
+	}
+	return nil
+}

@@ -1,0 +1,173 @@
+package stripe
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// A segment is one that is being written.
+type segment struct {
+	store    *Store
+	id       format.SegmentID
+	scheme   *format.Scheme
+	geometry format.Geometry
+	random   randomSource
+	links    fleet.Links
+	files    []*fleet.Appender
+	members  lrc.Set // positions that have taken every write so far
+	started  bool
+	size     int64 // where the next frame goes
+	durable  int64
+}
+
+// A frame is a payload with the address that it will have.
+type frame struct {
+	header  format.Header
+	payload []byte
+}
+
+func (s *Store) newSegment(id format.SegmentID, scheme *format.Scheme, links fleet.Links) *segment {
+	seg := &segment{
+		store: s, id: id, scheme: scheme, geometry: scheme.Geometry(id.Kind), random: newKeystream(),
+		links: links, files: make([]*fleet.Appender, len(links)), members: links.Alive(), size: int64(scheme.FirstFrame()),
+	}
+	if s.entropy != nil {
+		seg.random = s.entropy
+	}
+	for _, i := range seg.members.Nodes() {
+		seg.files[i] = links[i].NewAppender(id)
+	}
+	s.fleet.Note(fleet.Segment{ID: id, Open: true})
+	return seg
+}
+
+// frameAt returns the address of n bytes written at an offset.
+func (seg *segment) frameAt(offset int64, n int) format.Frame {
+	return format.Frame{Segment: seg.id, Offset: uint32(offset), Stripes: seg.geometry.Stripes(max(n, 1))}
+}
+
+// append writes frames on every member. A member that fails is dropped, and
+// that is an error only if no quorum is left, or if a frame is a commit that
+// names it. After an error the segment must be closed.
+func (seg *segment) append(sync bool, frames ...frame) error {
+	last := frames[len(frames)-1].header
+	end := seg.geometry.End(last.Frame)
+	if end > format.MaxSegmentSize {
+		return fmt.Errorf("a frame of %d stripes is too large for a segment: %w", last.Frame.Stripes, syscall.EFBIG)
+	}
+	sheets := make([]*format.Sheet, len(frames))
+	for i, f := range frames {
+		var err error
+		if sheets[i], err = seg.encode(f); err != nil {
+			return err
+		}
+	}
+	var start []byte
+	if !seg.started {
+		start, seg.started = seg.scheme.SegmentHeader(seg.id), true
+	}
+	errs := seg.links.Each(seg.members, func(i int, _ *fleet.Link) error {
+		parts := make([][]byte, 0, 1+len(sheets))
+		if start != nil {
+			parts = append(parts, start)
+		}
+		for _, sheet := range sheets {
+			parts = append(parts, sheet.Share(i))
+		}
+		return seg.files[i].Append(sync, parts...)
+	})
+	failures := errors.Join(errs...)
+	for _, sheet := range sheets {
+		sheet.Release(errors.Is(failures, fleet.ErrTimeout))
+	}
+	if errors.Is(failures, syscall.ENOSPC) {
+		return failures // a full node is never left out
+	}
+	for i, err := range errs {
+		if err != nil {
+			seg.drop(i)
+		}
+	}
+	if !seg.scheme.Code.Quorum(seg.members) || last.IsCommit() && failures != nil {
+		return errors.Join(errRetry, failures)
+	}
+	if seg.size = end; sync {
+		seg.durable = end
+		seg.store.fleet.Note(fleet.Segment{ID: seg.id, Length: end, Open: true})
+	}
+	return nil
+}
+
+// errRetry says that a write may succeed at a new address, on other nodes.
+var errRetry = errors.New("too many nodes failed during a write")
+
+// drop leaves a member out from now on. A failed sync can leave a file of the
+// right length with the wrong bytes, so its copy has to be checked.
+func (seg *segment) drop(position int) {
+	seg.members = seg.members.Without(position)
+	seg.links[position].Suspect(seg.id, "a write to it failed")
+}
+
+func (seg *segment) close() {
+	seg.store.fleet.Note(fleet.Segment{ID: seg.id, Length: seg.durable})
+	var opened lrc.Set
+	for i, file := range seg.files {
+		if file != nil {
+			opened = opened.With(i)
+		}
+	}
+	seg.links.Each(opened, func(i int, l *fleet.Link) error {
+		if seg.files[i].Close(); seg.durable == 0 && seg.started && seg.id.Kind != format.KindJournal {
+			return l.Remove(seg.id) // nothing can refer to it; if this fails, a sweep will do
+		}
+		return nil
+	})
+}
+
+// encode codes a payload with fresh random rows.
+func (seg *segment) encode(f frame) (*format.Sheet, error) {
+	code, g, address := seg.scheme.Code, seg.geometry, f.header.Frame
+	sheet := seg.scheme.NewSheet(address)
+	header := seg.store.keysOf(seg.scheme).Sign(f.header).Append(nil)
+	for i := range seg.links {
+		copy(sheet.Share(i), header)
+	}
+	tags := seg.store.tagger(seg.scheme, seg.id).Frame(address)
+	scratch, data := blocks(g.Secure, g.Block)
+	defer scratch.Release()
+	rows, rest := make([][]byte, len(sheet.Runs)), f.payload
+	for stripe := range int(address.Stripes) {
+		for i, block := range data {
+			n := copy(block[:g.BlockPayload()], rest)
+			clear(block[n:g.BlockPayload()])
+			rest = rest[n:]
+			tags.Seal(stripe*g.Secure+i, block)
+		}
+		sheet.Stripe(stripe, rows)
+		for _, row := range code.RandomRows() {
+			if err := seg.random.fill(rows[row]); err != nil {
+				return nil, err
+			}
+		}
+		code.Encode(data, rows)
+		for _, run := range sheet.Runs {
+			run.Seal(stripe)
+		}
+	}
+	return sheet, nil
+}
+
+// blocks returns n scratch blocks and the buffer behind them.
+func blocks(n, size int) (*buffer.Buffer, [][]byte) {
+	buf, list := buffer.Get(n*size), make([][]byte, n)
+	for i := range list {
+		list[i] = buf.B[i*size:][:size:size]
+	}
+	return buf, list
+}

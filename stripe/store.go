@@ -1,0 +1,135 @@
+// Package stripe keeps logs of coded stripes on a fleet of nodes. It appends
+// frames of data, appends commits to the journal, finds the newest commit
+// after a crash, and reads around nodes that are absent, slow, rotten or lying.
+// It gives no meaning to the bytes that it stores.
+package stripe
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+var (
+	// ErrUnreadable reports stripes of which too few good shares are at hand.
+	ErrUnreadable = errors.New("too few good shares to decode")
+	// ErrRollback reports that going on could undo an acknowledged commit.
+	ErrRollback = errors.New("the newest state of the volume is out of reach")
+)
+
+// Options configure a Store.
+type Options struct {
+	Log zerolog.Logger
+	// Entropy supplies the random rows. If it is nil they come from AES-256-CTR,
+	// keyed anew for each segment.
+	Entropy io.Reader
+	// AcceptRollback opens the volume even if several nodes claim a later state
+	// that cannot be checked.
+	AcceptRollback bool
+}
+
+// A Store is safe for concurrent use. It writes nothing until Adopt has been
+// called, and then only when asked to.
+type Store struct {
+	fleet   *fleet.Fleet
+	log     zerolog.Logger
+	entropy *entropy
+	keys    atomic.Pointer[map[uint64]*format.Keys] // by generation epoch
+	taggers *lru.Cache[format.SegmentID, format.Tagger]
+	plans   *lru.Cache[planKey, *lrc.Plan]
+
+	activity atomic.Uint64
+	latency  atomic.Int64 // of recent reads that had to wait, in nanoseconds
+
+	// A lane is taken from its channel for the length of a write.
+	lanes   map[format.Kind]chan *lane
+	sealing sync.Mutex
+
+	mu         sync.Mutex
+	epoch      uint64 // of the last segment opened
+	seq        uint32
+	head       format.Header
+	unfinished bool         // head was adopted, and may not be on every node
+	floor      format.Frame // the last commit known to be acknowledged
+	grown      map[format.SegmentID]int64
+}
+
+// dataLanes lets one batch of frames be encoded while another is synced.
+const dataLanes = 2
+
+func newStore(f *fleet.Fleet, o Options) *Store {
+	s := &Store{fleet: f, log: o.Log, grown: map[format.SegmentID]int64{}, lanes: map[format.Kind]chan *lane{}}
+	if o.Entropy != nil {
+		s.entropy = &entropy{source: o.Entropy}
+	}
+	s.keys.Store(&map[uint64]*format.Keys{})
+	s.taggers, _ = lru.New[format.SegmentID, format.Tagger](1024) // fails only for a size below 1
+	s.plans, _ = lru.New[planKey, *lrc.Plan](256)
+	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLanes, format.KindCheckpoint: 1} {
+		s.lanes[kind] = make(chan *lane, n)
+		for range n {
+			s.lanes[kind] <- &lane{kind: kind}
+		}
+	}
+	return s
+}
+
+// Open decodes the volume's keys and settles which roster is in force.
+func Open(f *fleet.Fleet, o Options) (*Store, error) {
+	s := newStore(f, o)
+	elected, err := f.Elect()
+	if err != nil {
+		return nil, err
+	}
+	// A roster may name a second generation, whose keys may vouch for a later roster.
+	var doubted []format.NodeID
+	for locked := elected; locked != nil; locked = s.locked() {
+		if err := s.unlock(locked); err != nil {
+			return nil, err
+		}
+		if doubted, err = f.Trust(s.genuine(f.Volume())); err != nil {
+			return nil, err
+		}
+	}
+	if len(doubted) > tolerated(f.Newest()) && !o.AcceptRollback {
+		return nil, fmt.Errorf("%w: these nodes name a later state than the others, which may be old copies: %s",
+			ErrRollback, f.Describe(doubted))
+	}
+	for _, id := range doubted {
+		s.log.Warn().Uint16("node", uint16(id)).Msg("ignoring a node whose identity is forged")
+	}
+	return s, nil
+}
+
+// tolerated returns how many nodes may lie.
+func tolerated(s *format.Scheme) int { return max(s.Layout.ExposedNodes, 1) }
+
+// Activity counts reads and writes, so that background work can yield to them.
+func (s *Store) Activity() uint64 { return s.activity.Load() }
+
+// Close ends writing, and leaves the last commit on the nodes as the floor
+// below which no later mount may silently go. The fleet stays open.
+func (s *Store) Close() {
+	s.Seal()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r := s.fleet.Roster(); s.epoch != 0 && r.Floor != s.floor {
+		s.fleet.RaiseFloor(s.sign(r.Epoch, r.Generations))
+	}
+}
+
+func (s *Store) scheme(id format.SegmentID) (*format.Scheme, error) {
+	if scheme := s.fleet.SchemeOf(id); scheme != nil {
+		return scheme, nil
+	}
+	return nil, fmt.Errorf("segment %s has been retired: %w", id, ErrUnreadable)
+}
