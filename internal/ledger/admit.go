@@ -1,0 +1,95 @@
+package ledger
+
+import (
+	"fmt"
+	"slices"
+	"syscall"
+)
+
+const (
+	commitBytes = 2 << 20 // of changed metadata start a commit
+	dirtyLimit  = 8 << 20 // make writers wait for one
+	// updateCost stands for the metadata of one update.
+	updateCost = 512
+)
+
+// A Need says what an update is about to do.
+type Need struct {
+	Bytes int64 // of object data
+	Frees bool  // it deletes or shrinks, and may use the reserve
+}
+
+// Space is counted in bytes that a user can fill.
+type Space struct{ Total, Free int64 }
+
+// Space leaves out a reserve, which keeps deleting and compacting possible.
+func (l *Ledger) Space() Space {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.space()
+}
+
+func (l *Ledger) space() Space {
+	raw := l.fleet.Space()
+	// Room to move one segment, to write a checkpoint, and to journal the
+	// removal of everything.
+	reserve := 2*l.store.SegmentSize() + min(raw.Total/8, 8<<20)
+	pending := l.stage.bytes + 2*(l.dirty.bytes+l.frozen.bytes)
+	return Space{max(raw.Total-reserve, 0), max(raw.Free-reserve-2*l.metadata-pending, 0)}
+}
+
+// admit holds an update back until there is memory for it, and refuses one
+// that could not be made durable.
+func (l *Ledger) admit(need Need) error {
+	if err := l.writable(); err != nil {
+		return err
+	}
+	l.index.Wait()
+	if err := l.index.Err(); err != nil && !need.Frees {
+		return fmt.Errorf("the index: %w", err)
+	}
+	l.mu.RLock()
+	crowded := l.dirty.bytes >= dirtyLimit || l.stage.stalled != nil && !need.Frees
+	staged := need.Bytes > 0 && l.stage.full()
+	fits := need.Frees || l.space().Free >= need.Bytes+updateCost
+	l.mu.RUnlock()
+	if crowded {
+		if err := l.amend(nil); err != nil {
+			return err
+		}
+	}
+	if staged {
+		if err := l.awaitStage(); err != nil {
+			return err
+		}
+	}
+	if !fits && !l.reclaim(need.Bytes+updateCost) {
+		return fmt.Errorf("a node is full: %w", syscall.ENOSPC)
+	}
+	return nil
+}
+
+func (s *stage) full() bool { return s.memory > s.limit }
+
+func (l *Ledger) awaitStage() error {
+	l.mu.Lock()
+	for l.stage.full() && l.stage.stalled == nil && !l.stage.halted && l.stage.flushing() {
+		l.changed.Wait()
+	}
+	full := l.stage.full()
+	l.mu.Unlock()
+	if full {
+		return l.amend(nil)
+	}
+	return nil
+}
+
+// flushing reports whether the flushers have anything that they will free.
+func (s *stage) flushing() bool {
+	for _, p := range slices.Backward(s.sealed) {
+		if p.state == pileWriting || p.state == pileQueued && len(p.data) == cap(p.data) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,96 @@
+package ledger
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+const (
+	aheadFrames = 3
+	cacheFrames = 8
+	maxLoading  = aheadFrames + 1
+)
+
+// A frameCache holds a few whole frames that were decoded ahead of need. An
+// address never changes its content, so nothing in it goes stale.
+type frameCache struct {
+	store   *stripe.Store
+	loaders sync.WaitGroup
+
+	mu      sync.Mutex
+	frames  []*cachedFrame // least recently used first
+	loading int
+}
+
+type cachedFrame struct {
+	frame format.Frame
+	buf   *buffer.Buffer
+	ready chan struct{}
+	err   error
+	users int // the list, the loader and each reader
+}
+
+func (c *frameCache) find(f format.Frame) int {
+	return slices.IndexFunc(c.frames, func(e *cachedFrame) bool { return e.frame == f })
+}
+
+// prefetch starts decoding a frame, unless too many are under way.
+func (c *frameCache) prefetch(f format.Frame) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.loading >= maxLoading || c.find(f) >= 0 {
+		return
+	}
+	if len(c.frames) == cacheFrames {
+		c.frames[0].release()
+		c.frames = slices.Delete(c.frames, 0, 1)
+	}
+	e := &cachedFrame{frame: f, buf: buffer.Get(c.store.Capacity(f)), ready: make(chan struct{}), users: 2}
+	c.frames = append(c.frames, e)
+	c.loading++
+	c.loaders.Go(func() {
+		e.err = c.store.ReadAt(f, e.buf.B, 0)
+		close(e.ready)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.loading--
+		e.release()
+	})
+}
+
+func (e *cachedFrame) release() {
+	if e.users--; e.users == 0 {
+		e.buf.Release()
+	}
+}
+
+// copy serves a piece if its frame is here or on its way. One bad stripe spoils
+// a whole frame, so after a failure the caller reads just its own part.
+func (c *frameCache) copy(p piece) bool {
+	c.mu.Lock()
+	i := c.find(p.frame)
+	if i < 0 {
+		c.mu.Unlock()
+		return false
+	}
+	e := c.frames[i]
+	c.frames = append(slices.Delete(c.frames, i, i+1), e)
+	e.users++
+	c.mu.Unlock()
+
+	<-e.ready
+	ok := e.err == nil && p.off+len(p.out) <= len(e.buf.B)
+	if ok {
+		copy(p.out, e.buf.B[p.off:])
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e.release()
+	return ok
+}
+
+func (c *frameCache) wait() { c.loaders.Wait() }

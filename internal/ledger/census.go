@@ -1,0 +1,128 @@
+package ledger
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"sort"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// A span is a range of bytes.
+type span struct{ from, to uint32 }
+
+type spans []span
+
+func (s spans) add(e extent) spans {
+	if n := len(s) - 1; n >= 0 && s[n].to == e.off {
+		s[n].to += e.size
+		return s
+	}
+	if len(s) == cap(s) && len(s) >= 64 { // shared extents would pile up
+		s = slices.Grow(s.merged(), len(s)/2)
+	}
+	return append(s, span{e.off, e.off + e.size})
+}
+
+// merged sorts s in place and joins the spans that touch.
+func (s spans) merged() spans {
+	slices.SortFunc(s, func(a, b span) int { return cmp.Compare(a.from, b.from) })
+	out := s[:0]
+	for _, next := range s {
+		if n := len(out) - 1; n >= 0 && next.from <= out[n].to {
+			out[n].to = max(out[n].to, next.to)
+		} else {
+			out = append(out, next)
+		}
+	}
+	return out
+}
+
+func (s spans) bytes() (n int64) {
+	for _, x := range s {
+		n += int64(x.to - x.from)
+	}
+	return n
+}
+
+// A census says which bytes some extent refers to.
+type census map[format.SegmentID]map[format.Frame]spans
+
+func (l *Ledger) walkExtents(ctx context.Context, c cut, fn func(key string, extents chunk) error) error {
+	return l.walk(ctx, c, func(key string, value []byte) error {
+		_, list := extentsIn(key, value)
+		if len(list) == 0 {
+			return nil
+		}
+		extents, err := decodeChunk(list)
+		if err != nil {
+			return err
+		}
+		return fn(key, extents)
+	})
+}
+
+func (l *Ledger) takeCensus(ctx context.Context, c cut) (census, error) {
+	live := census{}
+	err := l.walkExtents(ctx, c, func(_ string, extents chunk) error {
+		for _, e := range extents {
+			if live[e.frame.Segment] == nil {
+				live[e.frame.Segment] = map[format.Frame]spans{}
+			}
+			live[e.frame.Segment][e.frame] = live[e.frame.Segment][e.frame].add(e)
+		}
+		return nil
+	})
+	for _, frames := range live {
+		for f, s := range frames {
+			frames[f] = s.merged()
+		}
+	}
+	return live, err
+}
+
+func (c census) bytes(id format.SegmentID) (n int64) {
+	for _, s := range c[id] {
+		n += s.bytes()
+	}
+	return n
+}
+
+func (c census) frames(id format.SegmentID) []format.Frame {
+	return slices.SortedFunc(maps.Keys(c[id]), format.Frame.Compare)
+}
+
+// forwarding says where compaction has copied bytes. Each list is in order, and
+// an extent's at is its offset in the old frame.
+type forwarding map[format.Frame][]extent
+
+func (fw forwarding) affects(c chunk) bool {
+	return len(fw) > 0 && slices.ContainsFunc(c, func(e extent) bool { return fw[e.frame] != nil })
+}
+
+// apply maps extents to their copies. Bytes that were not copied stay.
+func (fw forwarding) apply(c chunk) chunk {
+	if !fw.affects(c) {
+		return c
+	}
+	out := make(chunk, 0, len(c))
+	for _, e := range c {
+		moves := fw[e.frame]
+		moves = moves[sort.Search(len(moves), func(i int) bool { return moves[i].end() > e.off }):]
+		for e.size > 0 {
+			part := e
+			if len(moves) > 0 && moves[0].at > e.off {
+				part.size = min(e.size, moves[0].at-e.off)
+			} else if len(moves) > 0 {
+				m := moves[0]
+				part = extent{e.at, min(e.size, m.end()-e.off), m.frame, m.off + e.off - m.at}
+				moves = moves[1:]
+			}
+			out = out.add(part)
+			e.at, e.off, e.size = e.at+part.size, e.off+part.size, e.size-part.size
+		}
+	}
+	return out
+}

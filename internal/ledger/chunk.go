@@ -1,0 +1,130 @@
+package ledger
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"strings"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/wire"
+)
+
+// chunkSize is how much of an object one key maps. Fixed keys let a read use
+// point look-ups, and let compaction change values without changing keys.
+const chunkSize = 1 << 20
+
+// An extent maps bytes of a chunk to bytes of one frame.
+type extent struct {
+	at, size uint32
+	frame    format.Frame
+	off      uint32
+}
+
+func (e extent) end() uint32 { return e.at + e.size }
+
+// A chunk is extents in order, without overlap. The gaps read as zeros.
+type chunk []extent
+
+func objectPrefix(object uint64) string {
+	return string(binary.BigEndian.AppendUint64([]byte(chunkPrefix), object))
+}
+
+func chunkKey(object uint64, off int64) string {
+	var b [13]byte
+	b[0] = chunkPrefix[0]
+	binary.BigEndian.PutUint64(b[1:], object)
+	binary.BigEndian.PutUint32(b[9:], uint32(off/chunkSize))
+	return string(b[:])
+}
+
+func isChunkKey(key string) bool { return len(key) == 13 && strings.HasPrefix(key, chunkPrefix) }
+
+func splitChunkKey(key string) (object uint64, start int64) {
+	return binary.BigEndian.Uint64([]byte(key[1:9])), int64(binary.BigEndian.Uint32([]byte(key[9:]))) * chunkSize
+}
+
+// encode returns nil for an empty chunk.
+func (c chunk) encode() []byte {
+	if len(c) == 0 {
+		return nil
+	}
+	b := make([]byte, 0, 12+18*len(c))
+	var last extent
+	for _, e := range c {
+		b = binary.AppendUvarint(b, uint64(e.at-last.end()))
+		b = binary.AppendUvarint(b, uint64(e.size))
+		b = binary.AppendVarint(b, int64(e.frame.Segment.Epoch-last.frame.Segment.Epoch))
+		b = binary.AppendUvarint(b, uint64(e.frame.Segment.Seq))
+		b = append(b, byte(e.frame.Segment.Kind))
+		b = binary.AppendUvarint(b, uint64(e.frame.Offset))
+		b = binary.AppendUvarint(b, uint64(e.frame.Stripes))
+		b = binary.AppendUvarint(b, uint64(e.off))
+		last = e
+	}
+	return b
+}
+
+func decodeChunk(value []byte) (chunk, error) {
+	c := make(chunk, 0, len(value)/12+1)
+	var last extent
+	r := wire.NewReader(value)
+	for r.Len() > 0 {
+		at, size := uint64(last.end())+uint64(r.Uvarint32()), r.Uvarint32()
+		id := format.SegmentID{Epoch: last.frame.Segment.Epoch + uint64(r.Varint()), Seq: r.Uvarint32(), Kind: format.ReadKind(r)}
+		last = extent{uint32(at), size, format.Frame{Segment: id, Offset: r.Uvarint32(), Stripes: r.Uvarint32()}, r.Uvarint32()}
+		if size == 0 || at+uint64(size) > chunkSize || last.off > math.MaxUint32-size {
+			r.Fail()
+		}
+		c = append(c, last)
+	}
+	if err := r.Done(); err != nil {
+		return nil, fmt.Errorf("extent list: %w", err)
+	}
+	return c, nil
+}
+
+// add appends an extent, joining it to the last one where it can.
+func (c chunk) add(e extent) chunk {
+	if n := len(c) - 1; n >= 0 && c[n].end() == e.at && c[n].off+c[n].size == e.off && c[n].frame == e.frame {
+		c[n].size += e.size
+		return c
+	}
+	return append(c, e)
+}
+
+// addRange appends the part of src that lies between from and to.
+func (c chunk) addRange(src chunk, from, to uint32) chunk {
+	for _, e := range src {
+		if e.at >= to {
+			break
+		}
+		if start, end := max(e.at, from), min(e.end(), to); start < end {
+			c = c.add(extent{start, end - start, e.frame, e.off + start - e.at})
+		}
+	}
+	return c
+}
+
+// replace returns c with the bytes from from to to mapped as in with.
+func (c chunk) replace(from, to uint32, with chunk) chunk {
+	return make(chunk, 0, len(c)+len(with)+1).addRange(c, 0, from).addRange(with, from, to).addRange(c, to, chunkSize)
+}
+
+func (c chunk) bytes() (n int64) {
+	for _, e := range c {
+		n += int64(e.size)
+	}
+	return n
+}
+
+// pages counts the pages that hold any data.
+func (c chunk) pages() (n int64) {
+	var counted uint32 // pages before this one are counted
+	for _, e := range c {
+		end := (e.end() + PageSize - 1) / PageSize
+		n += int64(end - max(e.at/PageSize, counted))
+		counted = end
+	}
+	return n
+}

@@ -1,0 +1,246 @@
+package ledger
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// A batch is a commit in the making.
+type batch struct {
+	ledger  *Ledger
+	changes []change
+	added   map[string]int // index in changes, for keys that are not in the frozen layer
+	state   summary
+
+	snapshots []Snapshot
+	drop      []format.SegmentID
+}
+
+// A change holds extents apart, since their addresses are settled last.
+type change struct {
+	key     string
+	old     []byte
+	value   []byte // or, with extents, what goes before them
+	extents chunk
+}
+
+// commit makes all updates so far durable, together with what amend adds. The
+// caller holds l.committing. After a failure the updates are still pending.
+func (l *Ledger) commit(amend func(*batch) error) (err error) {
+	l.mu.Lock()
+	l.frozen, l.dirty = l.dirty, l.frozen
+	l.stage.seal()
+	piles, version := slices.Clip(l.stage.sealed), l.version
+	b := &batch{ledger: l, added: map[string]int{}, state: l.state, snapshots: l.snapshots}
+	l.mu.Unlock()
+	defer func() {
+		if err != nil {
+			l.thaw(err)
+		}
+	}()
+
+	if err := b.collect(); err != nil {
+		return err
+	}
+	if amend != nil {
+		if err := amend(b); err != nil {
+			return err
+		}
+	}
+	rider, err := l.settle(piles, b.pilesNeeded())
+	if err != nil {
+		return err
+	}
+	out, err := b.write(rider)
+	if err != nil {
+		return err
+	}
+
+	l.mu.Lock()
+	l.index.Apply(out.entries)
+	l.frozen = newLayer()
+	if rider != nil {
+		l.land(rider, out.data)
+	}
+	l.stage.retire(len(piles))
+	l.snapshots, l.metadata = b.snapshots, out.state.tally.bytes
+	l.changed.Broadcast()
+	l.mu.Unlock()
+
+	l.head, l.state, l.committed = out.header, out.state, version
+	l.receipt.write(out.header)
+	if len(b.drop) > 0 {
+		l.drops.Add(1)
+		l.fleet.Drop(b.drop)
+	}
+	if !l.established {
+		l.established = true
+		l.fleet.AllowSweep()
+	}
+	return nil
+}
+
+// thaw puts the changes of a failed commit back under the newer ones.
+func (l *Ledger) thaw(cause error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	_ = l.dirty.scan("", "", func(key string, value []byte) bool {
+		l.frozen.set(key, value)
+		return true
+	})
+	l.dirty, l.frozen = l.frozen, newLayer()
+	l.stage.stalled = cause
+	l.changed.Broadcast()
+}
+
+// collect takes in the frozen layer, and saves for the snapshots what it replaces.
+func (b *batch) collect() (err error) {
+	b.changes = make([]change, 0, b.ledger.frozen.tree.Len()+2)
+	_ = b.ledger.frozen.scan("", "", func(key string, value []byte) bool {
+		var c change
+		if c, err = b.change(key, value); err != nil || bytes.Equal(c.old, value) {
+			return err == nil
+		}
+		b.changes = append(b.changes, c)
+		err = b.save(key, c.old)
+		return err == nil
+	})
+	return err
+}
+
+func (b *batch) change(key string, value []byte) (change, error) {
+	old, err := b.ledger.index.Get(key)
+	c := change{key: key, old: old, value: value}
+	if lead, list := extentsIn(key, value); err == nil && len(list) > 0 {
+		c.value = lead
+		c.extents, err = decodeChunk(list)
+	}
+	return c, err
+}
+
+// set adds a change that no snapshot needs to be shielded from.
+func (b *batch) set(key string, value []byte) error {
+	c, err := b.change(key, value)
+	if i, ok := b.added[key]; ok {
+		b.changes[i] = c
+	} else {
+		b.added[key] = len(b.changes)
+		b.changes = append(b.changes, c)
+	}
+	return err
+}
+
+// touch rewrites a committed value, so that its extents are forwarded.
+func (b *batch) touch(key string) error {
+	value, err := b.ledger.index.Get(key)
+	if _, added := b.added[key]; added || err != nil || value == nil {
+		return err
+	}
+	if pending, ok := b.ledger.frozen.get(key); ok && !bytes.Equal(pending, value) {
+		return nil
+	}
+	return b.set(key, value)
+}
+
+func (b *batch) pilesNeeded() map[uint32]bool {
+	needed := map[uint32]bool{}
+	for _, c := range b.changes {
+		for _, e := range c.extents {
+			if e.frame.Segment.Epoch == 0 {
+				needed[e.frame.Segment.Seq] = true
+			}
+		}
+	}
+	return needed
+}
+
+// written is a commit as it was stored.
+type written struct {
+	header  format.Header
+	data    format.Frame
+	state   summary
+	entries []index.Entry
+}
+
+func (b *batch) write(rider *pile) (out written, err error) {
+	l := b.ledger
+	l.mu.RLock()
+	for i, c := range b.changes {
+		b.changes[i].extents = l.resolve(c.extents)
+	}
+	b.state.garbage = l.garbage
+	l.mu.RUnlock()
+	var data []byte
+	if rider != nil {
+		data = rider.data
+	}
+	out.header, err = l.store.Commit(data, func(d stripe.Draft) ([]byte, error) {
+		if err := b.recordSegments(d.Grown); err != nil {
+			return nil, err
+		}
+		out.data = d.Data
+		return b.encode(&out), nil
+	})
+	return out, err
+}
+
+func (b *batch) recordSegments(grown map[format.SegmentID]int64) error {
+	for id, length := range grown {
+		if _, kept := b.ledger.fleet.Segment(id); kept {
+			if err := b.set(segmentKey(id), binary.AppendUvarint(nil, uint64(length))); err != nil {
+				return err
+			}
+		}
+	}
+	for _, id := range b.drop {
+		if err := b.set(segmentKey(id), nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// encode returns the commit's body. The only stand-in address that is left is
+// the rider's, which becomes out.data.
+func (b *batch) encode(out *written) []byte {
+	out.state, out.entries = b.state, make([]index.Entry, len(b.changes))
+	summarySize := len(out.state.append(nil))
+	body := make([]byte, summarySize, summarySize+64*len(b.changes))
+	for i, c := range b.changes {
+		value := c.value
+		if len(c.extents) > 0 {
+			extents := slices.Clone(c.extents)
+			for k, e := range extents {
+				if e.frame.Segment.Epoch == 0 {
+					extents[k].frame = out.data
+				}
+			}
+			value = slices.Concat(value, extents.encode())
+		}
+		out.state.tally.count(c.key, c.old, -1)
+		out.state.tally.count(c.key, value, +1)
+		out.entries[i] = index.Entry{Key: c.key, Value: value}
+		body = appendRecord(body, c.key, value)
+	}
+	stripeSize := b.ledger.fleet.Newest().Geometry(format.KindJournal).StripePayload()
+	out.state.journal += int64(len(body)/stripeSize+1) * int64(stripeSize)
+	out.state.time = time.Now().UnixNano()
+	out.state.append(body[:0])
+	return body
+}
+
+// amend makes a commit with changes of the ledger's own.
+func (l *Ledger) amend(fn func(*batch) error) error {
+	if err := l.writable(); err != nil {
+		return err
+	}
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	return l.commit(fn)
+}

@@ -1,0 +1,203 @@
+// Package ledger is a crash-safe ordered map, with sparse byte objects beside
+// it, kept in coded stripes. Changes gather in memory, reach the journal as
+// commits, and are then applied to the index, which is only a cache. The
+// package also writes checkpoints, compacts segments and keeps snapshots.
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// Limits and units.
+const (
+	PageSize      = 4096
+	MaxValue      = 512 << 10
+	MaxObjectSize = 1 << 50
+)
+
+// The ledger's own keys start with a capital, and its user's in lower case.
+const (
+	chunkPrefix    = "C" // object, chunk number: extents
+	snapshotPrefix = "N" // id: time and name
+	segmentPrefix  = "S" // segment: length
+	undoPrefix     = "U" // snapshot id, key: what the key held then
+)
+
+// A Ledger is safe for concurrent use. Its locks are taken in the order in
+// which they are declared.
+type Ledger struct {
+	fleet    *fleet.Fleet
+	store    *stripe.Store
+	index    *index.Index
+	log      zerolog.Logger
+	readOnly bool
+	receipt  *receipt
+	cache    *frameCache
+	streams  streams
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+	wake    chan struct{} // asks for a commit soon
+
+	maintenance sync.Mutex // checkpoints, compaction and changes to snapshots
+	lostSeen    int
+
+	committing  sync.Mutex
+	head        format.Header
+	state       summary
+	established bool // a commit of our own is durable
+	committed   uint64
+
+	mu        sync.RWMutex
+	changed   *sync.Cond // the stage has changed
+	dirty     *layer     // changes since the last commit began
+	frozen    *layer     // those of the commit under way
+	version   uint64     // counts updates
+	stage     stage
+	forward   forwarding
+	snapshots []Snapshot // oldest first, those being deleted included
+	garbage   int64      // at most this many bytes have died since the last census
+	metadata  int64      // bytes of keys and values
+	broken    error
+	onChange  func(name string)
+
+	drops     atomic.Uint64 // counts the times that segments were dropped
+	lastProbe atomic.Int64
+}
+
+// View runs fn on a stable state. fn must not wait for the nodes.
+func (l *Ledger) View(snap SnapshotID, fn func(*Reader) error) error {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	r, err := l.reader(snap)
+	if err != nil {
+		return err
+	}
+	return fn(&r)
+}
+
+// Update runs fn alone. Its changes are undone if it fails, and otherwise all
+// reach the same commit.
+func (l *Ledger) Update(need Need, fn func(*Tx) error) error {
+	if err := l.admit(need); err != nil {
+		return err
+	}
+	crowded, err := l.transact(fn)
+	for _, key := range crowded {
+		l.defragment(key)
+	}
+	return err
+}
+
+func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.broken != nil {
+		return nil, l.broken
+	}
+	tx := Tx{Reader: Reader{ledger: l}}
+	if err := fn(&tx); err != nil {
+		tx.rollBack()
+		return nil, err
+	}
+	if len(tx.undo) > 0 {
+		l.version++
+		l.garbage += tx.dropped
+	}
+	if l.dirty.bytes >= commitBytes {
+		l.commitSoon()
+	}
+	return tx.crowded, nil
+}
+
+// Sync returns once every earlier update is durable.
+func (l *Ledger) Sync() error {
+	if l.readOnly {
+		return nil
+	}
+	l.mu.RLock()
+	want := l.version
+	l.mu.RUnlock()
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	if l.committed >= want && (l.established || l.fleet.Writable() != nil) {
+		return nil
+	}
+	return l.commit(nil)
+}
+
+// ReadOnly reports whether updates are refused just now.
+func (l *Ledger) ReadOnly() bool { return l.readOnly || l.fleet.Writable() != nil }
+
+func (l *Ledger) writable() error {
+	if l.readOnly {
+		return fmt.Errorf("the volume was opened for reading only: %w", syscall.EROFS)
+	}
+	err := l.fleet.Writable()
+	if last := l.lastProbe.Load(); err != nil && time.Now().UnixNano()-last > int64(time.Second) {
+		l.fleet.Probe(context.Background()) // a passing fault may be over
+		if err = l.fleet.Writable(); err != nil {
+			l.lastProbe.Store(time.Now().UnixNano())
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", syscall.EROFS, err)
+	}
+	return nil
+}
+
+// distrust stops all changes, because the index no longer matches the journal.
+func (l *Ledger) distrust(err error) error {
+	err = fmt.Errorf("the index is damaged; mount again to rebuild it: %w", err)
+	l.log.Error().Err(err).Msg("refusing further changes")
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.broken = err
+	return err
+}
+
+// Close makes everything durable and closes the index. The fleet stays open.
+func (l *Ledger) Close() error {
+	l.halt()
+	err := l.Sync()
+	l.store.Close()
+	var stamp []byte
+	if l.broken == nil {
+		stamp = l.head.Frame.Append(nil)
+	}
+	if indexErr := l.index.Close(stamp); indexErr != nil {
+		l.log.Warn().Err(indexErr).Msg("the index was not saved, and will be rebuilt")
+	}
+	l.receipt.close()
+	return err
+}
+
+// Abandon stops without a commit, as a crash would.
+func (l *Ledger) Abandon() {
+	l.halt()
+	l.store.Seal()
+	_ = l.index.Close(nil) // it will be rebuilt
+	l.receipt.close()
+}
+
+func (l *Ledger) halt() {
+	l.stop()
+	l.mu.Lock()
+	l.stage.halted = true
+	l.changed.Broadcast()
+	l.mu.Unlock()
+	l.workers.Wait()
+	l.cache.wait()
+}

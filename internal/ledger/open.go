@@ -1,0 +1,146 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// Options configure a Ledger.
+type Options struct {
+	Log      zerolog.Logger
+	IndexDir string // empty keeps the index in memory
+	ReadOnly bool
+	// Manual leaves commits, checkpoints and compaction to the caller.
+	Manual bool
+	// RollBack, if set, is called when the newest state is out of reach, before
+	// anything is written. If it returns nil the newest state that decodes is used.
+	RollBack func(Loss) error
+}
+
+func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
+	l := &Ledger{
+		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, receipt: newReceipt(o.IndexDir, f.Volume()),
+		cache: &frameCache{store: store}, wake: make(chan struct{}, 1),
+		dirty: newLayer(), frozen: newLayer(), stage: stage{piles: map[uint32]*pile{}},
+	}
+	l.changed = sync.NewCond(&l.mu)
+	l.streams.setWindow(store.FrameSize())
+	return l
+}
+
+func (l *Ledger) openIndex(dir string, stamp []byte) (fresh bool, err error) {
+	l.index, fresh, err = index.Open(index.Options{Dir: dir, Key: l.store.IndexKey(), Log: l.log}, stamp)
+	return fresh, err
+}
+
+// Create makes the first commit of a new store.
+func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
+	l := newLedger(f, store, o)
+	if _, err := l.openIndex(o.IndexDir, []byte("new")); err != nil {
+		return nil, err
+	}
+	if err := l.amend(nil); err != nil {
+		return nil, errors.Join(err, l.index.Close(nil))
+	}
+	l.start(o)
+	return l, nil
+}
+
+// Open brings the index to the newest commit. Unless it is for reading only,
+// it then commits once, which makes that choice of history final.
+func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
+	l := newLedger(f, store, o)
+	head, err := store.Head(l.receipt.read())
+	if err == nil {
+		err = l.load(head, o.IndexDir)
+	}
+	if o.RollBack != nil && (errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)) {
+		err = l.rollBack(err, o)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !o.ReadOnly {
+		if err := l.amend(nil); err != nil {
+			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
+		}
+	}
+	l.start(o)
+	return l, nil
+}
+
+func (l *Ledger) start(o Options) {
+	ctx, stop := context.WithCancel(context.Background())
+	if l.stop = stop; o.ReadOnly {
+		return
+	}
+	for range flushers {
+		l.workers.Go(l.flush)
+	}
+	if !o.Manual {
+		l.workers.Go(func() { l.keepCommitting(ctx) })
+		l.workers.Go(func() { l.keepTidy(ctx) })
+	}
+}
+
+// load makes head the ledger's state.
+func (l *Ledger) load(head format.Header, dir string) error {
+	state, _, err := l.readCommit(head)
+	if err != nil {
+		return err
+	}
+	l.head, l.state = head, state
+	fresh, err := l.openIndex(dir, head.Frame.Append(nil))
+	if err != nil {
+		return err
+	}
+	if fresh {
+		err = l.replay()
+	}
+	var segments map[format.SegmentID]int64
+	if err == nil {
+		segments, err = l.loadTables()
+	}
+	if err != nil {
+		_ = l.index.Close(nil) // the next open starts afresh
+		return err
+	}
+	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
+	l.store.Adopt(head, segments)
+	return nil
+}
+
+// loadTables reads the snapshots and the segments. Files outside the segment
+// table get deleted, so it is believed only if the commit vouches for it.
+func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
+	segments := map[format.SegmentID]int64{}
+	var sum tally
+	var bad error
+	err := l.index.Scan(segmentPrefix, "", func(key string, value []byte) bool {
+		var id format.SegmentID
+		var length int64
+		id, length, bad = parseSegment(key, value)
+		segments[id] = length
+		sum.count(key, value, +1)
+		return bad == nil
+	})
+	if err = errors.Join(err, bad); err == nil && sum.segments != l.state.tally.segments {
+		err = errors.New("the segment table does not match the last commit")
+	}
+	if err == nil {
+		err = l.loadSnapshots()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the index is damaged; try again, and it will be rebuilt: %w", err)
+	}
+	return segments, nil
+}

@@ -1,0 +1,161 @@
+package ledger
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/wire"
+)
+
+// A SnapshotID is never used twice.
+type SnapshotID uint32
+
+const (
+	// Live stands for the present state.
+	Live SnapshotID = 0
+
+	maxSnapshotID = 1<<20 - 1
+	// Reading the oldest snapshot costs a look-up for each later one.
+	maxSnapshots = 1024
+	maxName      = 255
+)
+
+// Errors about snapshots.
+var (
+	ErrNoSnapshot   = errors.New("no such snapshot")
+	ErrSnapshotName = errors.New(`a snapshot's name has 1 to 255 bytes, no "/", and is not "." or ".."`)
+)
+
+// A Snapshot is the state as of one commit. Making it copies nothing: the
+// first later commit that changes a key saves the old value (see undo.go).
+type Snapshot struct {
+	ID      SnapshotID
+	Name    string
+	Created time.Time
+}
+
+func (s Snapshot) deleted() bool { return s.Name == "" }
+
+func (s Snapshot) key() string {
+	return string(binary.BigEndian.AppendUint32([]byte(snapshotPrefix), uint32(s.ID)))
+}
+
+func (s Snapshot) value() []byte {
+	return append(binary.BigEndian.AppendUint64(nil, uint64(s.Created.UnixNano())), s.Name...)
+}
+
+func parseSnapshot(key string, value []byte) (Snapshot, error) {
+	k, v := wire.NewReader([]byte(key[len(snapshotPrefix):])), wire.NewReader(value)
+	s := Snapshot{ID: SnapshotID(k.U32()), Created: time.Unix(0, int64(v.U64())), Name: string(v.Rest())}
+	return s, errors.Join(k.Done(), v.Done())
+}
+
+func (l *Ledger) loadSnapshots() (bad error) {
+	l.snapshots = nil
+	err := l.index.Scan(snapshotPrefix, "", func(key string, value []byte) bool {
+		var s Snapshot
+		s, bad = parseSnapshot(key, value)
+		l.snapshots = append(l.snapshots, s)
+		return bad == nil
+	})
+	return errors.Join(err, bad)
+}
+
+// Snapshots lists the snapshots, oldest first.
+func (l *Ledger) Snapshots() []Snapshot {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return slices.DeleteFunc(slices.Clone(l.snapshots), Snapshot.deleted)
+}
+
+// OnSnapshotChange has fn called, outside any lock that a read needs, after a
+// snapshot is made or deleted.
+func (l *Ledger) OnSnapshotChange(fn func(name string)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.onChange = fn
+}
+
+func (l *Ledger) announce(name string) {
+	l.mu.RLock()
+	fn := l.onChange
+	l.mu.RUnlock()
+	if fn != nil {
+		fn(name)
+	}
+}
+
+func find(snapshots []Snapshot, name string) int {
+	return slices.IndexFunc(snapshots, func(s Snapshot) bool { return s.Name == name && !s.deleted() })
+}
+
+// CreateSnapshot commits all updates so far, and keeps that state under a name.
+func (l *Ledger) CreateSnapshot(name string) error {
+	if name == "" || name == "." || name == ".." || len(name) > maxName || strings.ContainsAny(name, "/\x00") {
+		return fmt.Errorf("%q: %w", name, ErrSnapshotName)
+	}
+	if err := l.admit(Need{}); err != nil {
+		return err
+	}
+	err := l.changeSnapshots(func(all []Snapshot) (Snapshot, error) {
+		switch {
+		case find(all, name) >= 0:
+			return Snapshot{}, fmt.Errorf("snapshot %q exists already", name)
+		case len(all) >= maxSnapshots:
+			return Snapshot{}, fmt.Errorf("a volume holds at most %d snapshots; delete one first", maxSnapshots)
+		case l.state.lastSnapshot >= maxSnapshotID:
+			return Snapshot{}, fmt.Errorf("a volume can take at most %d snapshots in its life", maxSnapshotID)
+		}
+		return Snapshot{l.state.lastSnapshot + 1, name, time.Now()}, nil
+	})
+	if err == nil {
+		l.announce(name)
+	}
+	return err
+}
+
+// DeleteSnapshot removes a snapshot in one commit, and then what only it needed.
+func (l *Ledger) DeleteSnapshot(name string) error {
+	if err := l.changeSnapshots(func(all []Snapshot) (Snapshot, error) {
+		i := find(all, name)
+		if i < 0 {
+			return Snapshot{}, fmt.Errorf("%q: %w", name, ErrNoSnapshot)
+		}
+		return Snapshot{ID: all[i].ID, Created: all[i].Created}, nil
+	}); err != nil {
+		return err
+	}
+	l.announce(name)
+	if !l.maintenance.TryLock() {
+		return nil // a long pass is under way; the purge follows it unasked
+	}
+	defer l.maintenance.Unlock()
+	return l.purgeSnapshots(context.Background())
+}
+
+// changeSnapshots commits the snapshot that choose returns, new or changed.
+func (l *Ledger) changeSnapshots(choose func(all []Snapshot) (Snapshot, error)) error {
+	if err := l.writable(); err != nil {
+		return err
+	}
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	s, err := choose(l.snapshots) // only commits change the list
+	if err != nil {
+		return err
+	}
+	return l.commit(func(b *batch) error {
+		b.snapshots = slices.Clone(b.snapshots)
+		if i := slices.IndexFunc(b.snapshots, func(t Snapshot) bool { return t.ID == s.ID }); i >= 0 {
+			b.snapshots[i] = s
+		} else {
+			b.snapshots, b.state.lastSnapshot = append(b.snapshots, s), s.ID
+		}
+		return b.set(s.key(), s.value())
+	})
+}

@@ -1,0 +1,70 @@
+package ledger
+
+import (
+	"sync"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+const (
+	// The kernel's own read-ahead sends requests somewhat out of order.
+	streamSlack = 2 << 20
+	streamAfter = 256 << 10
+	walkSlack   = 64 << 10
+	walkAfter   = 4
+)
+
+type streamID struct {
+	snap   SnapshotID
+	object uint64
+}
+
+// streams spots sequential reading, within an object or within a frame.
+type streams struct {
+	mu      sync.Mutex
+	window  int64 // the furthest to read ahead
+	objects [16]struct {
+		id                streamID
+		next, run, looked int64
+	}
+	frames [8]struct {
+		frame       format.Frame
+		next, steps int
+	}
+}
+
+// advance notes a read, and returns how far ahead to look now, if at all.
+func (s *streams) advance(id streamID, off int64, n int) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o := &s.objects[id.object%uint64(len(s.objects))]
+	slack := min(streamSlack, 4*int64(n))
+	if o.id != id || off < o.next-slack || off > o.next+slack {
+		o.id, o.next, o.run, o.looked = id, off+int64(n), 0, 0
+		return 0
+	}
+	o.next, o.run = max(o.next, off+int64(n)), o.run+int64(n)
+	if o.run < streamAfter || off < o.looked {
+		return 0
+	}
+	o.looked = off + chunkSize
+	return min(8*o.run, s.window)
+}
+
+// walking notes a read, and reports whether it continues a walk through its frame.
+func (s *streams) walking(p piece) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f := &s.frames[(p.frame.Segment.Seq+p.frame.Offset)%uint32(len(s.frames))]
+	if f.frame != p.frame || p.off < f.next || p.off > f.next+walkSlack {
+		f.frame, f.steps = p.frame, 0
+	}
+	f.next, f.steps = p.off+len(p.out), f.steps+1
+	return f.steps >= walkAfter
+}
+
+func (s *streams) setWindow(frameSize int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.window = aheadFrames * int64(frameSize)
+}

@@ -1,0 +1,83 @@
+package ledger
+
+import "slices"
+
+// A Reader sees the live state or a snapshot, for the length of one call.
+type Reader struct {
+	ledger *Ledger
+	chain  []Snapshot // the snapshot and all later ones; empty if live
+}
+
+func (l *Ledger) reader(snap SnapshotID) (Reader, error) {
+	if snap == Live {
+		return Reader{ledger: l}, nil
+	}
+	i := slices.IndexFunc(l.snapshots, func(s Snapshot) bool { return s.ID == snap && !s.deleted() })
+	if i < 0 {
+		return Reader{}, ErrNoSnapshot
+	}
+	return Reader{l, l.snapshots[i:]}, nil
+}
+
+// Get returns a key's value, or nil. The caller must not change it.
+func (r *Reader) Get(key string) ([]byte, error) {
+	l := r.ledger
+	if len(r.chain) > 0 {
+		if value, ok, err := l.saved(r.chain, key); ok || err != nil {
+			return value, err
+		}
+	} else if value, ok := l.dirty.get(key); ok {
+		return value, nil
+	} else if value, ok := l.frozen.get(key); ok {
+		return value, nil
+	}
+	return l.index.Get(key)
+}
+
+// Scan calls fn for the keys with a prefix, in order from the given key on,
+// until it returns false. fn may not change anything.
+func (r *Reader) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
+	l := r.ledger
+	var sources []source
+	for _, s := range r.chain {
+		sources = append(sources, l.savedSource(s.ID))
+	}
+	if len(r.chain) == 0 {
+		sources = append(sources, l.dirty.scan, l.frozen.scan)
+	}
+	return merge(append(sources, l.index.Scan), prefix, from, fn)
+}
+
+// A Tx changes the live state.
+type Tx struct {
+	Reader
+	undo    []undo
+	dropped int64    // bytes of extents let go
+	crowded []string // chunks with too many extents
+}
+
+type undo struct {
+	key   string
+	value []byte
+	had   bool
+}
+
+// Put sets a key, which starts with a lower-case letter, to a value that is
+// not empty. The ledger keeps the slice.
+func (tx *Tx) Put(key string, value []byte) {
+	old, had := tx.ledger.dirty.set(key, value)
+	tx.undo = append(tx.undo, undo{key, old, had})
+}
+
+// Delete removes a key.
+func (tx *Tx) Delete(key string) { tx.Put(key, nil) }
+
+func (tx *Tx) rollBack() {
+	for _, u := range slices.Backward(tx.undo) {
+		if u.had {
+			tx.ledger.dirty.set(u.key, u.value)
+		} else {
+			tx.ledger.dirty.unset(u.key)
+		}
+	}
+}
