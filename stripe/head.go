@@ -213,7 +213,7 @@ func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
 			found.failed = found.failed.With(i)
 		}
 		for _, h := range list {
-			if !genuine[h] && !s.keysOf(scheme).Signed(h) {
+			if !genuine[h] && !s.Signed(h) {
 				found.forgers = append(found.forgers, links[i])
 				break
 			}

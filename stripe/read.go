@@ -148,6 +148,12 @@ func slow(links fleet.Links) (set lrc.Set) {
 	return set
 }
 
+// Signed reports whether the keys vouch for a header.
+func (s *Store) Signed(h format.Header) bool {
+	scheme := s.fleet.SchemeOf(h.Frame.Segment)
+	return scheme != nil && s.keysOf(scheme).Signed(h)
+}
+
 // Header returns the header of the frame at an offset, from any node that has
 // one which the keys vouch for.
 func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error) {
@@ -164,7 +170,7 @@ func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error
 				continue
 			}
 		}
-		if h, err := format.ParseHeader(b, id, offset, scheme.Geometry(id.Kind)); err == nil && s.keysOf(scheme).Signed(h) {
+		if h, err := format.ParseHeader(b, id, offset, scheme.Geometry(id.Kind)); err == nil && s.Signed(h) {
 			return h, nil
 		}
 	}

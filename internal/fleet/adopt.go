@@ -98,24 +98,32 @@ func (f *Fleet) Adoptable() (ids []format.NodeID, unsettled bool) {
 // Create makes every node a member of a new volume. It refuses, before it
 // changes anything, if one of them holds a volume already.
 func (f *Fleet) Create(volume format.VolumeID, r format.Roster) error {
+	if err := f.Vacant(); err != nil {
+		return err
+	}
 	f.recording.Lock()
 	defer f.recording.Unlock()
 	f.mu.Lock()
-	var errs []error
-	for _, p := range f.places {
-		errs = append(errs, p.vacant())
-	}
-	err := errors.Join(errs...)
-	if err == nil {
-		f.volume = volume
-		err = f.enact(r)
-	}
+	f.volume = volume
+	err := f.enact(r)
 	f.mu.Unlock()
 	if err != nil {
 		return err
 	}
 	for i, id := range r.Members() {
 		if err := f.found(f.places[i], id, 0); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Vacant returns nil if a volume can be made on the nodes.
+func (f *Fleet) Vacant() error {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, p := range f.places {
+		if err := p.vacant(); err != nil {
 			return err
 		}
 	}

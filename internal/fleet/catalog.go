@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -29,31 +30,41 @@ func (f *Fleet) Keep(lengths map[format.SegmentID]int64) {
 }
 
 // Guess stands in for Keep when the volume cannot be opened: it takes what the
-// group of one node holds enough of to rebuild it. It returns false if the
-// group's nodes differ, so that the guess may fall short.
-func (f *Fleet) Guess(target format.NodeID) (agreed bool) {
-	lengths := map[format.SegmentID]int64{}
-	agreed = true
-	for _, id := range f.Stored() {
-		s := f.SchemeOf(id)
-		if s == nil || s.Position(target) < 0 {
+// group of one node holds enough of to rebuild that node. It reports whether
+// that is sure to be all that the node was ever sent.
+func (f *Fleet) Guess(target format.NodeID) (complete bool, err error) {
+	lengths, stored := map[format.SegmentID]int64{}, f.Stored()
+	complete = true
+	for _, s := range f.Schemes() {
+		position := s.Position(target)
+		if position < 0 {
 			continue
 		}
-		position, links := s.Position(target), f.Links(s)
-		group := s.Code.GroupNodes(s.Code.Group(position))
-		var sizes []int64
-		for _, i := range (group & links.Alive()).Without(position).Nodes() {
-			sizes = append(sizes, links[i].Size(id))
+		links, group := f.Links(s), s.Code.GroupNodes(s.Code.Group(position))
+		helpers, need := (group & links.Alive()).Without(position), group.Len()-s.Layout.GroupParity
+		if helpers.Len() < need {
+			return false, fmt.Errorf("node %d needs %d more nodes of its group, and has %d: %s",
+				target, need, helpers.Len(), f.Describe(s.IDs((group &^ helpers).Without(position))))
 		}
-		slices.Sort(sizes)
-		need := group.Len() - s.Layout.GroupParity
-		if len(sizes) >= need && sizes[len(sizes)-need] > 0 {
-			lengths[id] = sizes[len(sizes)-need]
+		whole, _ := f.Witnesses(s, 0)
+		complete = complete && !s.Code.Quorum(s.All()&^(helpers&whole))
+		for _, id := range stored {
+			if f.SchemeOf(id) != s {
+				continue
+			}
+			var sizes []int64
+			for _, i := range helpers.Nodes() {
+				sizes = append(sizes, links[i].Size(id))
+			}
+			slices.Sort(sizes)
+			if size := sizes[len(sizes)-need]; size > 0 && size <= format.MaxSegmentSize {
+				lengths[id] = size
+			}
+			complete = complete && lengths[id] == sizes[len(sizes)-1]
 		}
-		agreed = agreed && len(sizes) >= need && sizes[0] == sizes[len(sizes)-1]
 	}
 	f.Keep(lengths)
-	return agreed
+	return complete, nil
 }
 
 // Stored returns every segment that some present node has, oldest first.

@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -194,6 +195,21 @@ func (f *Fleet) MarkScrubbed(links Links, at time.Time) error {
 	return f.edit(func(p *place) bool {
 		return slices.Contains(links, p.link)
 	}, func(id *format.Identity) { id.Scrubbed = at.Unix() })
+}
+
+// LastScrubbed returns the oldest scrub among the whole nodes that are present,
+// which is zero if one has been rebuilt since.
+func (f *Fleet) LastScrubbed() (oldest time.Time, ok bool) {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	at := int64(math.MaxInt64)
+	for _, l := range f.present(func(p *place) bool { return f.since(p) == 0 }) {
+		at, ok = min(at, l.place.seen.identity.Scrubbed), true
+	}
+	if !ok || at == 0 {
+		return time.Time{}, ok
+	}
+	return time.Unix(at, 0), true
 }
 
 func (f *Fleet) edit(which func(*place) bool, edit func(*format.Identity)) error {

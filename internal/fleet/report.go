@@ -104,9 +104,7 @@ func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 		n.State, n.Reason = f.absence(id)
 		return n
 	}
-	for _, size := range p.files {
-		n.Stored += size
-	}
+	n.Stored = p.stored()
 	if at := p.seen.identity.Scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}

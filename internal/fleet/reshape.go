@@ -44,15 +44,16 @@ func (f *Fleet) memberAt(p *place) (format.NodeID, bool) {
 	return 0, false
 }
 
-// SpaceAt returns what the given included locations could hold under a geometry.
-func (f *Fleet) SpaceAt(locations []string, g format.Geometry) Space {
+// SpaceAt returns what the given included locations could hold under a
+// geometry: now, and once the volume's present segments have gone.
+func (f *Fleet) SpaceAt(locations []string, g format.Geometry) (now, later Space) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	var places []*place
 	for _, location := range locations {
 		places = append(places, f.placeAt(location))
 	}
-	return spaceOn(places, g)
+	return spaceOn(places, g, nil), spaceOn(places, g, f.places)
 }
 
 // Admissible returns nil if each included location is a member's or is free.

@@ -22,21 +22,27 @@ func (f *Fleet) measure() {
 			places = append(places, p)
 		}
 	}
-	space := spaceOn(places, s.Geometry(format.KindData))
+	space := spaceOn(places, s.Geometry(format.KindData), nil)
 	f.space.Store(&space)
 }
 
 // spaceOn goes by the tightest disk, whose room is split among the nodes on it.
-func spaceOn(places []*place, g format.Geometry) Space {
+// The files of the places in emptied count as free.
+func spaceOn(places []*place, g format.Geometry, emptied []*place) Space {
 	total, free := int64(unlimited), int64(unlimited)
 	for _, p := range places {
 		info := p.seen.info
 		if info.Total == 0 {
 			continue
 		}
+		for _, q := range emptied {
+			if p.sharesDisk(q) {
+				info.Free += q.stored()
+			}
+		}
 		var sharing int64
 		for _, q := range places {
-			if q == p || info.Device != 0 && q.seen.info.Device == info.Device {
+			if p.sharesDisk(q) {
 				sharing++
 				info.Free -= q.traffic.written.Load() - q.seen.written
 			}
@@ -45,4 +51,15 @@ func spaceOn(places []*place, g format.Geometry) Space {
 	}
 	payload := func(share int64) int64 { return share / int64(g.StripeShare()) * int64(g.StripePayload()) }
 	return Space{payload(total), payload(free)}
+}
+
+func (p *place) sharesDisk(q *place) bool {
+	return p == q || p.seen.info.Device != 0 && p.seen.info.Device == q.seen.info.Device
+}
+
+func (p *place) stored() (bytes int64) {
+	for _, size := range p.files {
+		bytes += size
+	}
+	return bytes
 }

@@ -93,3 +93,11 @@ func (s *stage) flushing() bool {
 	}
 	return false
 }
+
+// Stored returns the bytes of data that the segments hold, dead ones included.
+func (l *Ledger) Stored() (bytes int64) {
+	for _, s := range l.fleet.Segments() {
+		bytes += l.capacity(s)
+	}
+	return bytes
+}

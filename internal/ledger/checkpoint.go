@@ -27,7 +27,7 @@ func (l *Ledger) cut(always bool) (cut, error) {
 	l.mu.RLock()
 	pending, garbage := l.version > l.committed || len(l.stage.sealed) > 0, l.garbage
 	l.mu.RUnlock()
-	if always || !l.readOnly && (pending || !l.established && l.fleet.Writable() == nil) {
+	if always || pending {
 		if err := l.commit(nil); err != nil {
 			return cut{}, err
 		}

@@ -61,7 +61,8 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 // shows to be dead, and empties some more for the next. The caller holds
 // l.maintenance.
 func (l *Ledger) compact(ctx context.Context, p policy) error {
-	if err := l.writable(); err != nil {
+	// Nothing may be deleted before a commit of our own has made the history final.
+	if err := l.amend(nil); err != nil {
 		return err
 	}
 	if p.seal {

@@ -43,6 +43,7 @@ type Ledger struct {
 	index    *index.Index
 	log      zerolog.Logger
 	readOnly bool
+	manual   bool
 	receipt  *receipt
 	cache    *frameCache
 	streams  streams
@@ -132,7 +133,7 @@ func (l *Ledger) Sync() error {
 	l.mu.RUnlock()
 	l.committing.Lock()
 	defer l.committing.Unlock()
-	if l.committed >= want && (l.established || l.fleet.Writable() != nil) {
+	if l.committed >= want && (l.established || l.manual || l.fleet.Writable() != nil) {
 		return nil
 	}
 	return l.commit(nil)

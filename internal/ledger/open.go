@@ -19,7 +19,8 @@ type Options struct {
 	Log      zerolog.Logger
 	IndexDir string // empty keeps the index in memory
 	ReadOnly bool
-	// Manual leaves commits, checkpoints and compaction to the caller.
+	// Manual leaves commits, checkpoints and compaction to the caller, so
+	// nothing is written unless something changes.
 	Manual bool
 	// RollBack, if set, is called when the newest state is out of reach, before
 	// anything is written. If it returns nil the newest state that decodes is used.
@@ -28,8 +29,9 @@ type Options struct {
 
 func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 	l := &Ledger{
-		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, receipt: newReceipt(o.IndexDir, f.Volume()),
-		cache: &frameCache{store: store}, wake: make(chan struct{}, 1),
+		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual,
+		receipt: newReceipt(o.IndexDir, f.Volume()),
+		cache:   &frameCache{store: store}, wake: make(chan struct{}, 1),
 		dirty: newLayer(), frozen: newLayer(), stage: stage{piles: map[uint32]*pile{}},
 	}
 	l.changed = sync.NewCond(&l.mu)
@@ -55,8 +57,8 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	return l, nil
 }
 
-// Open brings the index to the newest commit. Unless it is for reading only,
-// it then commits once, which makes that choice of history final.
+// Open brings the index to the newest commit. Unless it is read-only or
+// manual, it then commits once, which makes that choice of history final.
 func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
 	head, err := store.Head(l.receipt.read())
@@ -69,7 +71,7 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !o.ReadOnly {
+	if !o.ReadOnly && !o.Manual {
 		if err := l.amend(nil); err != nil {
 			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
 		}

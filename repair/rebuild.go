@@ -1,0 +1,225 @@
+package repair
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// A rebuilding computes one segment's files for some nodes from other nodes'
+// shares. It checks CRCs, and decodes nothing.
+type rebuilding struct {
+	fleet   *fleet.Fleet
+	scheme  *format.Scheme
+	id      format.SegmentID
+	links   fleet.Links
+	helpers lrc.Set
+	targets lrc.Set
+	want    []int
+	signed  func(format.Header) bool // nil without the keys
+	plans   map[string]*lrc.Plan
+
+	files [][]byte // by position
+	read  int64
+	used  lrc.Set
+}
+
+func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
+	b := &rebuilding{
+		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, links: r.fleet.Links(gap.Scheme),
+		targets: targets, plans: map[string]*lrc.Plan{}, files: make([][]byte, gap.Scheme.Layout.Nodes),
+	}
+	b.helpers = gap.Sound & b.links.Alive()
+	if r.store != nil {
+		b.signed = r.store.Signed
+	}
+	for row, wanted := range gap.Scheme.Code.RowsOf(targets) {
+		if wanted {
+			b.want = append(b.want, row)
+		}
+	}
+	for _, i := range targets.Nodes() {
+		b.files[i] = append(make([]byte, 0, gap.Length), gap.Scheme.SegmentHeader(gap.ID)...)
+	}
+	return b
+}
+
+// run builds the files up to length. After an error they hold the frames so far.
+func (b *rebuilding) run(length int64, step func(read, built int64) error) error {
+	g := b.scheme.Geometry(b.id.Kind)
+	for offset := int64(b.scheme.FirstFrame()); offset < length; {
+		before := b.read
+		header, err := b.header(uint32(offset), g)
+		if err == nil && g.End(header.Frame) > length {
+			err = errors.New("its last frame is cut short")
+		}
+		if err == nil {
+			err = b.frame(header)
+		}
+		if err != nil {
+			return fmt.Errorf("segment %s: %w", b.id, err)
+		}
+		offset = g.End(header.Frame)
+		if err := step(b.read-before, int64(g.ShareSize(header.Frame)*b.targets.Len())); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// plan returns the cheapest way to the wanted rows, or an error that names the
+// nodes whose rows are wanting.
+func (b *rebuilding) plan(have lrc.Rows) (*lrc.Plan, error) {
+	key := fmt.Sprint(have)
+	if plan := b.plans[key]; plan != nil {
+		return plan, nil
+	}
+	plan, err := b.scheme.Code.Repairer(have, b.want)
+	if err != nil {
+		var short lrc.Set
+		for row, ok := range have {
+			if !ok {
+				short = short.With(row / b.scheme.Code.Alpha())
+			}
+		}
+		return nil, fmt.Errorf("%w; it needs more of these: %s", err, b.fleet.Describe(b.scheme.IDs(short&^b.targets)))
+	}
+	b.plans[key] = plan
+	return plan, nil
+}
+
+// header reads a frame's header, from the helpers that are needed anyway if it can.
+func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, error) {
+	plan, err := b.plan(b.scheme.Code.RowsOf(b.helpers))
+	if err != nil {
+		return format.Header{}, err
+	}
+	var needed lrc.Set
+	for _, row := range plan.Inputs() {
+		needed = needed.With(row / g.Alpha)
+	}
+	for _, i := range append(needed.Nodes(), (b.helpers &^ needed).Nodes()...) {
+		buf := make([]byte, format.FrameHeaderSize)
+		n, err := b.links[i].ReadAt(b.id, buf, int64(offset))
+		if b.read, b.used = b.read+int64(n), b.used.With(i); err != nil {
+			continue
+		}
+		if h, err := format.ParseHeader(buf, b.id, offset, g); err == nil && (b.signed == nil || b.signed(h)) {
+			return h, nil
+		}
+		b.links[i].Suspect(b.id, "a frame header is damaged")
+	}
+	return format.Header{}, fmt.Errorf("no node has a sound frame header at %d", offset)
+}
+
+func (b *rebuilding) frame(header format.Header) error {
+	f := &frameWork{rebuilding: b, sheet: b.scheme.NewSheet(header.Frame), usable: b.scheme.Code.RowsOf(b.helpers)}
+	f.loaded = make(lrc.Rows, len(f.usable))
+	defer func() { f.sheet.Release(f.hung) }()
+	usual, err := b.plan(f.usable)
+	if err != nil {
+		return err
+	}
+	rows, out := make([][]byte, len(f.usable)), make([][]byte, len(b.want))
+	for stripe := range int(header.Frame.Stripes) {
+		plan, err := f.soundPlan(usual, stripe)
+		if err != nil {
+			return err
+		}
+		f.sheet.Stripe(stripe, rows)
+		for i, row := range b.want {
+			out[i] = rows[row]
+		}
+		plan.Apply(rows, out)
+		for _, row := range b.want {
+			f.sheet.Runs[row].Seal(stripe)
+		}
+	}
+	for _, i := range b.targets.Nodes() {
+		b.files[i] = append(header.Append(b.files[i]), f.sheet.Share(i)[format.FrameHeaderSize:]...)
+	}
+	return nil
+}
+
+// frameWork is the state of rebuilding one frame.
+type frameWork struct {
+	*rebuilding
+	sheet  *format.Sheet
+	usable lrc.Rows // their reads have not failed
+	loaded lrc.Rows
+	hung   bool
+}
+
+// soundPlan returns a plan whose blocks in this stripe are loaded and pass
+// their CRCs, turning to more rows only where a block is bad.
+func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
+	var have lrc.Rows
+	for {
+		f.load(plan.Inputs())
+		sound := true
+		for _, row := range plan.Inputs() {
+			if f.usable[row] && f.sheet.Runs[row].Sound(stripe) {
+				continue
+			}
+			if have == nil {
+				have = slices.Clone(f.usable)
+			}
+			have[row], sound = false, false
+			f.links[row/f.sheet.Alpha].Suspect(f.id, "some blocks fail their checksums")
+		}
+		if sound {
+			return plan, nil
+		}
+		var err error
+		if plan, err = f.plan(have); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// load reads the runs of the given rows that are not here yet, all at once.
+func (f *frameWork) load(rows []int) {
+	var wg sync.WaitGroup
+	var mu sync.Mutex
+	missing := slices.DeleteFunc(slices.Clone(rows), func(row int) bool { return f.loaded[row] || !f.usable[row] })
+	for len(missing) > 0 {
+		first, n := missing[0], 1
+		for n < len(missing) && missing[n] == first+n && missing[n]%f.sheet.Alpha != 0 {
+			n++
+		}
+		missing = missing[n:]
+		wg.Go(func() {
+			i := first / f.sheet.Alpha
+			read, err := f.links[i].ReadAt(f.id, f.sheet.RunBytes(first, n), f.sheet.RunOffset(f.sheet.Frame, first))
+			mu.Lock()
+			defer mu.Unlock()
+			f.read, f.used, f.hung = f.read+int64(read), f.used.With(i), f.hung || errors.Is(err, fleet.ErrTimeout)
+			for row := first; row < first+n; row++ {
+				f.loaded[row], f.usable[row] = true, err == nil
+			}
+		})
+	}
+	wg.Wait()
+}
+
+// store gives the targets their files, where that adds to what they have.
+func (b *rebuilding) store() (written int64, err error) {
+	var gaining lrc.Set
+	for _, i := range (b.targets & b.links.Alive()).Nodes() {
+		if size := int64(len(b.files[i])); size > max(b.links[i].Size(b.id), int64(b.scheme.FirstFrame())) {
+			gaining = gaining.With(i)
+		}
+	}
+	errs := b.links.Each(gaining, func(i int, l *fleet.Link) error { return l.Put(b.id, b.files[i]) })
+	for _, i := range gaining.Nodes() {
+		if errs[i] == nil {
+			written += int64(len(b.files[i]))
+		}
+	}
+	return written, errors.Join(errs...)
+}

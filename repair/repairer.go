@@ -1,0 +1,92 @@
+// Package repair brings a volume's nodes back to full protection. It rebuilds
+// what a node lacks from the fewest rows that the code allows, scrubs every
+// share, and runs both unasked. It handles shares, and never sees a file.
+package repair
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// Options configure a Repairer.
+type Options struct {
+	Log        zerolog.Logger
+	Rate       int64         // bytes read a second; 0 is no limit
+	ScrubEvery time.Duration // 0 scrubs only after a rebuild
+}
+
+// A Repairer is safe for concurrent use; its jobs take turns.
+type Repairer struct {
+	fleet   *fleet.Fleet
+	store   *stripe.Store
+	options Options
+	log     zerolog.Logger
+
+	turn   chan struct{}         // held for a whole repair, or for one segment of a scrub
+	failed map[attempt]time.Time // guarded by turn: when to try again
+
+	mu        sync.Mutex
+	repairing Progress
+	scrubbing Progress
+	totals    Totals
+	logged    map[format.NodeID]fleet.State
+}
+
+// New returns a Repairer. store is nil if the volume could not be opened; then
+// there are no keys, and only RepairNode can do anything.
+func New(f *fleet.Fleet, store *stripe.Store, o Options) *Repairer {
+	return &Repairer{
+		fleet: f, store: store, options: o, log: o.Log, turn: make(chan struct{}, 1),
+		failed: map[attempt]time.Time{}, logged: map[format.NodeID]fleet.State{},
+	}
+}
+
+func (r *Repairer) takeTurn(ctx context.Context) (release func(), err error) {
+	select {
+	case r.turn <- struct{}{}:
+		return func() { <-r.turn }, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// Progress is that of a job under way. It is zero when there is none.
+type Progress struct {
+	Done, Total int64 // bytes
+	Started     time.Time
+}
+
+// Remaining estimates the time left from the pace so far, or returns 0.
+func (p Progress) Remaining() time.Duration {
+	if p.Done <= 0 {
+		return 0
+	}
+	return time.Duration(float64(time.Since(p.Started)) * float64(max(p.Total-p.Done, 0)) / float64(p.Done))
+}
+
+// Totals count all the work of a Repairer. Scrubbing is counted apart.
+type Totals struct {
+	ReadBytes, WrittenBytes       int64
+	Scrubs, CheckedBytes          int64
+	DamagedBlocks, RepairedBlocks int64
+}
+
+// State returns the progress of the repair and the scrub under way, and the totals.
+func (r *Repairer) State() (repairing, scrubbing Progress, totals Totals) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.repairing, r.scrubbing, r.totals
+}
+
+func (r *Repairer) update(fn func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	fn()
+}
