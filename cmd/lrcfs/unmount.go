@@ -1,0 +1,20 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/lrcfs/lrcfs/internal/service"
+)
+
+func newUnmount() *cobra.Command {
+	return &cobra.Command{
+		Use:     "unmount DIR",
+		Aliases: []string{"umount"},
+		Short:   "Unmount a volume",
+		Long:    "Unmount the volume at DIR. Returns when everything is durable and the process has gone.",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return service.Unmount(cmd.Context(), mountPoint(args[0]))
+		},
+	}
+}

@@ -1,0 +1,56 @@
+package service
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/volume"
+	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// Create makes a volume on the configuration's nodes, and returns warnings
+// about them. With write it also makes the configuration file. If it fails, it
+// leaves no node and no file behind.
+func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logger) (_ []string, err error) {
+	s := &service{log: log, stopDaemons: func() {}}
+	s.config.Store(cfg)
+	if s.fleet, err = newFleet(cfg, nil, log); err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, s.close()) }()
+	options, err := s.storeOptions()
+	if err == nil {
+		err = s.fleet.Vacant()
+	}
+	if err == nil && write {
+		err = cfg.Create()
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := s.format(layout, options); err != nil {
+		if write {
+			_ = os.Remove(cfg.Path) // ours, and of no use now
+		}
+		return nil, errors.Join(fmt.Errorf("making the volume: %w", err), s.fleet.Abandon())
+	}
+	return warnings(layout, s.fleet.Report().Nodes), nil
+}
+
+func (s *service) format(layout lrc.Layout, o stripe.Options) error {
+	store, err := stripe.Create(s.fleet, layout, o)
+	if err != nil {
+		return err
+	}
+	l, err := ledger.Create(s.fleet, store, ledger.Options{Log: s.log, IndexDir: s.config.Load().Index, Manual: true})
+	if err != nil {
+		return err
+	}
+	return errors.Join(volume.Format(l, uint32(os.Geteuid()), uint32(os.Getegid())), l.Close())
+}

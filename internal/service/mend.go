@@ -1,0 +1,185 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/text"
+	"github.com/lrcfs/lrcfs/internal/volume"
+	"github.com/lrcfs/lrcfs/repair"
+)
+
+// RepairRequest names one node, or none for all.
+type RepairRequest struct{ Node *format.NodeID }
+
+// RepairResult is what the repair command prints.
+type RepairResult struct {
+	ReadBytes    int64           `json:"read_bytes"`
+	WrittenBytes int64           `json:"written_bytes"`
+	Helpers      []format.NodeID `json:"helpers"`
+	Problems     []string        `json:"problems,omitempty"` // what is still wrong
+}
+
+// Repair rebuilds what is missing, now.
+var Repair = Operation[RepairRequest, RepairResult]{name: "repair", partial: true, run: (*service).repair}
+
+var errSalvaging = errors.New("the volume is mounted with --salvage, which changes nothing; unmount it first")
+
+func (s *service) repair(ctx context.Context, req RepairRequest, report Report) (RepairResult, error) {
+	defer s.relayRepair(report)()
+	var done repair.Result
+	var err error
+	switch {
+	case s.salvaging:
+		return RepairResult{}, errSalvaging
+	case s.unavailable != nil && (req.Node == nil || len(s.fleet.Schemes()) == 0):
+		return RepairResult{}, s.unavailable
+	case req.Node == nil:
+		done, err = s.repairer.Repair(ctx)
+	case !slices.Contains(s.fleet.Roster().Members(), *req.Node):
+		return RepairResult{}, UsageError(fmt.Sprintf("the volume has no node %d; lrcfs status lists them", *req.Node))
+	default:
+		done, err = s.repairer.RepairNode(ctx, *req.Node)
+	}
+	return RepairResult{done.ReadBytes, done.WrittenBytes, listed(done.Helpers), s.problems(err, req.Node)}, ctx.Err()
+}
+
+func (s *service) relayRepair(report Report) (stop func()) {
+	return relay(report, func() control.Progress {
+		repairing, scrubbing, _ := s.repairer.State()
+		if repairing.Total > 0 {
+			return control.Progress{Task: "repairing", Done: repairing.Done, Total: repairing.Total}
+		}
+		return control.Progress{Task: "scrubbing", Done: scrubbing.Done, Total: scrubbing.Total}
+	})
+}
+
+// problems lists an error and the nodes that are not well, or only one of them.
+func (s *service) problems(err error, only *format.NodeID) (list []string) {
+	if err != nil {
+		list = append(list, err.Error())
+	}
+	for _, n := range s.fleet.Report().Nodes {
+		if n.State != fleet.OK && (only == nil || n.ID == *only && err == nil) {
+			list = append(list, fmt.Sprintf("node %d is %s: %s", n.ID, n.State, n.Reason))
+		}
+	}
+	return list
+}
+
+// listed makes an empty list print as [] and not as null.
+func listed[T any](list []T) []T { return append([]T{}, list...) }
+
+// ScrubResult is what the scrub command prints.
+type ScrubResult struct {
+	CheckedBytes   int64           `json:"checked_bytes"`
+	DamagedBlocks  int             `json:"damaged_blocks"`
+	RepairedBlocks int             `json:"repaired_blocks"`
+	SuspectNodes   []format.NodeID `json:"suspect_nodes"`
+	LyingNodes     []format.NodeID `json:"lying_nodes"`
+	LostFiles      []string        `json:"lost_files"`
+	Problems       []string        `json:"problems,omitempty"`
+}
+
+// Scrub checks every share and tag, and mends what it can.
+var Scrub = Operation[None, ScrubResult]{name: "scrub", run: (*service).scrub}
+
+func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult, error) {
+	if s.salvaging {
+		return ScrubResult{}, errSalvaging
+	}
+	defer s.relayRepair(report)()
+	found, err := s.repairer.Scrub(ctx)
+	var lost []string
+	if len(found.Unsolved) > 0 && ctx.Err() == nil {
+		var lossErr error
+		lost, lossErr = s.sortOutLosses(ctx, found.Unsolved)
+		err = errors.Join(err, lossErr)
+	}
+	return ScrubResult{
+		found.CheckedBytes, found.DamagedBlocks, found.RepairedBlocks,
+		listed(found.Suspects), listed(found.Liars), listed(lost), s.problems(err, nil),
+	}, ctx.Err()
+}
+
+// sortOutLosses rescues what it can from segments with lost stripes, and
+// returns the paths of the files that are in those stripes.
+func (s *service) sortOutLosses(ctx context.Context, segments []format.SegmentID) (paths []string, err error) {
+	if !s.ledger.ReadOnly() {
+		if err = s.freeOrphans(); err == nil {
+			err = s.ledger.Evacuate(ctx)
+		}
+	}
+	objects, readErr := s.ledger.Unreadable(ctx, segments)
+	if readErr != nil {
+		return nil, errors.Join(err, readErr)
+	}
+	err = errors.Join(err, s.withVolume(func(v *volume.Volume) error {
+		for _, snap := range slices.Sorted(maps.Keys(objects)) {
+			found, err := v.Paths(snap, objects[snap])
+			if err != nil && !errors.Is(err, ledger.ErrNoSnapshot) {
+				return err
+			}
+			for _, path := range found {
+				paths = append(paths, text.Unicode(path))
+			}
+		}
+		return nil
+	}))
+	remains := func(id format.SegmentID) bool {
+		_, needed := s.fleet.Segment(id)
+		return needed
+	}
+	if err == nil && len(paths) == 0 && slices.ContainsFunc(segments, remains) {
+		err = errors.New("some stripes cannot be decoded, though no named file is in them")
+	}
+	return paths, err
+}
+
+// CompactResult is what the compact command prints.
+type CompactResult struct {
+	FreedBytes  int64 `json:"freed_bytes"`  // on all nodes together
+	StoredBytes int64 `json:"stored_bytes"` // likewise
+	KeptBytes   int64 `json:"kept_bytes"`   // dead, and kept until every node is whole
+}
+
+// Compact frees dead space now.
+var Compact = Operation[None, CompactResult]{name: "compact", run: (*service).compact}
+
+func (s *service) compact(ctx context.Context, _ None, report Report) (CompactResult, error) {
+	stored := func() (bytes int64) {
+		for _, n := range s.fleet.Report().Nodes {
+			bytes += n.Stored
+		}
+		return bytes
+	}
+	before := stored()
+	if err := s.freeOrphans(); err != nil {
+		return CompactResult{}, err
+	}
+	if err := s.ledger.Compact(ctx, copying("compacting", report)); err != nil {
+		return CompactResult{}, err
+	}
+	_, kept, err := s.fleet.Sweep(false)
+	after := stored()
+	return CompactResult{max(before-after, 0), after, kept}, err
+}
+
+func copying(task string, report Report) ledger.Progress {
+	return func(done, total int64) { report(control.Progress{Task: task, Done: done, Total: total}) }
+}
+
+// A UsageError is the caller's mistake, and no failure of the volume.
+type UsageError string
+
+func (e UsageError) Error() string { return string(e) }
+
+// Usage marks the error for the control socket and the exit code.
+func (UsageError) Usage() bool { return true }

@@ -1,0 +1,226 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/fs"
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/volume"
+)
+
+// MountOptions configure Mount.
+type MountOptions struct {
+	FS             fs.Options
+	Log            zerolog.Logger
+	AcceptRollback bool
+	Salvage        bool
+	Ready          func() // called once the mount answers
+}
+
+// claim asks the holder of a volume to make way. A mount refuses, and any
+// other holder answers by going away.
+var claim = Operation[None, None]{name: "claim", partial: true,
+	run: func(s *service, _ context.Context, _ None, _ Report) (None, error) {
+		return None{}, fmt.Errorf("the volume is already mounted at %q, by process %d", s.mountPoint, os.Getpid())
+	}}
+
+// take returns the volume's address once no other process has it.
+func take(ctx context.Context, cfg *config.Config) (*control.Server, error) {
+	address := control.VolumeAddress(cfg.Index)
+	for {
+		server, err := control.Listen(address)
+		if !errors.Is(err, control.ErrTaken) {
+			return server, err
+		}
+		if _, err := control.Call[None, None](ctx, address, claim.name, None{}, nil); !nobody(err) {
+			return nil, err
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+// Mount serves the volume at dir until it is unmounted or ctx ends, and then
+// makes everything durable.
+func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) error {
+	server, err := take(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+	if err := checkMountPoint(cfg, dir); err != nil {
+		return err
+	}
+	door, err := takeMountPoint(ctx, dir)
+	if err != nil {
+		return err
+	}
+	defer door.Close()
+	s, err := openForMount(cfg, o)
+	if err != nil {
+		return err
+	}
+	s.mountPoint = dir
+	o.FS.Source, o.FS.Log, o.FS.ReadOnly = cfg.Path, o.Log, o.FS.ReadOnly || o.Salvage
+	mounted, err := fs.Mount(s.volume, dir, o.FS)
+	if err != nil {
+		return errors.Join(err, s.close())
+	}
+	// After a plain umount, callers wait until the volume has been closed.
+	s.serve(server, func(string) bool {
+		_, ok, err := fs.Mounted(dir)
+		return ok || err != nil
+	})
+	closing := &closing{done: make(chan struct{})}
+	control.Handle(door, unmountCall, func(context.Context, None, Report) (None, error) { return None{}, s.unmount(mounted, closing) })
+	door.Serve()
+	o.Ready()
+	o.Log.Info().Str("mount_point", dir).Msg("mounted")
+	if !o.Salvage {
+		s.startDaemons()
+	}
+
+	s.awaitEnd(ctx, mounted)
+	server.Drain()
+	closing.err = s.close()
+	close(closing.done)
+	o.Log.Err(closing.err).Msg("unmounted")
+	return closing.err
+}
+
+func checkMountPoint(cfg *config.Config, dir string) error {
+	if err := fs.ClearDead(dir); err != nil {
+		return err
+	}
+	if source, ok, err := fs.Mounted(dir); ok || err != nil {
+		return errors.Join(err, fmt.Errorf("%q is mounted at %q already; unmount it first", source, dir))
+	}
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		return UsageError(fmt.Sprintf("the mount point %q is not a directory; make it first", dir))
+	}
+	return cfg.CheckMountPoint(dir)
+}
+
+// takeMountPoint waits for a process that served dir before, and is closing.
+func takeMountPoint(ctx context.Context, dir string) (*control.Server, error) {
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		door, err := control.Listen(control.MountAddress(dir))
+		if !errors.Is(err, control.ErrTaken) {
+			return door, err
+		}
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			return nil, fmt.Errorf("another process still serves an earlier mount at %q", dir)
+		}
+	}
+}
+
+func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
+	s, err := open(cfg, o.Log, openOptions{
+		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
+		ledger: ledger.Options{ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
+			switch {
+			case o.Salvage:
+				o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
+			case o.AcceptRollback:
+				o.Log.Warn().Err(loss.Cause).Msgf("rolling back: %s", loss)
+			default:
+				return fmt.Errorf("%w\nIf the nodes are gone for good, --salvage reads an older state and changes nothing; with --accept-rollback %s",
+					loss.Cause, loss)
+			}
+			return nil
+		}},
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err = s.unavailable; err == nil {
+		s.volume, err = volume.Open(s.ledger, o.Log)
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	return s, nil
+}
+
+// awaitEnd returns once the mount is gone. When told to stop it unmounts, and
+// if programs still use the mount, it cuts them off.
+func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
+	gone := make(chan struct{})
+	go func() {
+		mounted.Wait()
+		close(gone)
+	}()
+	select {
+	case <-gone:
+		return
+	case <-ctx.Done():
+	}
+	err := mounted.Unmount()
+	if errors.Is(err, syscall.EBUSY) {
+		s.log.Warn().Msg("stopping while the mount is in use; what was written so far is kept")
+		err = fs.Detach(s.mountPoint)
+	}
+	if err != nil {
+		s.log.Warn().Err(err).Msg("could not remove the mount")
+	}
+	select {
+	case <-gone:
+	case <-time.After(time.Second):
+	}
+}
+
+const unmountCall = "unmount"
+
+// closing carries the outcome of the last commit to whoever asked for it.
+type closing struct {
+	done chan struct{}
+	err  error
+}
+
+func (s *service) unmount(mounted *fs.Server, c *closing) error {
+	if _, ok, _ := fs.Mounted(s.mountPoint); ok {
+		if err := s.ledger.Sync(); err != nil {
+			return fmt.Errorf("still mounted, because the last changes cannot be stored (umount would give them up): %w", err)
+		}
+		if err := mounted.Unmount(); err != nil {
+			return err
+		}
+	}
+	<-c.done
+	return c.err
+}
+
+// Unmount returns when everything is durable and the serving process has gone.
+func Unmount(ctx context.Context, dir string) error {
+	address := control.MountAddress(dir)
+	pid, _, err := control.Owner(address)
+	if err == nil {
+		_, err = control.Call[None, None](ctx, address, unmountCall, None{}, nil)
+	}
+	if err != nil && !nobody(err) {
+		return err
+	}
+	if pid != 0 {
+		if err := control.WaitExit(ctx, pid); err != nil {
+			return err
+		}
+	}
+	if err == nil {
+		return nil
+	}
+	// Nobody answered, so a mount that is still there has lost its process.
+	if _, ok, err := fs.Mounted(dir); err != nil || !ok && pid != 0 {
+		return err
+	} else if !ok {
+		return fmt.Errorf("%q: %w", dir, fs.ErrNotMounted)
+	}
+	return fs.Detach(dir)
+}

@@ -1,0 +1,125 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+)
+
+// A Report is told how far a long operation has got.
+type Report = func(control.Progress)
+
+// None is the request or result of an operation that has none.
+type None struct{}
+
+// An Operation works alike on a mounted volume and an unmounted one.
+type Operation[Req, Res any] struct {
+	name    string
+	partial bool // it can do something even if the volume is unavailable
+	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
+}
+
+// A Caller says which volume an operation is for, and where it reports.
+type Caller struct {
+	Config *config.Config
+	Log    zerolog.Logger
+	Report Report // may be nil
+}
+
+// Do has the process that holds the volume run the operation, or else opens
+// the volume for just that long.
+func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (res Res, err error) {
+	if c.Report == nil {
+		c.Report = func(control.Progress) {}
+	}
+	address := control.VolumeAddress(c.Config.Index)
+	for {
+		res, err = control.Call[Req, Res](ctx, address, op.name, req, c.Report)
+		if !nobody(err) {
+			return res, err
+		}
+		server, err := control.Listen(address)
+		if err == nil {
+			return op.runHere(ctx, server, c, req)
+		}
+		if !errors.Is(err, control.ErrTaken) {
+			return res, err
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+func nobody(err error) bool {
+	return errors.Is(err, control.ErrNoServer) || errors.Is(err, control.ErrGone)
+}
+
+func (op Operation[Req, Res]) runHere(ctx context.Context, server *control.Server, c Caller, req Req) (res Res, err error) {
+	defer server.Close()
+	s, err := open(c.Config, c.Log, openOptions{ledger: ledger.Options{Manual: true}})
+	if err != nil {
+		return res, err
+	}
+	// Others may look on, and wait their turn for anything else.
+	s.serve(server, func(name string) bool { return name == Status.name })
+	res, err = op.call(ctx, s, req, c.Report)
+	server.Drain()
+	return res, errors.Join(err, s.close())
+}
+
+func (op Operation[Req, Res]) call(ctx context.Context, s *service, req Req, report Report) (res Res, err error) {
+	if s.unavailable != nil && !op.partial {
+		return res, s.unavailable
+	}
+	return op.run(s, ctx, req, report)
+}
+
+// register answers the operation while admits says so. Other calls are held
+// until this process has let go of the volume, and are then made afresh.
+func (op Operation[Req, Res]) register(server *control.Server, s *service, admits func(name string) bool) {
+	control.Handle(server, op.name, func(ctx context.Context, req Req, report Report) (res Res, err error) {
+		if !admits(op.name) {
+			<-ctx.Done()
+			return res, ctx.Err()
+		}
+		return op.call(ctx, s, req, report)
+	})
+}
+
+func (s *service) serve(server *control.Server, admits func(name string) bool) {
+	for _, register := range []func(*control.Server, *service, func(string) bool){
+		Status.register, Repair.register, Scrub.register, Compact.register,
+		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
+		PlanReshape.register, Reshape.register, Refresh.register, claim.register,
+	} {
+		register(server, s, admits)
+	}
+	server.Serve()
+}
+
+// relay reports a job's progress until the returned function is called.
+func relay(report Report, progress func() control.Progress) (stop func()) {
+	quit, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			select {
+			case <-quit:
+				return
+			case <-time.After(100 * time.Millisecond):
+			}
+			if p := progress(); p.Total > 0 {
+				report(p)
+			}
+		}
+	}()
+	return func() {
+		close(quit)
+		<-done
+	}
+}

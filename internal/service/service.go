@@ -1,0 +1,184 @@
+// Package service puts the parts together: it opens the volume that a
+// configuration names, and runs the commands' work on it, in this process or in
+// the one that has it open.
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rs/zerolog"
+
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/volume"
+	"github.com/lrcfs/lrcfs/repair"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// A service is a volume as far as it could be opened.
+type service struct {
+	config     atomic.Pointer[config.Config]
+	log        zerolog.Logger
+	entropy    *os.File
+	fleet      *fleet.Fleet
+	repairer   *repair.Repairer
+	mountPoint string
+	salvaging  bool
+
+	// unavailable says why the rest are nil.
+	unavailable error
+	store       *stripe.Store
+	ledger      *ledger.Ledger
+	volume      *volume.Volume // only while mounted
+
+	reshaping sync.Mutex
+	migrated  uint64 // guarded by reshaping: the generation that all has been copied to
+
+	stopDaemons func()
+}
+
+type openOptions struct {
+	ledger         ledger.Options
+	acceptRollback bool
+	salvage        bool
+}
+
+// open fails only if there is nothing to report on. Otherwise any trouble is
+// left in s.unavailable.
+func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, err error) {
+	s := &service{log: log, salvaging: o.salvage, stopDaemons: func() {}}
+	s.config.Store(cfg)
+	pending, err := loadPending(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if s.fleet, err = newFleet(cfg, pending, log); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, s.close())
+		}
+	}()
+	storeOptions, err := s.storeOptions()
+	if err != nil {
+		return nil, err
+	}
+	storeOptions.AcceptRollback = o.acceptRollback || o.salvage
+	store, err := stripe.Open(s.fleet, storeOptions)
+	if errors.Is(err, fleet.ErrInUse) {
+		return nil, err
+	}
+	if err == nil {
+		if err := s.checkConfig(pending); err != nil {
+			return nil, err
+		}
+		if o.ledger.Log = log; !o.salvage {
+			o.ledger.IndexDir = cfg.Index
+		}
+		s.ledger, err = ledger.Open(s.fleet, store, o.ledger)
+	}
+	if s.unavailable = err; err == nil {
+		s.store = store
+	}
+	s.repairer = repair.New(s.fleet, s.store, repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery})
+	return s, nil
+}
+
+func (s *service) storeOptions() (stripe.Options, error) {
+	cfg := s.config.Load()
+	if cfg.Entropy == "" {
+		return stripe.Options{Log: s.log}, nil
+	}
+	info, err := os.Stat(cfg.Entropy)
+	if err == nil && info.Mode()&(fs.ModeCharDevice|fs.ModeNamedPipe) == 0 {
+		err = errors.New("it is no device, and a file would give the same bytes at every mount")
+	}
+	if err == nil {
+		s.entropy, err = os.Open(cfg.Entropy)
+	}
+	if err != nil {
+		return stripe.Options{}, &config.Error{
+			File: cfg.Path, Key: "entropy", Problem: err.Error(), Remedy: "name a source such as /dev/hwrng, or remove the key",
+		}
+	}
+	return stripe.Options{Log: s.log, Entropy: s.entropy}, nil
+}
+
+// checkConfig refuses a configuration that describes some other shape.
+func (s *service) checkConfig(pending *config.Config) error {
+	cfg := s.config.Load()
+	for _, scheme := range s.fleet.Schemes() {
+		if describes(cfg, scheme) || pending != nil && describes(pending, scheme) {
+			return nil
+		}
+	}
+	layout := s.fleet.Newest().Layout
+	problem := &config.Error{
+		File: cfg.Path, Key: "code", Problem: fmt.Sprintf("it differs from the volume's (%s)", layout),
+		Remedy: "put it back; to change the volume, write a second file and run lrcfs reshape",
+	}
+	if len(cfg.Nodes) != layout.Nodes {
+		problem.Key, problem.Problem = "nodes", fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), layout.Nodes)
+	}
+	return problem
+}
+
+func describes(cfg *config.Config, scheme *format.Scheme) bool {
+	return len(cfg.Nodes) == scheme.Layout.Nodes && (cfg.Code == nil || *cfg.Code == scheme.Layout)
+}
+
+// startDaemons runs until close the work that needs no asking.
+func (s *service) startDaemons() {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() { s.repairer.Run(ctx) })
+	wg.Go(func() { s.keepReshaping(ctx) })
+	s.stopDaemons = func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+// withVolume runs fn on the files, opening them for the call if they are not mounted.
+func (s *service) withVolume(fn func(*volume.Volume) error) error {
+	if s.volume != nil {
+		return fn(s.volume)
+	}
+	v, err := volume.Open(s.ledger, s.log)
+	if err != nil {
+		return err
+	}
+	defer v.Close()
+	return fn(v)
+}
+
+// freeOrphans removes the files that were open and unlinked at a crash.
+func (s *service) freeOrphans() error {
+	return s.withVolume(func(*volume.Volume) error { return nil })
+}
+
+// close makes everything durable.
+func (s *service) close() (err error) {
+	s.stopDaemons()
+	if s.volume != nil {
+		s.volume.Close()
+	}
+	if s.ledger != nil {
+		if err = s.ledger.Close(); err != nil {
+			err = fmt.Errorf("the last changes could not be stored: %w", err)
+		}
+	}
+	if s.entropy != nil {
+		_ = s.entropy.Close() // it was only read
+	}
+	return errors.Join(err, s.fleet.Close())
+}

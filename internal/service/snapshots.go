@@ -1,0 +1,53 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/text"
+)
+
+// CreateSnapshot takes the name as bytes, which JSON keeps as they are.
+var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create",
+	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
+		err := s.ledger.CreateSnapshot(string(name))
+		if errors.Is(err, ledger.ErrSnapshotName) {
+			err = UsageError(err.Error())
+		}
+		return None{}, err
+	}}
+
+// DeleteSnapshot removes a snapshot. Compaction then frees its space.
+var DeleteSnapshot = Operation[[]byte, None]{name: "snapshot-delete",
+	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
+		return None{}, s.ledger.DeleteSnapshot(string(name))
+	}}
+
+// SnapshotList is what the snapshot list command prints.
+type SnapshotList struct {
+	Snapshots []SnapshotStatus `json:"snapshots"`
+}
+
+// SnapshotStatus describes one snapshot.
+type SnapshotStatus struct {
+	Name           string    `json:"name"`
+	Created        time.Time `json:"created"`
+	ExclusiveBytes int64     `json:"exclusive_bytes"` // what deleting it would free
+}
+
+// ListSnapshots lists the snapshots, oldest first.
+var ListSnapshots = Operation[None, SnapshotList]{name: "snapshot-list",
+	run: func(s *service, ctx context.Context, _ None, _ Report) (SnapshotList, error) {
+		list := SnapshotList{[]SnapshotStatus{}}
+		snapshots := s.ledger.Snapshots()
+		if len(snapshots) == 0 {
+			return list, nil
+		}
+		exclusive, err := s.ledger.Exclusive(ctx)
+		for _, snap := range snapshots {
+			list.Snapshots = append(list.Snapshots, SnapshotStatus{text.Unicode(snap.Name), snap.Created, exclusive[snap.ID]})
+		}
+		return list, err
+	}}

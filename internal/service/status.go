@@ -1,0 +1,126 @@
+package service
+
+import (
+	"context"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/repair"
+)
+
+// Health is a volume's condition in one word.
+type Health string
+
+// The conditions of a volume.
+const (
+	Healthy     Health = "healthy"
+	Degraded    Health = "degraded"
+	Repairing   Health = "repairing"
+	ReadOnly    Health = "read-only"
+	Unavailable Health = "unavailable"
+)
+
+// VolumeStatus is what the status command prints. Its keys are a promise.
+type VolumeStatus struct {
+	State      Health       `json:"state"`
+	Reason     string       `json:"reason,omitempty"`
+	PID        int          `json:"pid,omitempty"`
+	MountPoint string       `json:"mount_point,omitempty"`
+	Layout     string       `json:"layout,omitempty"`
+	CanLose    int          `json:"can_lose"`
+	TotalBytes int64        `json:"total_bytes"`
+	FreeBytes  int64        `json:"free_bytes"`
+	UsedBytes  int64        `json:"used_bytes"`
+	Reshaping  bool         `json:"reshaping,omitempty"`
+	Repair     *JobStatus   `json:"repair,omitempty"`
+	Scrub      *JobStatus   `json:"scrub,omitempty"`
+	Nodes      []NodeStatus `json:"nodes"`
+	Warnings   []string     `json:"warnings,omitempty"`
+}
+
+// NodeStatus describes one node.
+type NodeStatus struct {
+	ID           format.NodeID `json:"id"`
+	Location     string        `json:"location"`
+	Group        int           `json:"group"`
+	Parity       bool          `json:"parity"`
+	Leaving      bool          `json:"leaving,omitempty"`
+	State        fleet.State   `json:"state"`
+	Reason       string        `json:"reason"`
+	StoredBytes  int64         `json:"stored_bytes"`
+	BacklogBytes int64         `json:"backlog_bytes"`
+}
+
+// JobStatus is the progress of a repair or a scrub.
+type JobStatus struct {
+	DoneBytes   int64 `json:"done_bytes"`
+	TotalBytes  int64 `json:"total_bytes"`
+	SecondsLeft int64 `json:"seconds_left"`
+}
+
+// Status looks at the nodes afresh, and changes nothing on them.
+var Status = Operation[None, VolumeStatus]{name: "status", partial: true,
+	run: func(s *service, ctx context.Context, _ None, _ Report) (VolumeStatus, error) {
+		ctx, cancel := context.WithTimeout(ctx, 2*time.Second) // a hung node is news too
+		defer cancel()
+		s.fleet.Probe(ctx)
+		return s.status(), nil
+	}}
+
+func (s *service) status() VolumeStatus {
+	report := s.fleet.Report()
+	repairing, scrubbing, _ := s.repairer.State()
+	st := VolumeStatus{
+		MountPoint: s.mountPoint, CanLose: max(report.CanLose, 0), Nodes: []NodeStatus{},
+		Repair: jobStatus(repairing), Scrub: jobStatus(scrubbing), Reshaping: len(s.fleet.Schemes()) > 1,
+	}
+	if s.mountPoint != "" {
+		st.PID = os.Getpid()
+	}
+	for _, n := range report.Nodes {
+		st.Nodes = append(st.Nodes, NodeStatus{n.ID, n.Location, n.Group, n.Parity, n.Leaving, n.State, n.Reason, n.Stored, n.Backlog})
+	}
+	if len(report.Nodes) > 0 {
+		layout := s.fleet.Newest().Layout
+		st.Layout, st.Warnings = layout.String(), warnings(layout, report.Nodes)
+	}
+	if s.ledger != nil {
+		space := s.ledger.Space()
+		st.TotalBytes, st.FreeBytes, st.UsedBytes = space.Total, space.Free, s.ledger.Stored()
+	}
+	st.State, st.Reason = s.health(report, st.Repair != nil)
+	if st.State == Unavailable || report.Lost > 0 {
+		st.CanLose = 0
+	}
+	return st
+}
+
+func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
+	switch {
+	case s.unavailable != nil:
+		return Unavailable, s.unavailable.Error()
+	case !report.Writable && report.CanLose < 0:
+		return Unavailable, "too few nodes are present to read every file"
+	case !report.Writable:
+		return ReadOnly, "too few nodes are present to write"
+	case repairing:
+		return Repairing, ""
+	case report.Lost > 0:
+		return Degraded, "some stripes are beyond repair; lrcfs scrub names the files"
+	case report.CanLose < 0:
+		return Degraded, "some files cannot be read until more nodes are back"
+	case slices.ContainsFunc(report.Nodes, func(n fleet.NodeReport) bool { return n.State != fleet.OK }):
+		return Degraded, ""
+	}
+	return Healthy, ""
+}
+
+func jobStatus(p repair.Progress) *JobStatus {
+	if p.Total == 0 {
+		return nil
+	}
+	return &JobStatus{min(p.Done, p.Total), p.Total, int64(p.Remaining().Round(time.Second).Seconds())}
+}
