@@ -1,0 +1,38 @@
+VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null | sed 's/^v//' | grep . || echo 0.1.0)
+SUDO    := $(if $(filter 0,$(shell id -u)),,sudo)
+LINTER  := bin/tools/v2.15.0/golangci-lint
+
+# need installs the Debian packages that are missing.
+need = @scripts/need $(1)
+
+# Tests mount disks and change user, so they run as root. They are built as you.
+AS_ROOT := $(if $(SUDO),sudo -E env "PATH=$(PATH)" GOCACHE=/root/.cache/go-build GOMODCACHE=$(shell go env GOMODCACHE))
+GO_TEST  = go test $(if $(SUDO),-exec '$(AS_ROOT)')
+TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl
+
+.PHONY: bin/lrcfs demo test lint clean
+
+bin/lrcfs:
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.release=$(VERSION)' -o $@ ./cmd/lrcfs
+
+demo: bin/lrcfs
+	$(call need,fuse3)
+	@$(if $(shell test -w /dev/fuse && echo yes),,$(SUDO)) scripts/demo bin/lrcfs "$$(go env GOROOT)/src/crypto"
+
+test:
+	$(call need,$(TEST_PACKAGES))
+	$(GO_TEST) -race -parallel 4 -timeout 20m ./...
+
+lint: $(LINTER)
+	CGO_ENABLED=0 GOARCH=arm64 go vet ./gf/...
+	go build ./...
+	go vet ./...
+	$(LINTER) run
+
+$(LINTER):
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(notdir $(@D))
+
+clean:
+	rm -rf bin dist
+
+-include packaging/packaging.mk
