@@ -8,6 +8,12 @@ const unlimited = 1 << 48
 // Space is counted in bytes of data, before coding.
 type Space struct{ Total, Free int64 }
 
+// An allowance is room on one disk that the nodes must leave to others.
+type allowance struct {
+	device uint64
+	bytes  int64
+}
+
 // Space returns what the newest generation can hold. It is cheap.
 func (f *Fleet) Space() Space { return *f.space.Load() }
 

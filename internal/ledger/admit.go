@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"syscall"
@@ -67,6 +68,28 @@ func (l *Ledger) admit(need Need) error {
 		return fmt.Errorf("a node is full: %w", syscall.ENOSPC)
 	}
 	return nil
+}
+
+// errOvertaken says that others took the room after an update was admitted.
+var errOvertaken = errors.New("the room has been taken")
+
+// transactWithRoom looks at the space again under the lock, since any number
+// of updates can be admitted to the same room.
+func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (crowded []string, err error) {
+	for {
+		if err := l.admit(need); err != nil {
+			return nil, err
+		}
+		crowded, err = l.transact(func(tx *Tx) error {
+			if !need.Frees && l.space().Free < need.Bytes+updateCost {
+				return errOvertaken
+			}
+			return fn(tx)
+		})
+		if !errors.Is(err, errOvertaken) {
+			return crowded, err
+		}
+	}
 }
 
 func (s *stage) full() bool { return s.memory > s.limit }

@@ -52,6 +52,15 @@ func (l *Ledger) keepCommitting(ctx context.Context) {
 	}
 }
 
+// A pass is what is remembered of the last compaction that ran to its end.
+type pass struct {
+	keep float64 // its policy's
+	left int64   // the garbage that it put up with
+	// unsure says that there has been none since a crash, which leaves garbage
+	// that no commit has counted.
+	unsure bool
+}
+
 // waste is what compaction might gain, in bytes of data.
 type waste struct {
 	version           uint64
