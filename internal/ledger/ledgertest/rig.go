@@ -73,12 +73,19 @@ func (r *Rig) NewFleet() *fleet.Fleet {
 // Create makes the volume.
 func (r *Rig) Create(layout lrc.Layout) {
 	r.t.Helper()
-	var err error
+	r.must(r.TryCreate(layout))
+}
+
+// TryCreate makes the volume, or leaves the rig closed.
+func (r *Rig) TryCreate(layout lrc.Layout) (err error) {
 	r.Fleet = r.NewFleet()
 	if r.Store, err = stripe.Create(r.Fleet, layout, stripe.Options{Log: r.Options.Log}); err == nil {
 		r.Ledger, err = ledger.Create(r.Fleet, r.Store, r.Options)
 	}
-	r.must(err)
+	if err != nil {
+		r.Kill()
+	}
+	return err
 }
 
 // Open opens the volume, or leaves the rig closed.

@@ -1,0 +1,110 @@
+package crash
+
+import (
+	"testing"
+
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+// bulk is too much to ride in a commit.
+const bulk = 270 << 10
+
+type step struct {
+	name string
+	run  func(*world) error
+}
+
+// A workload is steps, and the nodes to run them on.
+type workload struct {
+	name      string
+	layout    lrc.Layout
+	nodes     int // those beyond the layout's start empty
+	objects   int // how many of the nodes cannot append
+	tolerance int
+	every     int // unless the run is exhaustive, one I/O in so many is tried
+	steps     []step
+}
+
+var workloads = []workload{
+	{"three", three, 3, 0, 1, 1, everyday},
+	{"object stores", three, 3, 2, 1, 1, everyday},
+	{"refresh", three, 3, 0, 1, 1, reshaping(three, 0)},
+	{"reshape", three, 7, 1, 1, 1, reshaping(five, 2)},
+	{"full frames", three, 3, 0, 1, 4, fullFrames},
+	{"default", ledgertest.Default, 10, 0, 3, 12, everyday},
+	{"default refresh", ledgertest.Default, 10, 1, 3, 24, reshaping(ledgertest.Default, 0)},
+}
+
+func (wl workload) start(t *testing.T, seed uint64) *world {
+	t.Helper()
+	nodes := ledgertest.Nodes(0, wl.nodes)
+	for _, n := range nodes[len(nodes)-wl.objects:] {
+		n.SetAppends(false)
+	}
+	return newWorld(t, wl.layout, nodes, seed)
+}
+
+// tries reports whether the n-th I/O is one to try.
+func (wl workload) tries(n int) bool { return *exhaustive || (n+int(*firstSeed))%wl.every == 0 }
+
+func store(object uint64, off, size int) func(*world) error {
+	return func(w *world) error { return w.store(object, off, size) }
+}
+
+func remove(object uint64) func(*world) error {
+	return func(w *world) error { return w.remove(object) }
+}
+
+func remount(w *world) error {
+	if w.Ledger != nil { // an earlier try may have got this far
+		if err := w.put("unmount"); err != nil {
+			return err
+		}
+		if err := w.acknowledge(w.unmount()); err != nil {
+			return err
+		}
+	}
+	return w.mount()
+}
+
+var everyday = []step{
+	{"a commit", (*world).commit},
+	{"a small file", store(1, 0, 9000)},
+	{"a snapshot", func(w *world) error { return w.snapshot("first") }},
+	{"an overwrite", store(1, 3000, 2000)},
+	{"bulk data", store(2, 0, bulk)},
+	{"an overwrite of it", store(2, 20_000, 100_000)},
+	{"a compaction", (*world).compact},
+	{"a removal", remove(2)},
+	{"a remount", remount},
+	{"another file", store(3, 5000, 100)},
+	{"deleting the snapshot", func(w *world) error { return w.deleteSnapshot("first") }},
+	{"a second compaction", (*world).compact},
+}
+
+// fullFrames has data written in the background, before any commit asks for it.
+var fullFrames = []step{
+	{"a frame and a bit", func(w *world) error { return w.store(1, 0, w.Store.FrameSize()+1000) }},
+	{"a removal", remove(1)},
+	{"a compaction", (*world).compact},
+}
+
+// reshaping moves the volume to the nodes from first on.
+func reshaping(layout lrc.Layout, first int) []step {
+	members := func(w *world) []*nodetest.Mem { return w.Nodes[first : first+layout.Nodes] }
+	return []step{
+		{"a small file", store(1, 0, 9000)},
+		{"a snapshot", func(w *world) error { return w.snapshot("before") }},
+		{"a new generation", func(w *world) error {
+			if len(w.Fleet.Schemes()) > 1 { // an earlier try got far enough
+				return nil
+			}
+			return w.begin(layout, members(w))
+		}},
+		{"a write between generations", store(1, 4000, 100)},
+		{"the migration", (*world).migrate},
+		{"a commit", (*world).commit},
+	}
+}
