@@ -54,6 +54,7 @@ type Ledger struct {
 
 	maintenance sync.Mutex // checkpoints, compaction and changes to snapshots
 	lostSeen    int
+	lastPass    pass
 
 	committing  sync.Mutex
 	head        format.Header
@@ -92,10 +93,7 @@ func (l *Ledger) View(snap SnapshotID, fn func(*Reader) error) error {
 // Update runs fn alone. Its changes are undone if it fails, and otherwise all
 // reach the same commit.
 func (l *Ledger) Update(need Need, fn func(*Tx) error) error {
-	if err := l.admit(need); err != nil {
-		return err
-	}
-	crowded, err := l.transact(fn)
+	crowded, err := l.transactWithRoom(need, fn)
 	for _, key := range crowded {
 		l.defragment(key)
 	}

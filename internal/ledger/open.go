@@ -117,6 +117,7 @@ func (l *Ledger) load(head format.Header, dir string) error {
 		return err
 	}
 	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
+	l.lastPass.unsure = fresh
 	l.store.Adopt(head, segments)
 	return nil
 }
