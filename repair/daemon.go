@@ -2,10 +2,12 @@ package repair
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
 )
 
 const (
@@ -15,21 +17,13 @@ const (
 
 // Run watches the nodes, and repairs and scrubs them, until ctx ends.
 func (r *Repairer) Run(ctx context.Context) {
+	r.update(func() { r.logged = map[format.NodeID]fleet.State{} })
 	r.fleet.Watch(ctx)
 	var wg sync.WaitGroup
 	wg.Go(func() { r.keepLogging(ctx) })
 	wg.Go(func() { r.keepRepairing(ctx) })
 	wg.Go(func() { r.keepScrubbing(ctx) })
 	wg.Wait()
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }
 
 func (r *Repairer) keepRepairing(ctx context.Context) {
@@ -41,23 +35,27 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 			continue
 		}
 		ids, unsettled := r.fleet.Adoptable()
-		if last = time.Now(); !unsettled {
+		started := time.Now()
+		if last = started; !unsettled {
 			handled = changes
 		}
 		for _, id := range ids {
-			r.logStates()
-			if err := r.fleet.Adopt(id, false); err != nil {
+			if err := r.adopt(id, false); err != nil {
 				r.log.Warn().Err(err).Msg("could not make a node anew")
 			}
 		}
+		r.logStates()
 		// Each failure has been logged, and is tried again in its time.
 		result, _ := r.run(ctx, func(p *pass) error {
 			p.unasked, p.pacer = true, r.newPacer(ctx, true)
 			return p.run()
 		})
+		if r.logStates(); r.repairsWanted.Load() > 0 {
+			last = time.Time{} // that repair may be for one node, or be given up
+		}
 		if result.WrittenBytes > 0 {
 			r.log.Info().Int64("read_bytes", result.ReadBytes).Int64("written_bytes", result.WrittenBytes).
-				Dur("took", time.Since(last)).Msg("repair ended")
+				Dur("took", time.Since(started)).Msg("repair ended")
 		}
 		if _, _, err := r.fleet.Sweep(false); err != nil {
 			r.log.Warn().Err(err).Msg("some dead segments could not be deleted yet")
@@ -68,18 +66,49 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 func (r *Repairer) keepScrubbing(ctx context.Context) {
 	for wait := scrubCheckEvery; sleep(ctx, wait); {
 		wait = scrubCheckEvery
-		oldest, ok := r.fleet.LastScrubbed()
-		repairing, _, _ := r.State()
-		// A minimal repair cannot notice a lying helper, so a scrub follows it.
-		due := oldest.IsZero() || r.options.ScrubEvery > 0 && time.Since(oldest) > r.options.ScrubEvery
-		if !ok || !due || repairing.Total > 0 {
-			continue
-		}
-		if _, err := r.scrub(r.newPacer(ctx, true)); err != nil && ctx.Err() == nil {
+		if err := r.scrubIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errOvertaken) {
 			r.log.Warn().Err(err).Msg("the scrub could not mend everything")
 			wait = 20 * retryAfter
 		}
 	}
+}
+
+var errOvertaken = errors.New("someone has asked for a scrub")
+
+// scrubIfDue scrubs everything on schedule and after a node has been made anew,
+// and otherwise what has been rebuilt: a minimal repair cannot notice a lying helper.
+func (r *Repairer) scrubIfDue(ctx context.Context) error {
+	release, err := r.scrubTurn.take(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	oldest, ok := r.fleet.LastScrubbed()
+	repairing, _, totals := r.State()
+	if !ok || repairing.Total > 0 {
+		return nil
+	}
+	pacer := r.newPacer(ctx, true)
+	pace := func(read int64) error {
+		if r.scrubsWanted.Load() > 0 {
+			return errOvertaken
+		}
+		return pacer.pace(read)
+	}
+	scheduled := r.options.ScrubEvery > 0 && time.Since(oldest) > r.options.ScrubEvery
+	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
+		_, err := r.scrubAll(ctx, pace)
+		return err
+	}
+	if ids := r.fleet.Unchecked(); len(ids) > 0 {
+		found, _, err := r.scrub(ctx, ids, pace)
+		if err != nil {
+			return err
+		}
+		r.logScrub(found, "checked what was rebuilt")
+	}
+	_ = r.fleet.StoreStamps() // a node that fails goes offline, and is told later
+	return nil
 }
 
 func (r *Repairer) keepLogging(ctx context.Context) {
@@ -100,6 +129,9 @@ func (r *Repairer) logStates() (settled bool) {
 	settled = true
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.logged == nil {
+		return settled
+	}
 	for _, n := range r.fleet.Report().Nodes {
 		settled = settled && n.State != fleet.Rebuilding && n.State != fleet.Damaged
 		was, known := r.logged[n.ID]

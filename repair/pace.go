@@ -2,6 +2,7 @@ package repair
 
 import (
 	"context"
+	"sync"
 	"time"
 )
 
@@ -15,6 +16,7 @@ type pacer struct {
 	rate     int64
 	activity func() uint64 // nil if it need not yield
 
+	mu      sync.Mutex // held through a pause, so that all of the job's workers rest
 	seen    uint64
 	resumed time.Time
 	allowed time.Time // when the bytes so far will have been paid for
@@ -31,6 +33,8 @@ func (r *Repairer) newPacer(ctx context.Context, polite bool) *pacer {
 
 // pace is called after reading n bytes.
 func (p *pacer) pace(n int64) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	var wait time.Duration
 	if p.rate > 0 {
 		if p.allowed.Before(p.resumed) {
@@ -45,11 +49,17 @@ func (p *pacer) pace(n int64) error {
 		}
 	}
 	if wait > 0 {
-		select {
-		case <-time.After(wait):
-		case <-p.ctx.Done():
-		}
+		sleep(p.ctx, wait)
 	}
 	p.resumed = time.Now()
 	return p.ctx.Err()
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
@@ -24,9 +25,10 @@ type rebuilding struct {
 	signed  func(format.Header) bool // nil without the keys
 	plans   map[string]*lrc.Plan
 
-	files [][]byte // by position
-	read  int64
-	used  lrc.Set
+	files   [][]byte // by position
+	buffers []*buffer.Buffer
+	read    int64
+	used    lrc.Set
 }
 
 func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
@@ -44,13 +46,20 @@ func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 		}
 	}
 	for _, i := range targets.Nodes() {
-		b.files[i] = append(make([]byte, 0, gap.Length), gap.Scheme.SegmentHeader(gap.ID)...)
+		buf := buffer.Get(int(gap.Length))
+		b.buffers, b.files[i] = append(b.buffers, buf), append(buf.B[:0], gap.Scheme.SegmentHeader(gap.ID)...)
 	}
 	return b
 }
 
+func (b *rebuilding) release() {
+	for _, buf := range b.buffers {
+		buf.Release()
+	}
+}
+
 // run builds the files up to length. After an error they hold the frames so far.
-func (b *rebuilding) run(length int64, step func(read, built int64) error) error {
+func (b *rebuilding) run(length int64, step func(read, offset int64) error) error {
 	g := b.scheme.Geometry(b.id.Kind)
 	for offset := int64(b.scheme.FirstFrame()); offset < length; {
 		before := b.read
@@ -65,7 +74,7 @@ func (b *rebuilding) run(length int64, step func(read, built int64) error) error
 			return fmt.Errorf("segment %s: %w", b.id, err)
 		}
 		offset = g.End(header.Frame)
-		if err := step(b.read-before, int64(g.ShareSize(header.Frame)*b.targets.Len())); err != nil {
+		if err := step(b.read-before, offset); err != nil {
 			return err
 		}
 	}
@@ -170,7 +179,9 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 				have = slices.Clone(f.usable)
 			}
 			have[row], sound = false, false
-			f.links[row/f.sheet.Alpha].Suspect(f.id, "some blocks fail their checksums")
+			if f.usable[row] {
+				f.links[row/f.sheet.Alpha].Suspect(f.id, "some blocks fail their checksums")
+			}
 		}
 		if sound {
 			return plan, nil
@@ -207,15 +218,24 @@ func (f *frameWork) load(rows []int) {
 	wg.Wait()
 }
 
-// store gives the targets their files, where that adds to what they have.
-func (b *rebuilding) store() (written int64, err error) {
+// store gives the targets their files, if those are complete or add to what they have.
+func (b *rebuilding) store(complete bool) (written int64, err error) {
 	var gaining lrc.Set
 	for _, i := range (b.targets & b.links.Alive()).Nodes() {
-		if size := int64(len(b.files[i])); size > max(b.links[i].Size(b.id), int64(b.scheme.FirstFrame())) {
+		size, held := int64(len(b.files[i])), b.links[i].Size(b.id)
+		if size > int64(b.scheme.FirstFrame()) && (size > held || complete && size == held) {
 			gaining = gaining.With(i)
 		}
 	}
-	errs := b.links.Each(gaining, func(i int, l *fleet.Link) error { return l.Put(b.id, b.files[i]) })
+	errs := b.links.Each(gaining, func(i int, l *fleet.Link) error {
+		if err := l.MarkUnchecked(b.id); err != nil {
+			return err
+		}
+		return l.Put(b.id, b.files[i])
+	})
+	if errors.Is(errors.Join(errs...), fleet.ErrTimeout) {
+		b.buffers = nil // a call that hangs may still read them
+	}
 	for _, i := range gaining.Nodes() {
 		if errs[i] == nil {
 			written += int64(len(b.files[i]))

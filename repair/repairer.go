@@ -6,6 +6,7 @@ package repair
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -29,29 +30,36 @@ type Repairer struct {
 	options Options
 	log     zerolog.Logger
 
-	turn   chan struct{}         // held for a whole repair, or for one segment of a scrub
-	failed map[attempt]time.Time // guarded by turn: when to try again
+	turn      turn // held for a whole repair, or for one segment of a scrub
+	scrubTurn turn // held for a whole scrub
+	// The daemon makes way for the jobs that someone has asked for.
+	repairsWanted, scrubsWanted atomic.Int32
+
+	failed map[attempt]time.Time // guarded by turn, and by mu among workers: when to try again
 
 	mu        sync.Mutex
 	repairing Progress
 	scrubbing Progress
 	totals    Totals
-	logged    map[format.NodeID]fleet.State
+	logged    map[format.NodeID]fleet.State // nil unless Run is logging
 }
 
 // New returns a Repairer. store is nil if the volume could not be opened; then
 // there are no keys, and only RepairNode can do anything.
 func New(f *fleet.Fleet, store *stripe.Store, o Options) *Repairer {
 	return &Repairer{
-		fleet: f, store: store, options: o, log: o.Log, turn: make(chan struct{}, 1),
-		failed: map[attempt]time.Time{}, logged: map[format.NodeID]fleet.State{},
+		fleet: f, store: store, options: o, log: o.Log, turn: make(turn, 1), scrubTurn: make(turn, 1),
+		failed: map[attempt]time.Time{},
 	}
 }
 
-func (r *Repairer) takeTurn(ctx context.Context) (release func(), err error) {
+// A turn is a lock whose waiters are served in order, and may give up.
+type turn chan struct{}
+
+func (t turn) take(ctx context.Context) (release func(), err error) {
 	select {
-	case r.turn <- struct{}{}:
-		return func() { <-r.turn }, nil
+	case t <- struct{}{}:
+		return func() { <-t }, nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}

@@ -22,67 +22,105 @@ type Findings struct {
 }
 
 // Scrub checks every share of every present node against the tags, and mends
-// what it can.
+// what it can. It takes over from a scrub that began unasked.
 func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
+	r.scrubsWanted.Add(1)
+	defer r.scrubsWanted.Add(-1)
+	release, err := r.scrubTurn.take(ctx)
+	if err != nil {
+		return Findings{}, err
+	}
+	defer release()
 	adopted, adoptErr := r.adoptAll(ctx)
-	p := r.newPacer(ctx, false)
-	p.rate = 0 // someone is waiting
-	found, err := r.scrub(p)
+	found, err := r.scrubAll(ctx, func(int64) error { return ctx.Err() }) // someone is waiting
 	found.Suspects = union(found.Suspects, adopted)
 	return found, errors.Join(adoptErr, err)
 }
 
-func (r *Repairer) scrub(p *pacer) (all Findings, err error) {
+func (r *Repairer) scrubAll(ctx context.Context, pace func(int64) error) (Findings, error) {
 	started := time.Now()
 	r.store.Seal()
 	var links fleet.Links
 	for _, s := range r.fleet.Schemes() {
 		links = append(links, r.fleet.Links(s)...)
 	}
-	segments := slices.DeleteFunc(r.fleet.Segments(), func(s fleet.Segment) bool { return s.Open })
-	progress := Progress{Started: started}
-	for _, s := range segments {
-		progress.Total += s.Length * int64(len(r.fleet.Newest().Members))
+	ids := r.fleet.Unchecked() // some may have been dropped, and need only be forgotten
+	for _, s := range r.fleet.Segments() {
+		if !s.Open {
+			ids = append(ids, s.ID)
+		}
+	}
+	slices.SortFunc(ids, format.SegmentID.Compare)
+	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace)
+	if !ended {
+		return all, err
+	}
+	r.update(func() { r.totals.Scrubs++ })
+	r.fleet.MarkScrubbed(links, started, !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
+		s, needed := r.fleet.Segment(id)
+		return needed && !s.Lost
+	}))
+	err = errors.Join(err, r.vouchForWhole(nil), r.fleet.StoreStamps())
+	r.logScrub(all, "scrub ended")
+	return all, err
+}
+
+func (r *Repairer) logScrub(found Findings, message string) {
+	r.log.Info().Int64("checked_bytes", found.CheckedBytes).Int("damaged_blocks", found.DamagedBlocks).
+		Int("repaired_blocks", found.RepairedBlocks).Int("segments_with_losses", len(found.Unsolved)).Msg(message)
+}
+
+// scrub goes through the given segments, and reports whether pace let it end.
+func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(int64) error) (all Findings, ended bool, err error) {
+	progress, sizes := Progress{Started: time.Now()}, make([]int64, len(ids))
+	for i, id := range ids {
+		if scheme := r.fleet.SchemeOf(id); scheme != nil {
+			s, _ := r.fleet.Segment(id)
+			sizes[i] = s.Length * int64(r.fleet.Links(scheme).Alive().Len())
+			progress.Total += sizes[i]
+		}
 	}
 	defer r.update(func() { r.scrubbing = Progress{} })
-	for _, s := range segments {
+	var stopped error
+	for i, id := range ids {
 		r.update(func() { r.scrubbing = progress })
-		found, failure := r.scrubSegment(p, s.ID)
-		if stopped := p.ctx.Err(); stopped != nil {
-			return all, stopped
+		found, failure := r.scrubSegment(ctx, id, func(read int64) error {
+			r.update(func() { r.scrubbing.Done += read })
+			stopped = pace(read)
+			return stopped
+		})
+		if stopped = errors.Join(stopped, ctx.Err()); stopped != nil {
+			return all, false, stopped
 		}
 		if err == nil {
 			err = failure
 		}
-		all.add(s.ID, found)
-		progress.Done += s.Length * int64(len(r.fleet.Newest().Members))
+		all.add(id, found)
+		progress.Done += sizes[i]
+		r.update(func() {
+			r.totals.CheckedBytes += found.ReadBytes
+			r.totals.DamagedBlocks += int64(found.Damaged)
+			r.totals.RepairedBlocks += int64(found.Repaired)
+		})
 	}
-	r.update(func() {
-		r.totals.Scrubs++
-		r.totals.CheckedBytes += all.CheckedBytes
-		r.totals.DamagedBlocks += int64(all.DamagedBlocks)
-		r.totals.RepairedBlocks += int64(all.RepairedBlocks)
-	})
-	r.log.Info().Int64("checked_bytes", all.CheckedBytes).Int("damaged_blocks", all.DamagedBlocks).
-		Int("repaired_blocks", all.RepairedBlocks).Int("segments_with_losses", len(all.Unsolved)).Msg("scrub ended")
-	vouch := &pass{Repairer: r, vouch: true}
-	return all, errors.Join(err, r.fleet.MarkScrubbed(links, started), vouch.vouchForWhole())
+	return all, true, err
 }
 
 // scrubSegment takes a turn of its own, so that a repair need not wait for a scrub.
-func (r *Repairer) scrubSegment(p *pacer, id format.SegmentID) (stripe.Findings, error) {
-	release, err := r.takeTurn(p.ctx)
+func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, pace func(int64) error) (found stripe.Findings, err error) {
+	release, err := r.turn.take(ctx)
 	if err != nil {
-		return stripe.Findings{}, err
+		return found, err
 	}
 	defer release()
-	segment, needed := r.fleet.Segment(id)
-	if !needed {
-		return stripe.Findings{}, nil
+	if segment, needed := r.fleet.Segment(id); needed {
+		found, err = r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
 	}
-	found, err := r.store.Restore(segment, lrc.All(lrc.MaxNodes), p.pace)
 	if _, needed := r.fleet.Segment(id); !needed { // compaction took it meanwhile
-		return stripe.Findings{}, nil
+		found, err = stripe.Findings{}, nil
+	}
+	if err == nil {
+		r.fleet.MarkChecked(id)
 	}
 	return found, err
 }

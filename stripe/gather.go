@@ -36,6 +36,7 @@ type gathering struct {
 	name    string
 	usable  lrc.Set // they hold the frame and have not failed
 	shunned lrc.Set // slow or suspect, so used only if they must be
+	overdue lrc.Set // they have used up our patience, and have yet to answer
 
 	buf     *buffer.Buffer
 	stride  int // bytes of buf for each row
@@ -79,13 +80,18 @@ func (g *gathering) release() {
 	}
 }
 
+// patience returns how long a read waits for a node before it turns to others.
+func (s *Store) patience() time.Duration {
+	return hedgeAfter + hedgeFactor*time.Duration(s.latency.Load())
+}
+
 // run returns a plan whose rows have all arrived, or nil if there is none.
 func (g *gathering) run() *lrc.Plan {
 	g.replan()
 	if plan := g.complete(); plan != nil || g.pending == 0 {
 		return plan
 	}
-	patience := hedgeAfter + hedgeFactor*time.Duration(g.store.latency.Load())
+	patience := g.store.patience()
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	for start, first := time.Now(), true; g.pending > 0; {
@@ -98,12 +104,12 @@ func (g *gathering) run() *lrc.Plan {
 				first = false
 			}
 		case <-timer.C:
-			g.shunned |= g.late()
+			g.overdue = g.late()
 			g.replan()
 			timer.Reset(patience)
 		}
 		if plan := g.complete(); plan != nil {
-			for _, i := range g.late().Nodes() {
+			for _, i := range (g.overdue & g.late()).Nodes() {
 				g.links[i].SetSlow(shunFor)
 			}
 			return plan
@@ -116,12 +122,16 @@ func (g *gathering) take(a answer) {
 	g.pending--
 	if a.err == nil {
 		g.mark(a.row, a.rows, rowHere)
-		return
+	} else {
+		g.mark(a.row, a.rows, rowFailed)
+		g.failed = true
+		g.usable = g.usable.Without(a.row / g.request.geometry.Alpha)
 	}
-	g.mark(a.row, a.rows, rowFailed)
-	g.failed = true
-	g.usable = g.usable.Without(a.row / g.request.geometry.Alpha)
-	g.replan()
+	// If many were late at once, the one that hangs stands out only as they answer.
+	if was := g.overdue; a.err != nil || was != 0 && was != was&g.late() && g.complete() == nil {
+		g.overdue &= g.late()
+		g.replan()
+	}
 }
 
 func (g *gathering) mark(row, rows int, state rowState) {
@@ -151,9 +161,12 @@ func (g *gathering) complete() *lrc.Plan {
 // replan asks for the rows of the best plan that is left.
 func (g *gathering) replan() {
 	r := g.request
-	nodes := g.usable &^ g.shunned
-	if !r.scheme.Code.CanDecode(nodes) {
-		nodes = g.usable
+	nodes := g.usable
+	for _, avoided := range []lrc.Set{g.shunned | g.overdue, g.overdue, g.shunned} {
+		if r.scheme.Code.CanDecode(g.usable &^ avoided) {
+			nodes &^= avoided
+			break
+		}
 	}
 	plan := g.store.decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
 	if plan == nil || slices.Contains(g.plans, plan) {

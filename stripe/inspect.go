@@ -2,14 +2,17 @@ package stripe
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -31,6 +34,9 @@ type inspection struct {
 	hung   bool
 	read   int64
 
+	pending lrc.Set // nodes that have yet to answer
+	answers chan share
+
 	data    [][]byte // the stripe solved last
 	trial   [][]byte
 	truth   [][]byte
@@ -42,40 +48,72 @@ type inspection struct {
 	mended  []int   // how many of them were corrected
 }
 
+// A share is one node's answer.
+type share struct {
+	position, size int
+	err            error
+}
+
+// inspect reads the given nodes' shares of a frame.
 func (s *Store) inspect(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
+	in := s.startInspection(scheme, f, links, nodes)
+	in.await(nil)
+	return in
+}
+
+func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
 	sheet := scheme.NewSheet(f)
 	in := &inspection{
 		store: s, scheme: scheme, links: links, sheet: sheet,
+		pending: nodes, answers: make(chan share, len(links)),
 		damaged: make([]int, len(links)), mended: make([]int, len(links)),
 	}
 	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
 	scratch, all := blocks(2*sheet.Secure+len(sheet.Runs), sheet.Block)
 	in.scratch, in.data, in.trial, in.truth = scratch, all[:sheet.Secure], all[sheet.Secure:2*sheet.Secure], all[2*sheet.Secure:]
 
-	counts := make([]int, len(links))
-	errs := links.Each(nodes, func(i int, l *fleet.Link) (err error) {
-		counts[i], err = l.ReadAt(f.Segment, sheet.Share(i), int64(f.Offset))
-		return err
-	})
 	for _, i := range nodes.Nodes() {
-		in.read += int64(counts[i])
-		switch err := errs[i]; {
-		case errors.Is(err, fleet.ErrTimeout):
-			in.hung = true
-			continue // its share may still be written to
-		case errors.Is(err, fleet.ErrLacks):
-			in.short = in.short.With(i)
-		case err != nil:
-			in.failed = in.failed.With(i)
-		}
-		clear(sheet.Share(i)[counts[i]:])
-		in.asked = in.asked.With(i)
+		go func() {
+			n, err := links[i].ReadAt(f.Segment, sheet.Share(i), int64(f.Offset))
+			in.answers <- share{i, n, err}
+		}()
 	}
 	return in
 }
 
+// await takes answers until all have come, or until the deadline if there is one.
+func (in *inspection) await(deadline <-chan time.Time) {
+	for in.pending != 0 {
+		select {
+		case a := <-in.answers:
+			in.take(a)
+		case <-deadline:
+			return
+		}
+	}
+}
+
+func (in *inspection) take(a share) {
+	i := a.position
+	in.pending = in.pending.Without(i)
+	in.read += int64(a.size)
+	switch {
+	case errors.Is(a.err, fleet.ErrTimeout):
+		in.hung = true
+		return // its share may still be written to
+	case errors.Is(a.err, node.ErrOffline):
+		return // that is no fault of its share
+	case errors.Is(a.err, fleet.ErrLacks):
+		in.short = in.short.With(i)
+	case a.err != nil:
+		in.failed = in.failed.With(i)
+	}
+	clear(in.sheet.Share(i)[a.size:])
+	in.asked = in.asked.With(i)
+}
+
 func (in *inspection) release() {
-	in.sheet.Release(in.hung)
+	in.sheet.Release(in.hung || in.pending != 0)
 	in.scratch.Release()
 }
 
@@ -221,12 +259,25 @@ func (in *inspection) blame() {
 	segment, _ := in.store.fleet.Segment(id)
 	for _, i := range (in.wrong &^ in.short).Nodes() {
 		switch {
-		case in.liars.Has(i):
+		case culprits(in.liars, in.links, id).Has(i):
 			in.links[i].Suspect(id, "its shares were altered, and their checksums with them")
+		case in.liars.Has(i):
+			in.links[i].Suspect(id, "it was rebuilt from a node that had altered its shares")
 		case in.mended[i] > 0 || !segment.Lost:
 			in.links[i].Suspect(id, "some blocks fail their checksums")
 		}
 	}
+}
+
+// culprits leaves out the nodes that may only have been rebuilt from a liar.
+func culprits(liars lrc.Set, links fleet.Links, id format.SegmentID) lrc.Set {
+	var sure lrc.Set
+	for _, i := range liars.Nodes() {
+		if !links[i].Unchecked(id) {
+			sure = sure.With(i)
+		}
+	}
+	return cmp.Or(sure, liars)
 }
 
 // shortfall explains why a stripe could not be solved.

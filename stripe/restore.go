@@ -76,7 +76,7 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 		}
 		offset = scheme.Geometry(id.Kind).End(header.Frame)
 	}
-	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(r.liars)
+	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(culprits(r.liars, links, id))
 	return r, nil
 }
 
@@ -89,6 +89,7 @@ func (r *restoration) checkStart(always lrc.Set) {
 		}
 		return nil
 	})
+	r.nodes &= r.links.Alive()
 	for _, i := range r.nodes.Nodes() {
 		if errs[i] != nil {
 			r.fault(i, 1, 1)
@@ -196,7 +197,7 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 		if good.Has(i) {
 			r.links[i].Clear(r.id)
 		} else if r.wrong.Has(i) {
-			r.links[i].Suspect(r.id, "it has bad blocks that could not be mended")
+			r.links[i].Suspect(r.id, "it has bad blocks that are not mended yet")
 		}
 	}
 	return good, errors.Join(errs...)

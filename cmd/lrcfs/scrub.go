@@ -24,7 +24,11 @@ func newScrub() *cobra.Command {
 			}
 			problems := result.Problems
 			if n := len(result.LostFiles); n > 0 {
-				problems = append(problems, count(n, "file")+" cannot be read whole; restore or remove them")
+				remedy := "restore from a backup, or remove, what is listed"
+				if len(problems) > 0 {
+					remedy = "before you remove any, bring back the nodes that you can and scrub again"
+				}
+				problems = append(problems, count(n, "file")+" cannot be read whole; "+remedy)
 			}
 			return errors.Join(report(cmd, result, describeScrub), failIf(problems))
 		},

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"text/tabwriter"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -65,17 +65,34 @@ func describeStatus(s service.VolumeStatus) string {
 	}
 	if s.Scrub != nil {
 		line("Scrub", describeJob(*s.Scrub))
+	} else if !s.Scrubbed.IsZero() {
+		line("Scrub", "the last began "+humanize.Time(s.Scrubbed))
+	} else if s.State != service.Unavailable {
+		line("Scrub", "due, to check what was rebuilt")
 	}
 	drawGroups(&b, s.Nodes)
 	for _, w := range s.Warnings {
 		fmt.Fprintf(&b, "\nwarning: %s\n", text.Line(w))
 	}
+	b.WriteString(advice(s))
+	return b.String()
+}
+
+// advice tells the next step for the nodes that will not get well unaided.
+func advice(s service.VolumeStatus) (steps string) {
+	if i := slices.IndexFunc(s.Nodes, func(n service.NodeStatus) bool { return n.State == fleet.Offline }); i >= 0 {
+		steps += fmt.Sprintf(`
+An offline node catches up when it is back. If its disk is gone for good, mount a
+blank one in its place or point its entry in CONFIG at an empty directory, and run
+  lrcfs repair CONFIG --node %d
+`, s.Nodes[i].ID)
+	}
 	if s.State == service.Degraded && s.PID == 0 && slices.ContainsFunc(s.Nodes, func(n service.NodeStatus) bool {
 		return n.State != fleet.OK && n.State != fleet.Offline
 	}) {
-		b.WriteString("\nMount the volume, or run lrcfs repair, to mend it.\n")
+		steps += "\nMount the volume, or run lrcfs repair, to mend it.\n"
 	}
-	return b.String()
+	return steps
 }
 
 func describeJob(j service.JobStatus) string {
@@ -93,22 +110,33 @@ func drawGroups(b *strings.Builder, nodes []service.NodeStatus) {
 		}
 		return fmt.Sprintf("Group %d", n.Group)
 	}
-	w := tabwriter.NewWriter(b, 0, 0, 2, ' ', 0)
+	var idWidth, stateWidth, sizeWidth int
+	for _, n := range nodes {
+		idWidth, stateWidth = max(idWidth, len(fmt.Sprint(n.ID))), max(stateWidth, len(n.State))
+		sizeWidth = max(sizeWidth, len(size(n.StoredBytes)))
+	}
 	for i, n := range nodes {
 		if i == 0 || heading(nodes[i-1]) != heading(n) {
-			_, _ = fmt.Fprintf(w, "\n%s\n", heading(n))
+			fmt.Fprintf(b, "\n%s\n", heading(n))
 		}
-		branch, role, where := "├─", "data", text.Line(n.Location)
+		branch, trunk, role, stored := "├─", "│ ", "data", size(n.StoredBytes)
 		if i == len(nodes)-1 || heading(nodes[i+1]) != heading(n) {
-			branch = "└─"
+			branch, trunk = "└─", "  "
 		}
 		if n.Parity {
 			role = "parity"
 		}
-		if n.Reason != "" {
-			where += "  (" + text.Line(n.Reason) + ")"
+		if n.StoredBytes == 0 {
+			stored = "-"
 		}
-		_, _ = fmt.Fprintf(w, "%s %2d\t%s\t%s\t%s\t%s\n", branch, n.ID, role, n.State, size(n.StoredBytes), where)
+		fmt.Fprintf(b, "%s %*d  %-6s  %-*s  %*s  %s\n",
+			branch, idWidth, n.ID, role, stateWidth, n.State, sizeWidth, stored, text.Line(n.Location))
+		reason := text.Line(n.Reason)
+		if n.State == fleet.Rebuilding && n.BacklogBytes > 0 {
+			reason += ", " + size(n.BacklogBytes) + " to go"
+		}
+		if reason != "" {
+			fmt.Fprintf(b, "%s %*s  %s\n", trunk, idWidth, "", reason)
+		}
 	}
-	_ = w.Flush() // writing to memory cannot fail
 }

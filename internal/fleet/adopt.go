@@ -21,13 +21,15 @@ func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 	if p == nil {
 		return err
 	}
-	if err := f.found(p, id, format.Never); err != nil {
-		return err
-	}
 	f.mu.Lock()
 	for segment := range p.files {
 		p.suspect[segment] = "its identity was lost"
 	}
+	f.mu.Unlock()
+	if err := f.found(p, id, format.Never); err != nil {
+		return err
+	}
+	f.mu.Lock()
 	others := f.present(func(q *place) bool { return q != p && q.settled() })
 	f.mu.Unlock()
 	f.save(others, func(*format.Identity) {}) // one that fails goes offline, and learns later
@@ -43,10 +45,30 @@ func (f *Fleet) adoptable(id format.NodeID, force bool) (*place, error) {
 		return nil, nil
 	}
 	state, _ := f.absence(id)
-	if p == nil || p.failure != nil || f.untouchable(p) != nil || state == Offline && !force {
+	if p == nil || p.failure != nil || f.untouchable(p) != nil || state == Offline && !force || !f.rebuildable(id) {
 		return nil, errors.New(f.describe([]format.NodeID{id}))
 	}
 	return p, nil
+}
+
+// rebuildable reports whether the nodes at hand can give a node its share of the
+// keys. If they cannot, an empty node in its place would only make a quorum that
+// acknowledges writes which no later mount could read.
+func (f *Fleet) rebuildable(id format.NodeID) bool {
+	for _, s := range f.schemes {
+		position := s.Position(id)
+		if position < 0 {
+			continue
+		}
+		have := f.positions(s, func(p *place) bool {
+			return p.files[s.KeySegment()] > 0 && f.untouchable(p) == nil
+		})
+		group := s.Code.GroupNodes(s.Code.Group(position))
+		if !have.Has(position) && !s.Code.CanDecode(have) && (group&^have).Len() > s.Layout.GroupParity {
+			return false
+		}
+	}
+	return true
 }
 
 // found gives a place a node's identity. The caller holds f.recording.

@@ -10,9 +10,10 @@ import (
 
 // An Appender writes one new segment on one node.
 type Appender struct {
-	link *Link
-	id   format.SegmentID
-	size int64
+	link    *Link
+	id      format.SegmentID
+	size    int64
+	created bool
 
 	mu     sync.Mutex  // held by a call, which may outlive its deadline
 	writer node.Writer // nil until the first Append
@@ -29,6 +30,12 @@ func (a *Appender) Append(sync bool, parts ...[]byte) error {
 		n += int64(len(part))
 	}
 	p := a.link.place
+	if !a.created {
+		if err := a.link.changeName(a.create); err != nil {
+			return err
+		}
+		a.created = true
+	}
 	err := a.link.change(func() error { return a.write(sync, parts) })
 	p.traffic.written.Add(n)
 	if err != nil {
@@ -40,16 +47,19 @@ func (a *Appender) Append(sync bool, parts ...[]byte) error {
 	return nil
 }
 
+func (a *Appender) create() error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	w, err := a.link.place.node.Create(a.id.String())
+	if err == nil {
+		a.writer = w
+	}
+	return err
+}
+
 func (a *Appender) write(sync bool, parts [][]byte) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.writer == nil {
-		w, err := a.link.place.node.Create(a.id.String())
-		if err != nil {
-			return err
-		}
-		a.writer = w
-	}
 	for _, part := range parts {
 		if err := a.writer.Write(part); err != nil {
 			return err
@@ -72,6 +82,6 @@ func (a *Appender) Close() {
 		return a.writer.Close()
 	})
 	if errors.Is(a.link.place.call(a.link.fleet.timeout, release), ErrTimeout) {
-		go release() //nolint:errcheck // the node hangs; this runs when it is back
+		go func() { _ = release() }() // the node hangs; this runs when it is back
 	}
 }

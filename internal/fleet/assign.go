@@ -87,7 +87,8 @@ func (f *Fleet) connect(p *place, id format.NodeID) {
 	}
 	own, _ := p.seen.identity.Peer(id)
 	known := f.peers[id]
-	p.link = &Link{ID: id, fleet: f, place: p, superseded: own.Incarnation < known.Incarnation}
+	p.link = &Link{ID: id, fleet: f, place: p, superseded: own.Incarnation < known.Incarnation, unchecked: map[format.SegmentID]bool{}}
+	p.link.recallStamp(p.seen.identity.Scrubbed)
 	f.peers[id] = format.Peer{
 		ID:          id,
 		Incarnation: max(own.Incarnation, known.Incarnation),
@@ -121,6 +122,10 @@ func (f *Fleet) absence(id format.NodeID) (State, string) {
 		return Offline, "its disk is not mounted there; if this is a new disk or directory, " + adopt + " adopts it"
 	case s.garbled || len(p.files) > 0:
 		return Damaged, "its identity file is lost or damaged"
+	case !f.rebuildable(id):
+		return Missing, "it is gone, and too few nodes are left to rebuild it"
+	case p.hash != f.peers[id].Place:
+		return Missing, "it has a new location, which is empty"
 	case !s.info.Exists:
 		return Missing, "its directory was deleted"
 	}

@@ -55,6 +55,9 @@ type Fleet struct {
 	catalog  map[format.SegmentID]*Segment // nil until Keep or Guess
 	sweeping bool
 	watch    func(*place) // set by Watch
+
+	lostBefore  bool // an earlier process found stripes beyond repair
+	lossesKnown bool // a scrub has since told which they are
 }
 
 // New looks at every node once. The Fleet owns the nodes until Close.
@@ -74,13 +77,33 @@ func New(nodes []node.Node, o Options) *Fleet {
 // Close lets go of the nodes.
 func (f *Fleet) Close() error {
 	f.mu.Lock()
-	defer f.mu.Unlock()
-	var errs []error
-	for _, p := range f.places {
+	places := f.places
+	f.retire(places)
+	f.mu.Unlock()
+	return f.release(places)
+}
+
+func (f *Fleet) retire(places []*place) {
+	for _, p := range places {
 		p.unlink()
 		p.closed = true
-		errs = append(errs, p.node.Close())
 	}
+}
+
+// release closes retired places. Even closing a file can hang with its disk.
+func (f *Fleet) release(places []*place) error {
+	errs := make([]error, len(places))
+	var wg sync.WaitGroup
+	for i, p := range places {
+		wg.Go(func() {
+			closeOnce := sync.OnceValue(p.node.Close)
+			if errs[i] = p.call(f.timeout, closeOnce); errors.Is(errs[i], ErrTimeout) {
+				errs[i] = nil
+				go func() { _ = closeOnce() }() // nobody is left to tell
+			}
+		})
+	}
+	wg.Wait()
 	return errors.Join(errs...)
 }
 

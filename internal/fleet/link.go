@@ -31,6 +31,8 @@ type Link struct {
 	// Guarded by Fleet.mu.
 	joined     uint64 // the epoch recorded through this link
 	superseded bool   // the node was rebuilt elsewhere, and this is the old copy
+	scrubbed   int64  // Unix time; zero after a rebuild
+	unchecked  map[format.SegmentID]bool
 }
 
 // Links are a generation's nodes by position; an absent one is nil.
@@ -89,6 +91,13 @@ func (l *Link) change(fn func() error) error {
 	return fmt.Errorf("node %d: %w", l.ID, err)
 }
 
+// changeName is change for a call that makes or removes a file.
+func (l *Link) changeName(fn func() error) error {
+	l.place.attached.RLock()
+	defer l.place.attached.RUnlock()
+	return l.change(fn)
+}
+
 func (l *Link) fail(err error) {
 	l.update(func(p *place) {
 		p.fail(err)
@@ -133,6 +142,7 @@ func (l *Link) ReadAt(id format.SegmentID, p []byte, off int64) (int, error) {
 		l.fail(err)
 		return 0, fmt.Errorf("node %d: %w", l.ID, err)
 	case errors.Is(err, io.EOF), errors.Is(err, fs.ErrNotExist):
+		l.update(func(p *place) { p.relist = p.relist || p.holds(id, off+1+int64(*n)) })
 		return *n, fmt.Errorf("node %d: %w", l.ID, ErrLacks)
 	}
 	// A bad sector spoils one file, not the node.
@@ -159,7 +169,7 @@ func (l *Link) Clear(id format.SegmentID) {
 
 // Put replaces the node's copy of a segment, atomically and durably.
 func (l *Link) Put(id format.SegmentID, data []byte) error {
-	err := l.change(func() error { return l.place.node.Put(id.String(), data) })
+	err := l.changeName(func() error { return l.place.node.Put(id.String(), data) })
 	if err == nil {
 		l.place.traffic.written.Add(int64(len(data)))
 		l.update(func(p *place) {
@@ -173,7 +183,7 @@ func (l *Link) Put(id format.SegmentID, data []byte) error {
 
 // Remove deletes the node's copy of a segment.
 func (l *Link) Remove(id format.SegmentID) error {
-	err := l.change(func() error { return l.place.node.Remove(id.String()) })
+	err := l.changeName(func() error { return l.place.node.Remove(id.String()) })
 	if err == nil {
 		l.update(func(p *place) {
 			delete(p.files, id)

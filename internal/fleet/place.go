@@ -26,14 +26,19 @@ type place struct {
 	node    node.Node
 	hash    uint64
 	probing sync.Mutex
-	hung    atomic.Int32 // calls that passed their deadline and have not returned
-	traffic traffic
+	// attached keeps a probe, which turns to whatever directory is at the location
+	// now, apart from calls that make or remove files. Otherwise one could land in
+	// a bare mount point or a foreign node before its link is ended.
+	attached sync.RWMutex
+	hung     atomic.Int32 // calls that passed their deadline and have not returned
+	traffic  traffic
 
 	// Guarded by Fleet.mu.
 	seen      sighting
 	saves     int // counts identity writes begun and ended, to spot a stale sighting
 	files     map[format.SegmentID]int64
 	suspect   map[format.SegmentID]string // why its copy may be wrong
+	relist    bool                        // a read has shown files to be out of date
 	accused   string
 	link      *Link // nil while the node is absent
 	failure   error // the call that took it offline

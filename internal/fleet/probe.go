@@ -117,14 +117,18 @@ func (f *Fleet) probeSome(ctx context.Context, list bool, chosen func(*place) bo
 func (f *Fleet) probe(p *place, list bool) {
 	p.probing.Lock()
 	defer p.probing.Unlock()
-	f.mu.RLock()
+	if p.node.Appends() { // a bucket cannot turn into another
+		p.attached.Lock()
+		defer p.attached.Unlock()
+	}
+	f.mu.Lock()
 	saves, failedAt, closed := p.saves, p.failedAt, p.closed
-	list = list || p.link == nil
+	list, p.relist = list || p.link == nil || p.relist, false
 	var before map[format.SegmentID]int64
 	if list {
 		before = maps.Clone(p.files)
 	}
-	f.mu.RUnlock()
+	f.mu.Unlock()
 	if closed {
 		return
 	}
@@ -230,7 +234,11 @@ func (f *Fleet) keepProbing(ctx context.Context, p *place) {
 		f.mu.RLock()
 		resting := p.failure != nil && time.Since(p.failedAt) < p.backoff
 		list := time.Since(listed) >= time.Duration(len(p.files))*listPerFile
+		closed := p.closed
 		f.mu.RUnlock()
+		if closed {
+			return
+		}
 		if resting {
 			continue
 		}

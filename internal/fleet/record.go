@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"errors"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -136,7 +135,7 @@ func (f *Fleet) save(links Links, edit func(*format.Identity)) []error {
 		if l.superseded {
 			id.Since = format.Never
 		}
-		id.Peers = f.peerList()
+		id.Peers, id.Scrubbed = f.peerList(), l.stamp()
 		edit(&id)
 		next[i] = &id
 	}
@@ -152,7 +151,7 @@ func (f *Fleet) save(links Links, edit func(*format.Identity)) []error {
 }
 
 func (l *Link) saveIdentity(id *format.Identity) error {
-	err := l.fleet.putIdentity(l.place, id, l.change)
+	err := l.fleet.putIdentity(l.place, id, l.changeName)
 	if err == nil {
 		l.update(func(*place) { l.superseded = false })
 	}
@@ -188,28 +187,6 @@ func (f *Fleet) Vouch(ids []format.NodeID) error {
 	return f.edit(func(p *place) bool {
 		return slices.Contains(ids, p.link.ID) && f.since(p) != 0
 	}, func(id *format.Identity) { id.Since = 0 })
-}
-
-// MarkScrubbed records on the given links when a scrub began.
-func (f *Fleet) MarkScrubbed(links Links, at time.Time) error {
-	return f.edit(func(p *place) bool {
-		return slices.Contains(links, p.link)
-	}, func(id *format.Identity) { id.Scrubbed = at.Unix() })
-}
-
-// LastScrubbed returns the oldest scrub among the whole nodes that are present,
-// which is zero if one has been rebuilt since.
-func (f *Fleet) LastScrubbed() (oldest time.Time, ok bool) {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	at := int64(math.MaxInt64)
-	for _, l := range f.present(func(p *place) bool { return f.since(p) == 0 }) {
-		at, ok = min(at, l.place.seen.identity.Scrubbed), true
-	}
-	if !ok || at == 0 {
-		return time.Time{}, ok
-	}
-	return time.Unix(at, 0), true
 }
 
 func (f *Fleet) edit(which func(*place) bool, edit func(*format.Identity)) error {

@@ -69,11 +69,7 @@ func (f *Fleet) Report() Report {
 			damage[id] = fmt.Sprintf("%s: %s", g.ID, f.at[id].suspect[g.ID])
 		}
 	}
-	for _, s := range f.catalog {
-		if s.Lost {
-			r.Lost++
-		}
-	}
+	r.Lost = f.lostSegments()
 	ids := slices.Clone(newest.Members)
 	for _, id := range f.roster.Members() {
 		if newest.Position(id) < 0 {
@@ -105,7 +101,7 @@ func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 		return n
 	}
 	n.Stored = p.stored()
-	if at := p.seen.identity.Scrubbed; at != 0 {
+	if at := p.link.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
 	switch {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -34,11 +35,15 @@ var errSalvaging = errors.New("the volume is mounted with --salvage, which chang
 
 func (s *service) repair(ctx context.Context, req RepairRequest, report Report) (RepairResult, error) {
 	defer s.relayRepair(report)()
-	var done repair.Result
-	var err error
-	switch {
-	case s.salvaging:
+	if s.salvaging {
 		return RepairResult{}, errSalvaging
+	}
+	err := s.followConfig(ctx)
+	if err != nil {
+		return RepairResult{}, err
+	}
+	var done repair.Result
+	switch {
 	case s.unavailable != nil && (req.Node == nil || len(s.fleet.Schemes()) == 0):
 		return RepairResult{}, s.unavailable
 	case req.Node == nil:
@@ -49,6 +54,46 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 		done, err = s.repairer.RepairNode(ctx, *req.Node)
 	}
 	return RepairResult{done.ReadBytes, done.WrittenBytes, listed(done.Helpers), s.problems(err, req.Node)}, ctx.Err()
+}
+
+// followConfig takes up the new locations in a configuration that was edited
+// while this process had the volume open, which is how a disk is replaced.
+func (s *service) followConfig(ctx context.Context) error {
+	old := s.config.Load()
+	cfg, err := config.Load(old.Path)
+	if err != nil || slices.Equal(cfg.Nodes, old.Nodes) {
+		return err
+	}
+	errReshaping := errors.New("the nodes in the configuration have changed during a reshape; unmount, and repair then")
+	if !s.reshaping.TryLock() {
+		return errReshaping
+	}
+	defer s.reshaping.Unlock()
+	if pending, err := loadPending(old); err != nil {
+		return err
+	} else if pending != nil {
+		return errReshaping
+	}
+	if len(cfg.Nodes) != len(old.Nodes) {
+		return &config.Error{
+			File: cfg.Path, Key: "nodes", Problem: fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), len(old.Nodes)),
+			Remedy: "put it back; to change the volume, write a second file and run lrcfs reshape",
+		}
+	}
+	if s.mountPoint != "" {
+		if err := cfg.CheckMountPoint(s.mountPoint); err != nil {
+			return err
+		}
+	}
+	nodes, err := openNodes(cfg, cfg.Nodes)
+	if err != nil {
+		return err
+	}
+	s.fleet.Relocate(ctx, nodes)
+	moved := *old
+	moved.Nodes = cfg.Nodes
+	s.config.Store(&moved)
+	return nil
 }
 
 func (s *service) relayRepair(report Report) (stop func()) {
@@ -101,7 +146,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	if len(found.Unsolved) > 0 && ctx.Err() == nil {
 		var lossErr error
 		lost, lossErr = s.sortOutLosses(ctx, found.Unsolved)
-		err = errors.Join(err, lossErr)
+		err = errors.Join(err, lossErr, s.fleet.StoreStamps())
 	}
 	return ScrubResult{
 		found.CheckedBytes, found.DamagedBlocks, found.RepairedBlocks,

@@ -37,6 +37,7 @@ type VolumeStatus struct {
 	Reshaping  bool         `json:"reshaping,omitempty"`
 	Repair     *JobStatus   `json:"repair,omitempty"`
 	Scrub      *JobStatus   `json:"scrub,omitempty"`
+	Scrubbed   time.Time    `json:"scrubbed,omitzero"` // when the last scrub of all nodes began
 	Nodes      []NodeStatus `json:"nodes"`
 	Warnings   []string     `json:"warnings,omitempty"`
 }
@@ -77,6 +78,7 @@ func (s *service) status() VolumeStatus {
 		MountPoint: s.mountPoint, CanLose: max(report.CanLose, 0), Nodes: []NodeStatus{},
 		Repair: jobStatus(repairing), Scrub: jobStatus(scrubbing), Reshaping: len(s.fleet.Schemes()) > 1,
 	}
+	st.Scrubbed, _ = s.fleet.LastScrubbed()
 	if s.mountPoint != "" {
 		st.PID = os.Getpid()
 	}
@@ -92,7 +94,7 @@ func (s *service) status() VolumeStatus {
 		st.TotalBytes, st.FreeBytes, st.UsedBytes = space.Total, space.Free, s.ledger.Stored()
 	}
 	st.State, st.Reason = s.health(report, st.Repair != nil)
-	if st.State == Unavailable || report.Lost > 0 {
+	if st.State == Unavailable || report.Lost > 0 || s.fleet.LostBefore() {
 		st.CanLose = 0
 	}
 	return st
@@ -108,7 +110,7 @@ func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
 		return ReadOnly, "too few nodes are present to write"
 	case repairing:
 		return Repairing, ""
-	case report.Lost > 0:
+	case report.Lost > 0 || s.fleet.LostBefore():
 		return Degraded, "some stripes are beyond repair; lrcfs scrub names the files"
 	case report.CanLose < 0:
 		return Degraded, "some files cannot be read until more nodes are back"

@@ -1,0 +1,218 @@
+package repair
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+)
+
+const (
+	// workers lets one segment be synced while others are read. Each holds its
+	// segment's new files in memory.
+	workers = 3
+
+	retryAfter = 30 * time.Second
+	never      = 100 * 365 * 24 * time.Hour
+)
+
+// errHoles reports stripes that no node at hand can supply.
+var errHoles = errors.New("some stripes cannot be decoded from the nodes at hand")
+
+// An attempt is a gap as it stood. If it failed, it is pointless until that changes.
+type attempt struct {
+	id                      format.SegmentID
+	sound, lacking, suspect lrc.Set
+}
+
+func attemptAt(gap fleet.Gap) attempt { return attempt{gap.ID, gap.Sound, gap.Lacking, gap.Suspect} }
+
+// A pass closes gaps until none is left that it has not tried.
+type pass struct {
+	*Repairer
+	pacer   *pacer
+	only    []format.NodeID // nil for all nodes
+	unasked bool
+	tried   map[attempt]bool
+
+	// Guarded by Repairer.mu while workers run.
+	vouch  bool
+	result Result
+	err    error // the first
+}
+
+type job struct {
+	fleet.Gap
+	targets lrc.Set
+}
+
+func (j job) bytes() int64 { return j.Length * int64(j.targets.Len()) }
+
+func (p *pass) jobs() (jobs []job) {
+	current := map[attempt]bool{}
+	for _, gap := range p.fleet.Gaps() {
+		targets := gap.Lacking | gap.Suspect
+		for _, i := range targets.Nodes() {
+			if p.only != nil && !slices.Contains(p.only, gap.Scheme.Members[i]) {
+				targets = targets.Without(i)
+			}
+		}
+		if p.unasked {
+			targets &= p.fleet.Settled(gap.Scheme)
+		}
+		a := attemptAt(gap)
+		if current[a] = true; targets != 0 && !p.tried[a] && (!p.unasked || time.Now().After(p.failed[a])) {
+			jobs = append(jobs, job{gap, targets})
+		}
+	}
+	// A gap that has changed and comes back looking the same is a new one.
+	maps.DeleteFunc(p.failed, func(a attempt, _ time.Time) bool { return !current[a] })
+	return jobs
+}
+
+func (p *pass) run() error {
+	defer p.update(func() { p.repairing = Progress{} })
+	for !p.overtaken() {
+		changes, jobs := p.fleet.Changes(), p.jobs()
+		if len(jobs) == 0 {
+			if p.vouch {
+				p.err = errors.Join(p.err, p.vouchForWhole(p.only))
+			}
+			break
+		}
+		if slices.ContainsFunc(jobs, func(j job) bool { return j.Open }) {
+			p.store.Seal() // a file that is growing cannot be replaced
+			jobs = slices.DeleteFunc(p.jobs(), func(j job) bool { return j.Open })
+		}
+		p.work(jobs, changes)
+		if stopped := p.pacer.ctx.Err(); stopped != nil {
+			return stopped
+		}
+	}
+	if p.store == nil {
+		return p.err
+	}
+	return errors.Join(p.err, p.fleet.StoreStamps())
+}
+
+// overtaken reports whether the daemon should leave the rest to someone who has
+// asked for a repair, and who will then see its progress and its result.
+func (p *pass) overtaken() bool { return p.unasked && p.repairsWanted.Load() > 0 }
+
+// work does the jobs in order, until the fleet has seen other changes than those given.
+func (p *pass) work(jobs []job, changes uint64) {
+	p.expect(jobs)
+	var running errgroup.Group
+	running.SetLimit(workers)
+	planned := time.Now()
+	for i, j := range jobs {
+		if i > 0 && j.Scheme.Code.CanLose(j.Sound) > jobs[i-1].Scheme.Code.CanLose(jobs[i-1].Sound) {
+			_ = running.Wait() // what is closer to loss has the nodes to itself
+		}
+		// Another loss changes what is most urgent; planning anew takes time too.
+		if p.pacer.ctx.Err() != nil || p.overtaken() || p.fleet.Changes() != changes && time.Since(planned) > time.Second {
+			break
+		}
+		p.tried[attemptAt(j.Gap)] = true
+		running.Go(func() error {
+			p.try(j)
+			return nil
+		})
+	}
+	_ = running.Wait() // failures are kept in p.err
+}
+
+func (p *pass) expect(jobs []job) {
+	p.update(func() {
+		if p.repairing.Total == 0 {
+			p.repairing.Started = time.Now()
+		}
+		p.repairing.Total = p.repairing.Done
+		for _, j := range jobs {
+			p.repairing.Total += j.bytes()
+		}
+	})
+}
+
+func (p *pass) try(j job) {
+	var shown int64
+	show := func(done int64) {
+		done = min(max(done, shown), j.bytes())
+		p.update(func() { p.repairing.Done += done - shown })
+		shown = done
+	}
+	err := p.close(j, show)
+	show(j.bytes())
+	_, needed := p.fleet.Segment(j.ID)
+	a := attemptAt(j.Gap)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err == nil || !needed || p.pacer.ctx.Err() != nil {
+		delete(p.failed, a)
+		return
+	}
+	if _, known := p.failed[a]; !known {
+		p.log.Error().Err(err).Stringer("segment", j.ID).Msg("could not repair a segment")
+	}
+	if p.failed[a] = time.Now().Add(retryAfter); errors.Is(err, errHoles) {
+		p.failed[a] = time.Now().Add(never)
+	}
+	if p.err == nil {
+		p.err = err
+	}
+}
+
+// close rebuilds absent copies from the fewest rows. If a copy is suspect, or
+// that fails, it reads all the shares and goes by the tags. show is told how
+// many of the job's bytes are done.
+func (p *pass) close(j job, show func(done int64)) error {
+	if _, needed := p.fleet.Segment(j.ID); !needed {
+		return nil
+	}
+	if j.targets&j.Suspect == 0 || p.store == nil {
+		b := p.newRebuilding(j.Gap, j.targets)
+		defer b.release()
+		err := b.run(j.Length, func(read, offset int64) error {
+			show(offset * int64(j.targets.Len()))
+			return p.pacer.pace(read)
+		})
+		var written int64
+		var storeErr error
+		if err == nil || p.store == nil { // without the keys, a part is the best there is
+			written, storeErr = b.store(err == nil)
+		}
+		p.count(b.read, written, j.Scheme.IDs(b.used))
+		if err == nil || p.store == nil || p.pacer.ctx.Err() != nil {
+			p.update(func() { p.vouch = p.vouch && (err == nil || p.store != nil) })
+			return errors.Join(err, storeErr)
+		}
+	}
+	var read int64
+	found, err := p.store.Restore(j.Segment, j.targets, func(n int64) error {
+		read += n
+		show(read * int64(j.targets.Len()) / int64(j.Scheme.Layout.Nodes))
+		return p.pacer.pace(n)
+	})
+	p.count(found.ReadBytes, found.WrittenBytes, found.Read)
+	if err == nil && found.Unsolved {
+		err = fmt.Errorf("segment %s: %w", j.ID, errHoles)
+	}
+	return err
+}
+
+func (p *pass) count(read, written int64, helpers []format.NodeID) {
+	p.update(func() {
+		p.result.ReadBytes += read
+		p.result.WrittenBytes += written
+		p.result.Helpers = union(p.result.Helpers, helpers)
+		p.totals.ReadBytes += read
+		p.totals.WrittenBytes += written
+	})
+}
