@@ -2,7 +2,6 @@ package repair
 
 import (
 	"context"
-	"sync"
 	"time"
 )
 
@@ -16,14 +15,14 @@ type pacer struct {
 	rate     int64
 	activity func() uint64 // nil if it need not yield
 
-	mu      sync.Mutex // held through a pause, so that all of the job's workers rest
+	turn    turn // held through a pause, so that all of the job's workers rest
 	seen    uint64
 	resumed time.Time
 	allowed time.Time // when the bytes so far will have been paid for
 }
 
 func (r *Repairer) newPacer(ctx context.Context, polite bool) *pacer {
-	p := &pacer{ctx: ctx, rate: r.options.Rate, resumed: time.Now()}
+	p := &pacer{ctx: ctx, rate: r.options.Rate, turn: make(turn, 1), resumed: time.Now()}
 	if polite {
 		p.activity = r.store.Activity
 		p.seen = p.activity()
@@ -33,8 +32,11 @@ func (r *Repairer) newPacer(ctx context.Context, polite bool) *pacer {
 
 // pace is called after reading n bytes.
 func (p *pacer) pace(n int64) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	release, err := p.turn.take(p.ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
 	var wait time.Duration
 	if p.rate > 0 {
 		if p.allowed.Before(p.resumed) {

@@ -54,6 +54,7 @@ type Fleet struct {
 	at       map[format.NodeID]*place
 	catalog  map[format.SegmentID]*Segment // nil until Keep or Guess
 	sweeping bool
+	aside    allowance
 	watch    func(*place) // set by Watch
 
 	lostBefore  bool // an earlier process found stripes beyond repair
