@@ -103,7 +103,7 @@ func survey(places []place) []place {
 
 func canonical(location string) string {
 	if s3, err := parseS3(location); err == nil {
-		return "s3:" + strings.ToLower(s3.Endpoint) + "|" + path.Join(s3.Bucket, s3.Prefix)
+		return "s3:" + s3.Host() + "|" + path.Join(s3.Bucket, s3.Prefix)
 	}
 	return hostfs.Resolve(location)
 }

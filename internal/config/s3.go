@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"net/url"
 	"regexp"
@@ -26,6 +27,18 @@ type S3 struct {
 	Endpoint string // a scheme and host, such as https://s3.example.com; may be empty
 	Region   string // may be empty
 	Profile  string // in the AWS credentials file; may be empty
+}
+
+// URL returns the endpoint, which is Amazon's if the location names none.
+func (s S3) URL() string { return cmp.Or(s.Endpoint, "https://s3.amazonaws.com") }
+
+// Host returns the endpoint's host and port, spelt alike however they were written.
+func (s S3) Host() string {
+	scheme, host, _ := strings.Cut(strings.ToLower(s.URL()), "://")
+	if scheme == "https" {
+		return strings.TrimSuffix(host, ":443")
+	}
+	return strings.TrimSuffix(host, ":80")
 }
 
 // IsS3 reports whether a node's location is in an object store.

@@ -2,6 +2,7 @@ package service
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/rs/zerolog"
@@ -9,6 +10,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/node/s3"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -33,12 +35,14 @@ func newFleet(cfg, pending *config.Config, log zerolog.Logger) (*fleet.Fleet, er
 func openNodes(cfg *config.Config, locations []string) ([]node.Node, error) {
 	nodes := make([]node.Node, len(locations))
 	for i, location := range locations {
-		if config.IsS3(location) {
-			return nil, &config.Error{
-				File: cfg.Path, Key: "nodes", Problem: "this lrcfs has no object stores", Remedy: "use directories",
-			}
+		if !config.IsS3(location) {
+			nodes[i] = node.NewDir(location)
+			continue
 		}
-		nodes[i] = node.NewDir(location)
+		var err error
+		if nodes[i], err = s3.New(location, s3.Options{Timeout: cfg.NodeTimeout}); err != nil {
+			return nil, err
+		}
 	}
 	return nodes, nil
 }
@@ -57,6 +61,23 @@ func warnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
 	}
 	if most > 1 {
 		list = append(list, fmt.Sprintf("%d nodes share one disk, so they can be lost or stolen together; give each its own", most))
+	}
+	return append(list, endpointWarnings(layout, nodes)...)
+}
+
+// endpointWarnings names the object stores that hold too much to be kept from reading it.
+func endpointWarnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
+	held := map[string]int{}
+	for _, n := range nodes {
+		if place, err := config.ParseS3(n.Location); err == nil && !n.Leaving {
+			held[place.Host()]++
+		}
+	}
+	for _, host := range slices.Sorted(maps.Keys(held)) {
+		if held[host] > max(layout.ExposedNodes, 1) {
+			list = append(list, fmt.Sprintf("the endpoint %q holds %d nodes and only %d may be exposed, so whoever runs it "+
+				"can read some or all of your files; spread the nodes over more stores", host, held[host], layout.ExposedNodes))
+		}
 	}
 	return list
 }

@@ -1,0 +1,95 @@
+package s3
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"regexp"
+	"syscall"
+
+	"github.com/minio/minio-go/v7"
+
+	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/text"
+)
+
+// errCondition is the answer to a conditional put whose condition is false.
+var errCondition = errors.New("the object is not as expected")
+
+// unfit is a fault of the store or the location that no retry can cure.
+type unfit string
+
+func (u unfit) Error() string { return string(u) }
+
+const maxReason = 300
+
+var codeSyntax = regexp.MustCompile(`^[A-Za-z0-9.]{1,48}$`)
+
+var hints = map[string]string{
+	"AccessDenied":                 "the credentials must allow listing, reading, writing and deleting under the prefix",
+	"InvalidAccessKeyId":           "the store does not know the access key",
+	"SignatureDoesNotMatch":        "the secret key is wrong",
+	"ExpiredToken":                 "the session token has expired",
+	"RequestTimeTooSkewed":         "this machine's clock is wrong",
+	"NoSuchBucket":                 "check the bucket's name, or create it with the store's own tools",
+	"AuthorizationHeaderMalformed": "check the region in the location",
+	"PermanentRedirect":            "check the region and the endpoint in the location",
+	"NotImplemented":               "lrcfs needs conditional puts and version 2 listings",
+}
+
+// judge turns a failed attempt into one of the errors of package node, and says
+// whether another attempt might do better. Only a sound reply tells anything
+// about an object.
+func judge(err error, k *keys) (again bool, _ error) {
+	if errors.Is(err, node.ErrTooLarge) {
+		return false, err
+	}
+	if reply, ok := errors.AsType[minio.ErrorResponse](err); ok && reply.StatusCode >= http.StatusMultipleChoices {
+		return judgeReply(reply, k)
+	}
+	_, hopeless := errors.AsType[unfit](err)
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	if wrapper, ok := errors.AsType[*url.Error](err); ok {
+		err = wrapper.Err
+	}
+	return !hopeless && !untrusted, offline(fmt.Sprintf("%.*s", maxReason, text.Line(k.redact(err.Error()))))
+}
+
+// judgeReply leaves out the store's message, which often quotes the request.
+func judgeReply(reply minio.ErrorResponse, k *keys) (again bool, _ error) {
+	status, code := reply.StatusCode, reply.Code
+	// The library makes up a code for a reply without one, such as a proxy's 404.
+	if reply.XMLName.Local == "" || !codeSyntax.MatchString(code) || k.redact(code) != code {
+		code = ""
+	}
+	switch {
+	case status == http.StatusPreconditionFailed:
+		return false, errCondition
+	case code == "NoSuchKey":
+		return false, fs.ErrNotExist
+	case code == "InvalidRange":
+		return false, io.EOF
+	case status == http.StatusInsufficientStorage, code == "QuotaExceeded", code == "XMinioAdminBucketQuotaExceeded":
+		return false, fmt.Errorf("the store is full or over its quota: %w", syscall.ENOSPC)
+	}
+	reason := fmt.Sprintf("the store answered %d %s", status, http.StatusText(status))
+	if code != "" {
+		reason += " (" + code + ")"
+	}
+	if hints[code] != "" {
+		reason += "; " + hints[code]
+	}
+	switch status {
+	case http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
+		again = true
+	case http.StatusBadRequest:
+		again = code == "RequestTimeout" || code == "BadDigest" || code == "IncompleteBody"
+	default:
+		again = status >= http.StatusInternalServerError && status != http.StatusNotImplemented
+	}
+	return again, offline(reason)
+}

@@ -1,0 +1,272 @@
+package s3
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+const (
+	leaseName    = "lrcfs-lease"
+	maxLeaseSize = 4 << 10
+
+	// Others may take a lease once it is leaseTerm old by the store's clock. Its
+	// holder stops relying on it well before, by its own. No two clocks are compared.
+	leaseTerm  = 90 * time.Second
+	trustFor   = 70 * time.Second
+	renewAfter = 25 * time.Second
+
+	releaseTimeout = 10 * time.Second
+)
+
+// errSuperseded is for good: what this process knows of the volume may be out
+// of date, so it must not write again even once the lease is free.
+var errSuperseded = fmt.Errorf("%w: its lease was taken while this one was out of touch; unmount and mount again", node.ErrLocked)
+
+// A record is the content of the lease object.
+type record struct {
+	host
+	Holder   string `json:"holder"`
+	PID      int    `json:"pid"`
+	Beat     uint64 `json:"beat"` // gives every version an ETag of its own
+	Released bool   `json:"released,omitempty"`
+}
+
+// A lease is the writer's lock on one node. Every change to its object is a
+// conditional put, so of two rivals only one succeeds.
+type lease struct {
+	store   *store
+	timeout time.Duration
+	ctx     context.Context // ends at release
+	cancel  context.CancelFunc
+	beacon  io.Closer
+	uptime  func() time.Duration
+
+	// renewed is the uptime at which the last good put was sent, or 0 if the
+	// lease is not ours.
+	renewed atomic.Int64
+
+	turn       chan struct{} // a lock on the rest, which can be waited for with a deadline
+	own        record
+	taken      bool // at some time
+	superseded bool
+	tested     bool // the store is known to honour conditions
+	bareETags  bool
+}
+
+func newLease(s *store, h *host, timeout time.Duration) (*lease, error) {
+	l := &lease{
+		store: s, timeout: timeout, uptime: h.uptime, turn: make(chan struct{}, 1),
+		own: record{host: *h, Holder: rand.Text(), PID: os.Getpid()},
+	}
+	var err error
+	if l.beacon, err = light(l.own.Holder); err != nil {
+		return nil, offline("preparing the lease: " + err.Error())
+	}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	go l.keep()
+	return l, nil
+}
+
+// keep renews the lease while nothing else does.
+func (l *lease) keep() {
+	for {
+		select {
+		case <-l.ctx.Done():
+			return
+		case <-time.After(renewAfter / 5):
+		}
+		if l.renewed.Load() != 0 && !l.youngerThan(renewAfter) {
+			c, cancel := l.store.begin(l.ctx, l.timeout)
+			_ = l.refresh(c, false) // the next probe or write meets the same trouble, and reports it
+			cancel()
+		}
+	}
+}
+
+func (l *lease) youngerThan(d time.Duration) bool {
+	at := time.Duration(l.renewed.Load())
+	return at != 0 && l.uptime()-at < d
+}
+
+// hold returns nil if no other writer can have the lease now.
+func (l *lease) hold(c call) error {
+	if l.youngerThan(trustFor) {
+		return nil
+	}
+	return l.refresh(c, true)
+}
+
+func (l *lease) lock(c call) (unlock func(), err error) {
+	select {
+	case l.turn <- struct{}{}:
+		return func() { <-l.turn }, nil
+	case <-c.ctx.Done():
+		return nil, offline(context.Cause(c.ctx).Error())
+	}
+}
+
+// refresh looks at the lease, and takes or renews it if that is due.
+func (l *lease) refresh(c call, evenIfEmpty bool) error {
+	unlock, err := l.lock(c)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	// A put is refused if a rival's came first, or our own whose reply was lost.
+	// Another look tells which.
+	for range maxAttempts {
+		if err := l.claim(c, evenIfEmpty); !errors.Is(err, errCondition) {
+			return err
+		}
+	}
+	return offline("the store refuses every conditional put of the lease")
+}
+
+func (l *lease) claim(c call, evenIfEmpty bool) error {
+	if l.superseded {
+		return errSuperseded
+	}
+	found, o, err := c.readLease()
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		l.renewed.Store(0)
+		if !evenIfEmpty {
+			if empty, err := c.empty(); empty || err != nil {
+				return err
+			}
+		}
+		return l.take(c, func() error { return l.put(c, ifAbsent) })
+	case err != nil:
+		return err
+	case found.Holder == l.own.Holder:
+		if l.taken = true; l.youngerThan(renewAfter) {
+			return nil
+		}
+	case l.taken:
+		l.superseded = true
+		l.renewed.Store(0)
+		return errSuperseded
+	case !found.Released && o.age <= leaseTerm && !l.own.knowsDead(found, o.age):
+		return fmt.Errorf("%w: process %d on %.64q has its lease, which ends in %s unless that process renews it",
+			node.ErrLocked, found.PID, found.Name, leaseTerm-max(o.age, 0)+time.Second)
+	}
+	return l.take(c, func() error { return l.replace(c, o.etag) })
+}
+
+// readLease takes an object that does not parse for the lease of a stranger,
+// which runs out like any other.
+func (c call) readLease() (record, object, error) {
+	o, err := c.get(leaseName, maxLeaseSize)
+	if errors.Is(err, node.ErrTooLarge) {
+		err = nil
+	}
+	var r record
+	if json.Unmarshal(o.data, &r) != nil {
+		r = record{}
+	}
+	return r, o, err
+}
+
+func (l *lease) take(c call, put func() error) error {
+	sent := l.uptime()
+	if err := put(); err != nil {
+		return err
+	}
+	l.taken = true
+	if err := l.testStore(c); err != nil {
+		return err
+	}
+	l.renewed.Store(int64(sent))
+	return nil
+}
+
+// testStore makes sure that false conditions are refused. Some stores ignore
+// them, and would give the lease to everyone.
+func (l *lease) testStore(c call) error {
+	if l.tested {
+		return nil
+	}
+	for _, untrue := range []condition{ifAbsent, {"If-Match", `"00000000000000000000000000000000"`}} {
+		if err := l.put(c, untrue); err == nil {
+			return offline("the store ignores " + untrue.header + " on a put, so it cannot keep a second writer out")
+		} else if !errors.Is(err, errCondition) {
+			return err
+		}
+	}
+	l.tested = true
+	return nil
+}
+
+// replace overwrites one version of the lease. HTTP has quotes around an ETag,
+// but Ceph takes them for a part of it, so a refusal is tried the other way too.
+func (l *lease) replace(c call, etag string) (err error) {
+	if etag == "" {
+		return offline("the store gives no ETags")
+	}
+	for range 2 {
+		value := `"` + etag + `"`
+		if l.bareETags {
+			value = etag
+		}
+		if err = l.put(c, condition{"If-Match", value}); err == nil {
+			return nil
+		}
+		if !errors.Is(err, errCondition) {
+			l.bareETags = false // in case that is what the store objects to
+			return err
+		}
+		l.bareETags = !l.bareETags
+	}
+	return err
+}
+
+func (l *lease) put(c call, only condition) error {
+	l.own.Beat++
+	data, err := json.Marshal(l.own)
+	if err == nil {
+		err = c.put(leaseName, [][]byte{data}, only)
+	}
+	if errors.Is(err, fs.ErrNotExist) { // how some stores refuse If-Match
+		return errCondition
+	}
+	return err
+}
+
+// release frees the lease, but leaves its object, from which an earlier holder
+// learns that it was superseded. Only a prefix without files is left bare.
+func (l *lease) release() {
+	l.cancel()
+	defer l.beacon.Close()
+	c, cancel := l.store.begin(context.Background(), min(l.timeout, releaseTimeout))
+	defer cancel()
+	unlock, err := l.lock(c)
+	if err != nil {
+		return
+	}
+	defer unlock()
+	if l.renewed.Store(0); !l.taken || l.superseded || l.store.down.Load() {
+		return
+	}
+	found, o, err := c.readLease()
+	if err != nil || found.Holder != l.own.Holder {
+		return
+	}
+	// If these fail, the lease runs out instead. A delete has no condition, so it
+	// is only for a lease that no one can take meanwhile.
+	if empty, _ := c.empty(); empty && o.age < trustFor {
+		_ = c.remove(leaseName)
+		return
+	}
+	l.own.Released = true
+	_ = l.replace(c, o.etag)
+}

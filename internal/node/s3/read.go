@@ -1,0 +1,200 @@
+package s3
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/minio/minio-go/v7"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+const (
+	// A longer read is split, since stores limit the rate of each connection.
+	partSize      = 8 << 20
+	parallelParts = 4
+	pageSize      = 1000
+)
+
+// ReadAt downloads only the bytes asked for.
+func (n *Node) ReadAt(name string, p []byte, off int64) (count int, err error) {
+	err = n.read("read", name, func(c call) (err error) {
+		if off < 0 || off+int64(len(p)) < 0 {
+			return fs.ErrInvalid
+		}
+		count, err = c.readAt(name, p, off)
+		return err
+	})
+	if err == nil && count < len(p) {
+		return count, io.EOF
+	}
+	return count, err
+}
+
+// A part is what one ranged request brought.
+type part struct {
+	count int
+	etag  string
+}
+
+func (c call) readAt(name string, p []byte, off int64) (count int, _ error) {
+	ranges := slices.Collect(slices.Chunk(p, partSize))
+	parts := make([]part, len(ranges))
+	var group errgroup.Group
+	group.SetLimit(parallelParts)
+	for i, into := range ranges {
+		group.Go(func() (err error) {
+			parts[i], err = c.readRange(name, into, off+int64(i)*partSize)
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return 0, err
+	}
+	for i, part := range parts {
+		if part.count > 0 && (part.etag != parts[0].etag || count != i*partSize) {
+			return 0, errors.New("it was replaced while it was being read")
+		}
+		count += part.count
+	}
+	return count, nil
+}
+
+func (c call) readRange(name string, p []byte, off int64) (got part, err error) {
+	var options minio.GetObjectOptions
+	if err := options.SetRange(off, off+int64(len(p))-1); err != nil {
+		return part{}, err
+	}
+	err = c.request(func(a *attempt) error {
+		body, info, header, err := a.client.GetObject(a.ctx, c.place.Bucket, c.prefix+name, options)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		length, err := rangeLength(header.Get("Content-Range"), info.Size, off, int64(len(p)))
+		if err != nil {
+			return err
+		}
+		got.etag = info.ETag
+		got.count, err = io.ReadFull(body, p[:length])
+		return brokeOff(err)
+	})
+	if errors.Is(err, io.EOF) {
+		return part{}, nil
+	}
+	return got, err
+}
+
+// rangeLength checks that a reply holds the bytes that were asked for, or all of
+// them that the object has. The library checks nothing.
+func rangeLength(contentRange string, bodySize, off, want int64) (int64, error) {
+	if contentRange == "" {
+		if bodySize < 0 || bodySize > want || off > 0 && bodySize > 0 {
+			return 0, unfit("the store ignores the range of a read")
+		}
+		return bodySize, nil
+	}
+	var first, last, size int64
+	_, err := fmt.Sscanf(contentRange, "bytes %d-%d/%d", &first, &last, &size)
+	if err != nil || first != off || size <= off || last != min(off+want, size)-1 || bodySize >= 0 && bodySize != last-first+1 {
+		return 0, fmt.Errorf("asked for %d bytes at %d, the store sent %d as %q", want, off, bodySize, contentRange)
+	}
+	return last - first + 1, nil
+}
+
+func brokeOff(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("the reply broke off: %w", err)
+}
+
+// An object is a whole one, as it was read.
+type object struct {
+	data []byte
+	etag string
+	age  time.Duration // by the store's clock; 0 if that is unknown
+}
+
+func (c call) get(name string, limit int64) (o object, err error) {
+	err = c.request(func(a *attempt) error {
+		body, info, header, err := a.client.GetObject(a.ctx, c.place.Bucket, c.prefix+name, minio.GetObjectOptions{})
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		o = object{etag: info.ETag}
+		if now, err := http.ParseTime(header.Get("Date")); err == nil {
+			o.age = now.Sub(info.LastModified)
+		}
+		switch {
+		case info.Size < 0 || header.Get("Content-Range") != "":
+			return errors.New("the store did not say that it sent the whole object")
+		case info.Size > limit:
+			return node.ErrTooLarge
+		}
+		data, err := io.ReadAll(body) // the stated size is not worth an allocation
+		if err == nil {
+			o.data = data
+		}
+		return brokeOff(err)
+	})
+	return o, err
+}
+
+// page returns the files in one page of the listing, and the next page's token.
+func (c call) page(token string, size int) (files []node.File, next string, err error) {
+	var page minio.ListBucketV2Result
+	err = c.request(func(a *attempt) (err error) {
+		page, err = a.client.ListObjectsV2(c.place.Bucket, c.prefix, "", token, "/", size)
+		// The library takes any XML for an empty listing.
+		if err == nil && page.Name != c.place.Bucket {
+			return errors.New("the reply is not a listing of the bucket; check the endpoint")
+		}
+		return err
+	})
+	if err != nil && !errors.Is(err, node.ErrOffline) {
+		err = offline("the store refused a listing: " + err.Error())
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	for _, entry := range page.Contents {
+		if name, ours := strings.CutPrefix(entry.Key, c.prefix); ours && checkName(name) == nil && entry.Size >= 0 {
+			files = append(files, node.File{Name: name, Size: entry.Size})
+		}
+	}
+	if page.IsTruncated {
+		next = page.NextContinuationToken
+	}
+	return files, next, nil
+}
+
+func (c call) list() (all []node.File, _ error) {
+	seen := map[string]bool{}
+	for token := ""; !seen[token]; {
+		seen[token] = true
+		files, next, err := c.page(token, pageSize)
+		if err != nil {
+			return nil, err
+		}
+		if all, token = append(all, files...), next; next == "" {
+			slices.SortFunc(all, func(a, b node.File) int { return strings.Compare(a.Name, b.Name) })
+			return slices.CompactFunc(all, func(a, b node.File) bool { return a.Name == b.Name }), nil
+		}
+	}
+	return nil, offline("the pages of the store's listing go round in a circle")
+}
+
+// empty reports whether the prefix surely holds no file.
+func (c call) empty() (bool, error) {
+	files, next, err := c.page("", 4)
+	return err == nil && len(files) == 0 && next == "", err
+}

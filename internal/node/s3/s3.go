@@ -1,0 +1,200 @@
+// Package s3 keeps a node under a prefix of a bucket in an S3 object store.
+// Whatever keeps the store from giving a clear answer is node.ErrOffline, so a
+// node never looks empty because it could not be asked.
+package s3
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+// Options configure a Node.
+type Options struct {
+	// Timeout bounds one call, with its retries; 30 s if zero.
+	Timeout time.Duration
+	// Getenv finds the credentials; os.Getenv if nil.
+	Getenv func(string) string
+
+	host *host // this one if nil
+}
+
+// A Node is a node.Node in an object store.
+type Node struct {
+	location string
+	options  Options
+	store    *store
+
+	mu    sync.Mutex
+	lease *lease // nil unless attached
+}
+
+var _ node.Node = (*Node)(nil)
+
+// New sends no request, and reads no credentials yet.
+func New(location string, o Options) (*Node, error) {
+	place, err := config.ParseS3(location)
+	if err != nil {
+		return nil, err
+	}
+	o.Timeout = cmp.Or(o.Timeout, 30*time.Second)
+	if o.host == nil {
+		o.host = thisHost()
+	}
+	s, err := newStore(place, o.Getenv)
+	if err != nil {
+		return nil, err
+	}
+	return &Node{location: location, options: o, store: s}, nil
+}
+
+// Location returns the location as it was written.
+func (n *Node) Location() string { return n.location }
+
+// Appends is false: an object is written once.
+func (n *Node) Appends() bool { return false }
+
+// TryReadAt is false: every read waits for the network.
+func (n *Node) TryReadAt(string, []byte, int64) bool { return false }
+
+// Probe takes the lease, unless the prefix is empty. An absent bucket is
+// offline, since it may be a slip or a store that is starting.
+func (n *Node) Probe() (node.Info, error) {
+	if err := n.attach(false); err != nil {
+		return node.Info{}, err
+	}
+	fingerprint := xxhash.Sum64String(n.store.place.Host()+"/"+n.store.place.Bucket) | 1
+	return node.Info{Exists: true, Filesystem: fingerprint, Free: node.Unlimited}, nil
+}
+
+// Make takes the lease. It never makes a bucket, whose settings are its owner's choice.
+func (n *Node) Make() error { return n.attach(true) }
+
+func (n *Node) attach(evenIfEmpty bool) error {
+	if err := n.store.loadKeys(); err != nil {
+		return err
+	}
+	n.mu.Lock()
+	var err error
+	if n.lease == nil {
+		n.lease, err = newLease(n.store, n.options.host, n.options.Timeout)
+	}
+	n.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return n.call(func(c call, l *lease) error { return l.refresh(c, evenIfEmpty) })
+}
+
+// call gives fn the deadline of one call, which Close cuts short.
+func (n *Node) call(fn func(call, *lease) error) error {
+	n.mu.Lock()
+	l := n.lease
+	n.mu.Unlock()
+	if l == nil {
+		return node.ErrOffline
+	}
+	c, cancel := n.store.begin(l.ctx, n.options.Timeout)
+	defer cancel()
+	return fn(c, l)
+}
+
+// read makes a call on one file.
+func (n *Node) read(op, name string, fn func(call) error) error {
+	err := checkName(name)
+	if err == nil {
+		err = n.call(func(c call, _ *lease) error { return fn(c) })
+	}
+	return describe(op, name, err)
+}
+
+// change makes a call that needs the lease. One that outlasts the lease is not
+// acknowledged, as the next writer may not have seen it.
+func (n *Node) change(op, name string, fn func(call) error) error {
+	err := checkName(name)
+	if err == nil {
+		err = n.call(func(c call, l *lease) error {
+			if err := l.hold(c); err != nil {
+				return err
+			}
+			if err := fn(c); err != nil {
+				return err
+			}
+			return l.hold(c)
+		})
+	}
+	return describe(op, name, err)
+}
+
+func checkName(name string) error {
+	if name == leaseName {
+		return fs.ErrInvalid
+	}
+	return node.CheckName(name)
+}
+
+func describe(op, name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: name, Err: err}
+}
+
+// List reads every page, or fails.
+func (n *Node) List() (files []node.File, err error) {
+	err = n.call(func(c call, _ *lease) (err error) {
+		files, err = c.list()
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("listing: %w", err)
+	}
+	return files, nil
+}
+
+// Get returns a whole object.
+func (n *Node) Get(name string, limit int64) (data []byte, err error) {
+	err = n.read("read", name, func(c call) error {
+		o, err := c.get(name, limit)
+		data = o.data
+		return err
+	})
+	return data, err
+}
+
+// Put replaces an object.
+func (n *Node) Put(name string, data []byte) error {
+	return n.change("write", name, func(c call) error { return c.put(name, [][]byte{data}, condition{}) })
+}
+
+// Remove deletes an object.
+func (n *Node) Remove(name string) error {
+	return n.change("remove", name, func(c call) error {
+		if err := c.remove(name); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return nil
+	})
+}
+
+// Close ends the calls under way and hands the lease back. If the store cannot
+// be told, the lease runs out by itself.
+func (n *Node) Close() error {
+	n.mu.Lock()
+	l := n.lease
+	n.lease = nil
+	n.mu.Unlock()
+	if l != nil {
+		l.release()
+	}
+	n.store.transport.CloseIdleConnections()
+	return nil
+}

@@ -1,0 +1,109 @@
+package s3
+
+import (
+	"bytes"
+	"crypto/md5"
+	"encoding/base64"
+	"errors"
+	"io"
+	"io/fs"
+
+	"github.com/minio/minio-go/v7"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+// A condition is a header that makes a put conditional. The zero value is none.
+type condition struct{ header, value string }
+
+var ifAbsent = condition{"If-None-Match", "*"}
+
+// put stores the parts as one object. The store checks them against their MD5.
+func (c call) put(name string, parts [][]byte, only condition) error {
+	hash, size := md5.New(), int64(0)
+	for _, part := range parts {
+		hash.Write(part)
+		size += int64(len(part))
+	}
+	sum := base64.StdEncoding.EncodeToString(hash.Sum(nil))
+	return c.request(func(a *attempt) error {
+		readers := make([]io.Reader, len(parts))
+		for i, part := range parts {
+			readers[i] = bytes.NewReader(part)
+		}
+		if only.header != "" {
+			a.header.Set(only.header, only.value)
+		}
+		_, err := a.client.PutObject(a.ctx, c.place.Bucket, c.prefix+name, io.MultiReader(readers...), size, sum, "",
+			minio.PutObjectOptions{DisableContentSha256: true})
+		return err
+	})
+}
+
+func (c call) remove(name string) error {
+	return c.request(func(a *attempt) error {
+		return a.client.RemoveObject(a.ctx, c.place.Bucket, c.prefix+name, minio.RemoveObjectOptions{})
+	})
+}
+
+// create stores a new object. One that is there already may be from an attempt
+// whose reply was lost, and then it holds these very bytes.
+func (c call) create(name string, parts [][]byte) error {
+	err := c.put(name, parts, ifAbsent)
+	if !errors.Is(err, errCondition) {
+		return err
+	}
+	want := bytes.Join(parts, nil)
+	found, err := c.get(name, int64(len(want)))
+	if errors.Is(err, node.ErrTooLarge) || err == nil && !bytes.Equal(found.data, want) {
+		return fs.ErrExist
+	}
+	return err
+}
+
+// Create sends nothing: the Writer's Sync does, and finds out if the name is taken.
+func (n *Node) Create(name string) (node.Writer, error) {
+	if err := checkName(name); err != nil {
+		return nil, describe("create", name, err)
+	}
+	return &writer{node: n, name: name}, nil
+}
+
+// A writer gathers an object in memory.
+type writer struct {
+	node    *Node
+	name    string
+	buffers []*buffer.Buffer
+	closed  bool
+}
+
+func (w *writer) Write(p []byte) error {
+	if w.closed {
+		return describe("write", w.name, fs.ErrClosed)
+	}
+	b := buffer.Get(len(p))
+	copy(b.B, p)
+	w.buffers = append(w.buffers, b)
+	return nil
+}
+
+func (w *writer) Sync() error {
+	if w.closed {
+		return describe("sync", w.name, fs.ErrClosed)
+	}
+	defer w.Close()
+	parts := make([][]byte, len(w.buffers))
+	for i, b := range w.buffers {
+		parts[i] = b.B
+	}
+	return w.node.change("create", w.name, func(c call) error { return c.create(w.name, parts) })
+}
+
+func (w *writer) Close() error {
+	for _, b := range w.buffers {
+		b.Release()
+	}
+	w.buffers, w.closed = nil, true
+	return nil
+}
