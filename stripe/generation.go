@@ -12,6 +12,9 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
+// ErrUnmoved reports a segment of the older generation that is still needed.
+var ErrUnmoved = errors.New("some of it could not be copied")
+
 // Create makes a volume on empty nodes. It is usable once it has a commit.
 func Create(f *fleet.Fleet, layout lrc.Layout, o Options) (*Store, error) {
 	code, err := lrc.New(layout)
@@ -66,18 +69,20 @@ func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
 }
 
 // Retire forgets the older generation. It refuses while the volume needs one
-// of its segments, or while a node of the newer one lacks anything.
+// of its segments, or while a node of the newer one lacks anything. Once it has
+// returned nil, and only then, no mount will look for the older one's nodes.
 func (s *Store) Retire() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	schemes := s.fleet.Schemes()
-	if len(schemes) == 1 {
-		return nil
-	}
-	old, next := schemes[0], schemes[1]
+	next := s.fleet.Newest()
+	var oldKeys []format.SegmentID
 	for _, segment := range s.fleet.Segments() {
-		if segment.ID.Epoch < next.Epoch && segment.ID != old.KeySegment() {
-			return fmt.Errorf("segment %s has not been moved", segment.ID)
+		switch {
+		case segment.ID.Epoch >= next.Epoch:
+		case segment.ID.Kind == format.KindKeys:
+			oldKeys = append(oldKeys, segment.ID)
+		default:
+			return fmt.Errorf("segment %s: %w", segment.ID, ErrUnmoved)
 		}
 	}
 	for _, gap := range s.fleet.Gaps() {
@@ -85,10 +90,12 @@ func (s *Store) Retire() error {
 			return fmt.Errorf("the new copy is not on every node yet: %s", s.fleet.Describe(next.IDs(next.All()&^gap.Sound)))
 		}
 	}
+	// Even a roster of one generation is recorded again: an earlier attempt may
+	// have left it on too few nodes.
 	if err := s.fleet.Record(s.sign(s.fleet.NextEpoch(), []format.Generation{next.Generation})); err != nil {
 		return err
 	}
-	s.fleet.Drop([]format.SegmentID{old.KeySegment()})
+	s.fleet.Drop(oldKeys)
 	return nil
 }
 

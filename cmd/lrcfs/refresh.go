@@ -17,8 +17,8 @@ stolen before are useless together with shares stolen after. Exits 1 until every
 node has dropped its old segments.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			_, err := do(cmd, args[0], service.Refresh, service.None{})
-			if err == nil {
+			result, err := do(cmd, args[0], service.Refresh, service.None{})
+			if warn(result.Leftovers); err == nil {
 				fmt.Println("Refreshed. No node holds a segment from before.")
 			}
 			return err

@@ -31,12 +31,12 @@ Nodes that leave are emptied at the end.`,
 			if err == nil {
 				err = report(cmd, plan, describeReshape)
 			}
-			if warn(plan.Warnings); err != nil || dryRun {
+			if warn(plan.Warnings); err != nil || dryRun || plan.Unchanged {
 				return err
 			}
-			warnings, err := do(cmd, args[0], service.Reshape, req)
-			if warn(warnings); err == nil && !wantsJSON(cmd) {
-				fmt.Printf("Done. %s describes the new shape.\n", text.Line(args[0]))
+			result, err := do(cmd, args[0], service.Reshape, req)
+			if warn(result.Leftovers); err == nil && !wantsJSON(cmd) {
+				fmt.Printf("Done. %s describes the new shape.\n", text.Line(plan.Config))
 			}
 			return err
 		},
@@ -47,7 +47,13 @@ Nodes that leave are emptied at the end.`,
 }
 
 func describeReshape(p service.ReshapePlan) string {
+	if p.Unchanged {
+		return "The volume has that shape already.\n"
+	}
 	var b strings.Builder
+	if p.Resumed {
+		b.WriteString("This reshape has begun before, and goes on.\n")
+	}
 	fmt.Fprintf(&b, "From   %s\nTo     %s\n", p.From, p.To)
 	for _, location := range p.Joining {
 		fmt.Fprintf(&b, "Joins  %s\n", text.Line(location))

@@ -2,12 +2,84 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
+
+// A Prospect is what a set of nodes would offer the volume.
+type Prospect struct {
+	Now   Space // beside the volume's present segments
+	Later Space // once those have gone
+	Nodes []NodeReport
+}
+
+// Survey looks at the nodes that a new generation would have, and closes them.
+// It refuses unless each is a member that is present, or is free. It changes
+// nothing, in the fleet or on the nodes.
+func (f *Fleet) Survey(nodes []node.Node, g format.Geometry) (Prospect, error) {
+	f.Probe(context.Background())
+	places := make([]*place, len(nodes))
+	var wg sync.WaitGroup
+	f.mu.RLock()
+	for i, n := range nodes {
+		if places[i] = f.placeAt(n.Location()); places[i] == nil {
+			places[i] = newPlace(n)
+			wg.Go(func() { f.glance(places[i]) })
+		}
+	}
+	f.mu.RUnlock()
+	wg.Wait()
+	for _, n := range nodes {
+		_ = n.Close() // it was at most read
+	}
+
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	prospect := Prospect{Now: spaceOn(places, g, nil), Later: spaceOn(places, g, f.places)}
+	for _, p := range places {
+		prospect.Nodes = append(prospect.Nodes, NodeReport{Location: p.node.Location(), Present: true, Info: p.seen.info})
+	}
+	return prospect, f.admissible(places)
+}
+
+// glance looks once at a place that is not the fleet's.
+func (f *Fleet) glance(p *place) {
+	found := new(sighting)
+	if err := p.call(f.timeout, func() error {
+		*found = p.look(true)
+		return nil
+	}); err != nil {
+		found = &sighting{err: err}
+	}
+	p.seen, p.files = *found, found.files
+}
+
+func (f *Fleet) admissible(places []*place) error {
+	for _, p := range places {
+		id, member := f.memberAt(p)
+		if member && p.link == nil {
+			return fmt.Errorf("%s; bring it back or repair it first, or leave it out of the new configuration", f.describe([]format.NodeID{id}))
+		}
+		if !member && !f.spare(p) {
+			if err := p.vacant(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// spare reports whether a place holds a node that has left the volume, or that
+// an earlier attempt enlisted. Nothing needs its files.
+func (f *Fleet) spare(p *place) bool {
+	id := f.claim(p)
+	return id != nil && !slices.Contains(f.members(), id.Node)
+}
 
 // Include adds the nodes at locations that the fleet does not know yet, and
 // closes the others. It writes nothing.
@@ -44,50 +116,24 @@ func (f *Fleet) memberAt(p *place) (format.NodeID, bool) {
 	return 0, false
 }
 
-// SpaceAt returns what the given included locations could hold under a
-// geometry: now, and once the volume's present segments have gone.
-func (f *Fleet) SpaceAt(locations []string, g format.Geometry) (now, later Space) {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	var places []*place
-	for _, location := range locations {
-		places = append(places, f.placeAt(location))
-	}
-	return spaceOn(places, g, nil), spaceOn(places, g, f.places)
-}
-
-// Admissible returns nil if each included location is a member's or is free.
-func (f *Fleet) Admissible(locations []string) error {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	for _, location := range locations {
-		p := f.placeAt(location)
-		if _, member := f.memberAt(p); member {
-			continue
-		}
-		// One that left, or that an earlier attempt enlisted, may be used again.
-		if id := f.claim(p); id != nil && !slices.Contains(f.members(), id.Node) {
-			continue
-		}
-		if err := p.vacant(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Enlist returns the IDs of the nodes at the given included locations, making
 // nodes of those that are not members yet.
 func (f *Fleet) Enlist(locations []string) ([]format.NodeID, error) {
-	if err := f.Admissible(locations); err != nil {
-		return nil, err
-	}
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	ids := make([]format.NodeID, len(locations))
+	places := make([]*place, len(locations))
+	f.mu.RLock()
 	for i, location := range locations {
+		places[i] = f.placeAt(location)
+	}
+	err := f.admissible(places)
+	f.mu.RUnlock()
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]format.NodeID, len(places))
+	for i, p := range places {
 		f.mu.Lock()
-		p := f.placeAt(location)
 		id, member := f.memberAt(p)
 		if !member {
 			id = f.unusedID(p)
@@ -106,39 +152,121 @@ func (f *Fleet) Enlist(locations []string) ([]format.NodeID, error) {
 }
 
 func (f *Fleet) unusedID(p *place) format.NodeID {
-	if id := f.claim(p); id != nil {
-		return id.Node
+	if f.spare(p) {
+		return p.seen.identity.Node
 	}
 	used := f.members()
 	for _, id := range f.identities() {
 		used = append(used, id.Node)
 	}
 	id := slices.Max(used) + 1
-	for slices.Contains(used, id) {
+	for slices.Contains(used, id) { // the numbers may have wrapped
 		id++
 	}
 	return id
 }
 
-// Dismiss empties of our files the places whose nodes are no longer members,
-// and lets go of them.
+// Unreached returns the locations that Dismiss would let go of without finding
+// a node there. Its disk may be away, with shares on it.
+func (f *Fleet) Unreached() (locations []string) {
+	f.Probe(context.Background())
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, p := range f.places {
+		if _, member := f.memberAt(p); !member && !f.erasable(p) {
+			locations = append(locations, p.node.Location())
+		}
+	}
+	return locations
+}
+
+func (f *Fleet) erasable(p *place) bool {
+	return f.untouchable(p) == nil && (f.spare(p) || p.seen.identity == nil && p.seen.owner != nil)
+}
+
+// Dismiss empties of our files the places that hold no member. It lets go of
+// them even if that fails.
 func (f *Fleet) Dismiss() error {
+	f.Probe(context.Background())
 	f.mu.Lock()
 	f.incoming = nil
 	f.assign()
-	members := f.members()
-	f.mu.Unlock()
-	f.Probe(context.Background())
-	err := f.erase(func(id *format.Identity) bool { return !slices.Contains(members, id.Node) })
-
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	var leaving []*place
 	f.places = slices.DeleteFunc(slices.Clone(f.places), func(p *place) bool {
 		if _, member := f.memberAt(p); !member {
-			p.closed = true
-			_ = p.node.Close() // nothing is open for writing
+			p.closed, leaving = true, append(leaving, p)
 		}
 		return p.closed
 	})
+	f.mu.Unlock()
+
+	errs := make([]error, len(leaving))
+	var wg sync.WaitGroup
+	for i, p := range leaving {
+		wg.Go(func() {
+			if err := f.vacate(p); err != nil {
+				errs[i] = fmt.Errorf("emptying %q: %w", p.node.Location(), err)
+			}
+			_ = p.node.Close() // nothing is open for writing
+		})
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+// vacate removes our files from a place that is no longer the fleet's.
+func (f *Fleet) vacate(p *place) error {
+	f.mu.RLock()
+	seen, erasable := p.seen, f.erasable(p)
+	var names []string
+	for id := range p.files {
+		names = append(names, id.String())
+	}
+	f.mu.RUnlock()
+	if !erasable {
+		return nil
+	}
+	for _, name := range names {
+		if err := p.call(f.timeout, func() error { return p.node.Remove(name) }); err != nil {
+			return err
+		}
+	}
+	// The identity goes last, so that an erasure that is cut short can be taken
+	// up. Writing it once more makes the removals before it durable.
+	return p.call(f.timeout, func() error {
+		if seen.identity != nil {
+			if err := p.node.Put(format.IdentityName, seen.identity.Bytes()); err != nil {
+				return err
+			}
+		}
+		return p.node.Remove(format.IdentityName)
+	})
+}
+
+// Purge deletes the segments of retired generations. It returns nil only if
+// every member has been seen without them, durably.
+func (f *Fleet) Purge() error {
+	f.Probe(context.Background())
+	_, _, err := f.Sweep(false)
+	// A write to a directory also makes the removals from it durable.
+	err = errors.Join(err, f.edit(func(*place) bool { return true }, func(*format.Identity) {}))
+
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	holding := slices.DeleteFunc(f.roster.Members(), func(id format.NodeID) bool {
+		p := f.at[id]
+		if p == nil || p.link == nil {
+			return false
+		}
+		for segment := range p.files {
+			if segment.Epoch < f.schemes[0].Epoch {
+				return false
+			}
+		}
+		return true
+	})
+	if len(holding) > 0 {
+		err = errors.Join(fmt.Errorf("old segments may remain until every node is whole, on %s", f.describe(holding)), err)
+	}
 	return err
 }

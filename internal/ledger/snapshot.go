@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -106,7 +105,7 @@ func (l *Ledger) CreateSnapshot(name string) error {
 		switch {
 		case find(all, name) >= 0:
 			return Snapshot{}, fmt.Errorf("snapshot %q exists already", name)
-		case len(all) >= maxSnapshots:
+		case len(l.Snapshots()) >= maxSnapshots:
 			return Snapshot{}, fmt.Errorf("a volume holds at most %d snapshots; delete one first", maxSnapshots)
 		case l.state.lastSnapshot >= maxSnapshotID:
 			return Snapshot{}, fmt.Errorf("a volume can take at most %d snapshots in its life", maxSnapshotID)
@@ -119,7 +118,8 @@ func (l *Ledger) CreateSnapshot(name string) error {
 	return err
 }
 
-// DeleteSnapshot removes a snapshot in one commit, and then what only it needed.
+// DeleteSnapshot removes a snapshot in one commit. What only it needed is let
+// go by compaction, since that takes as long as the changes since it were many.
 func (l *Ledger) DeleteSnapshot(name string) error {
 	if err := l.changeSnapshots(func(all []Snapshot) (Snapshot, error) {
 		i := find(all, name)
@@ -131,11 +131,7 @@ func (l *Ledger) DeleteSnapshot(name string) error {
 		return err
 	}
 	l.announce(name)
-	if !l.maintenance.TryLock() {
-		return nil // a long pass is under way; the purge follows it unasked
-	}
-	defer l.maintenance.Unlock()
-	return l.purgeSnapshots(context.Background())
+	return nil
 }
 
 // changeSnapshots commits the snapshot that choose returns, new or changed.

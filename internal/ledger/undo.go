@@ -79,6 +79,17 @@ func (b *batch) save(key string, old []byte) error {
 	return nil
 }
 
+// Shed commits all updates so far and lets go of what only deleted snapshots
+// needed, so that nothing which has been deleted is written again.
+func (l *Ledger) Shed(ctx context.Context) error {
+	l.maintenance.Lock()
+	defer l.maintenance.Unlock()
+	if err := l.amend(nil); err != nil {
+		return err
+	}
+	return l.purgeSnapshots(ctx)
+}
+
 // purgeSnapshots hands the undo entries of deleted snapshots to the one before,
 // where that relies on them. The caller holds l.maintenance.
 func (l *Ledger) purgeSnapshots(ctx context.Context) error {
@@ -86,16 +97,17 @@ func (l *Ledger) purgeSnapshots(ctx context.Context) error {
 		if !l.waste().deleting {
 			return nil
 		}
-		var freed int64
 		if err := l.amend(func(b *batch) (err error) {
+			var freed int64
 			from, freed, err = b.purge(from)
+			// Counted before the commit records it, for a later mount to act on.
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			l.garbage += freed
 			return err
 		}); err != nil {
 			return err
 		}
-		l.mu.Lock()
-		l.garbage += freed
-		l.mu.Unlock()
 	}
 	return ctx.Err()
 }

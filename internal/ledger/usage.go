@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -11,44 +12,65 @@ import (
 // Exclusive returns, for each snapshot, the bytes of data that only it keeps.
 func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 	c, err := l.cut(false)
-	if err != nil {
-		return nil, err
+	if err != nil { // the answer is needed most when the nodes are too full for a commit
+		c = l.lastCut()
 	}
 	defer c.view.Close()
-	// Live owns whatever more than one state can see.
-	owners := map[format.Frame]map[SnapshotID]spans{}
+	edges := map[format.Frame][]edge{}
 	err = l.walkExtents(ctx, c, func(key string, extents chunk) error {
 		seers, err := c.seers(key)
-		owner := Live
+		if len(seers) == 0 {
+			return err
+		}
+		owner := Live // it stands for any two states, too
 		if len(seers) == 1 {
 			owner = seers[0]
 		}
 		for _, e := range extents {
-			if owners[e.frame] == nil {
-				owners[e.frame] = map[SnapshotID]spans{}
-			}
-			owners[e.frame][owner] = owners[e.frame][owner].add(e)
+			edges[e.frame] = append(edges[e.frame], edge{e.off, owner, +1}, edge{e.off + e.size, owner, -1})
 		}
 		return err
 	})
 	exclusive := map[SnapshotID]int64{}
-	for _, owned := range owners {
-		without := func(left SnapshotID, leave bool) int64 {
-			var all spans
-			for id, s := range owned {
-				if id != left || !leave {
-					all = append(all, s...)
-				}
+	for _, list := range edges {
+		addSoleOwners(exclusive, list)
+	}
+	delete(exclusive, Live)
+	return exclusive, err
+}
+
+// lastCut returns the state as of the last commit, and writes nothing.
+func (l *Ledger) lastCut() cut {
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	return cut{view: l.index.View(), head: l.head, state: l.state, snapshots: l.snapshots}
+}
+
+// An edge is where in a frame an owner's extent starts or ends.
+type edge struct {
+	off   uint32
+	owner SnapshotID
+	step  int32
+}
+
+// addSoleOwners credits each stretch of one frame that has just one owner.
+func addSoleOwners(bytes map[SnapshotID]int64, edges []edge) {
+	if !slices.ContainsFunc(edges, func(e edge) bool { return e.owner != Live }) {
+		return
+	}
+	slices.SortFunc(edges, func(a, b edge) int { return cmp.Compare(a.off, b.off) })
+	open := map[SnapshotID]int32{}
+	var from uint32
+	for _, e := range edges {
+		if len(open) == 1 {
+			for owner := range open {
+				bytes[owner] += int64(e.off - from)
 			}
-			return all.merged().bytes()
 		}
-		for id := range owned {
-			if id != Live {
-				exclusive[id] += without(id, false) - without(id, true)
-			}
+		if from, open[e.owner] = e.off, open[e.owner]+e.step; open[e.owner] == 0 {
+			delete(open, e.owner)
 		}
 	}
-	return exclusive, err
 }
 
 // seers returns the states that read an entry: its own, and each snapshot

@@ -14,7 +14,13 @@ import (
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/stripe"
 )
+
+// A reshape and a refresh are the same steps, and any of them may be repeated:
+// begin a generation, copy everything into it, retire the one before, empty the
+// nodes that left, update the configuration, and delete the old segments.
 
 // pendingPath holds the new configuration from before a reshape begins until it
 // ends, so that a mount in between finds the nodes of both.
@@ -33,89 +39,152 @@ type ReshapeRequest struct {
 	Weaken bool   // a layout that hides less is meant
 }
 
-// Reshape moves the volume to other nodes or another layout, or goes on doing
-// so. It returns warnings.
-var Reshape = Operation[ReshapeRequest, []string]{name: "reshape", run: (*service).reshape}
-
-// Refresh rewrites everything with new randomness and new keys.
-var Refresh = Operation[None, None]{name: "refresh", run: (*service).refresh}
-
-// reached reports whether the newest generation is what a configuration describes.
-func (s *service) reached(cfg *config.Config) bool {
-	nodes := s.fleet.Report().Nodes
-	for i := range min(len(cfg.Nodes), len(nodes)) {
-		if !slices.Contains(cfg.Nodes, nodes[i].Location) {
-			return false
-		}
-	}
-	return describes(cfg, s.fleet.Newest())
+// ReshapeResult tells of a reshape or a refresh that has ended.
+type ReshapeResult struct {
+	Leftovers []string // nodes that left, and may still hold shares
 }
 
-func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report) ([]string, error) {
-	s.reshaping.Lock()
+// Reshape moves the volume to other nodes or another layout, or goes on doing so.
+var Reshape = Operation[ReshapeRequest, ReshapeResult]{name: "reshape", run: (*service).reshape}
+
+// Refresh rewrites everything with new randomness and new keys.
+var Refresh = Operation[None, ReshapeResult]{name: "refresh", run: (*service).refresh}
+
+func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report) (ReshapeResult, error) {
+	if err := s.awaitTurn(ctx, report); err != nil {
+		return ReshapeResult{}, err
+	}
 	defer s.reshaping.Unlock()
 	next, plan, err := s.planReshape(req)
-	if err != nil {
-		return nil, err
+	if err != nil || plan.Unchanged {
+		return ReshapeResult{}, err
 	}
 	next.Path = pendingPath(s.config.Load())
-	write := next.Replace
-	if _, err := os.Lstat(next.Path); err != nil {
-		write = next.Create
+	if err := next.Replace(); err != nil {
+		return ReshapeResult{}, err
 	}
-	if err := errors.Join(write(), s.freeOrphans()); err != nil {
-		return nil, err
+	nodes, err := openNodes(next, next.Nodes)
+	if err != nil {
+		return ReshapeResult{}, err
 	}
-	if !plan.Resumed {
-		ids, err := s.fleet.Enlist(next.Nodes)
-		if err == nil {
-			err = s.store.Begin(*next.Code, ids)
+	if s.fleet.Include(nodes); plan.Resumed {
+		return s.finishReshape(ctx, report)
+	}
+	var ids []format.NodeID
+	if ids, err = s.fleet.Enlist(next.Nodes); err == nil {
+		err = s.begin(ctx, *next.Code, ids)
+	}
+	if err != nil {
+		if !s.underWay() {
+			err = errors.Join(err, s.fleet.Dismiss(), os.Remove(next.Path))
 		}
-		if err != nil {
-			return nil, err
-		}
+		return ReshapeResult{}, err
 	}
 	return s.finishReshape(ctx, report)
 }
 
-func (s *service) refresh(ctx context.Context, _ None, report Report) (None, error) {
-	s.reshaping.Lock()
+func (s *service) refresh(ctx context.Context, _ None, report Report) (result ReshapeResult, err error) {
+	if err := s.awaitTurn(ctx, report); err != nil {
+		return result, err
+	}
 	defer s.reshaping.Unlock()
-	if err := errors.Join(s.fleet.Writable(), s.freeOrphans()); err != nil {
-		return None{}, err
+	if err := s.checkWritable(); err != nil {
+		return result, err
 	}
-	if schemes := s.fleet.Schemes(); len(schemes) == 1 {
-		if s.ledger.ReadOnly() {
-			return None{}, fmt.Errorf("the volume is mounted read-only: %w", syscall.EROFS)
-		}
-		if err := s.store.Begin(schemes[0].Layout, schemes[0].Members); err != nil {
-			return None{}, err
+	// Ending an earlier one is not enough: its shares may be the stolen ones.
+	if s.unfinished() {
+		if result, err = s.finishReshape(ctx, report); err != nil {
+			return result, err
 		}
 	}
-	_, err := s.finishReshape(ctx, report)
-	return None{}, err
+	now := s.fleet.Newest()
+	if err := s.begin(ctx, now.Layout, now.Members); err != nil {
+		return result, err
+	}
+	own, err := s.finishReshape(ctx, report)
+	return ReshapeResult{append(result.Leftovers, own.Leftovers...)}, err
+}
+
+func (s *service) checkWritable() error {
+	if err := s.fleet.Writable(); err != nil || !s.ledger.ReadOnly() {
+		return err
+	}
+	return fmt.Errorf("the volume is mounted read-only: %w", syscall.EROFS)
+}
+
+// awaitTurn takes s.reshaping, and meanwhile reports how its holder is doing.
+func (s *service) awaitTurn(ctx context.Context, report Report) error {
+	for !s.reshaping.TryLock() {
+		p, epoch := control.Progress{Task: "waiting for the copy under way"}, s.fleet.Newest().Epoch
+		for _, segment := range s.fleet.Segments() {
+			if p.Total += segment.Length; segment.ID.Epoch >= epoch {
+				p.Done += segment.Length
+			}
+		}
+		report(p)
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+	return nil
+}
+
+func (s *service) begin(ctx context.Context, layout lrc.Layout, members []format.NodeID) error {
+	if err := s.freeOrphans(); err != nil {
+		return err
+	}
+	if err := s.ledger.Shed(ctx); err != nil {
+		return err
+	}
+	return s.store.Begin(layout, members)
+}
+
+func (s *service) underWay() bool { return len(s.fleet.Schemes()) > 1 }
+
+// unfinished reports whether a reshape or a refresh has begun and not ended.
+func (s *service) unfinished() bool {
+	next, _ := loadPending(s.config.Load()) // a fault in it would have stopped the mount
+	return s.underWay() || next != nil && s.reached(next)
+}
+
+// locations returns those of the newest generation's nodes, in its order. One
+// is empty if no configuration has an entry for that node.
+func (s *service) locations() (list []string) {
+	for _, n := range s.fleet.Report().Nodes {
+		if !n.Leaving {
+			list = append(list, n.Location)
+		}
+	}
+	return list
+}
+
+// reached reports whether a configuration describes the newest generation. The
+// order counts, since it decides the groups.
+func (s *service) reached(cfg *config.Config) bool {
+	return describes(cfg, s.fleet.Newest()) && slices.EqualFunc(s.locations(), cfg.Nodes, func(known, given string) bool {
+		return known == given || known == ""
+	})
 }
 
 // finishReshape takes a reshape or a refresh from wherever it stands to its
 // end. The caller holds s.reshaping.
-func (s *service) finishReshape(ctx context.Context, report Report) (warnings []string, err error) {
-	for _, n := range s.fleet.Report().Nodes {
-		if n.Leaving && !n.Present {
-			warnings = append(warnings, fmt.Sprintf("node %d at %q is %s, and was not emptied; erase it yourself", n.ID, n.Location, n.State))
-		}
+func (s *service) finishReshape(ctx context.Context, report Report) (result ReshapeResult, err error) {
+	if err := s.moveAll(ctx, report); err != nil {
+		return result, fmt.Errorf("not finished, so the old segments remain; the same command or a mount goes on from here: %w", err)
 	}
-	if len(s.fleet.Schemes()) > 1 {
-		if err := s.moveAll(ctx, report); err != nil {
-			return nil, fmt.Errorf("not finished; nothing is lost, and the same command goes on from here: %w", err)
-		}
+	// A disk that is away or failing is often why a node leaves, so it holds nothing up.
+	for _, location := range s.fleet.Unreached() {
+		result.Leftovers = append(result.Leftovers, fmt.Sprintf("no node was found at %q to be emptied; if its disk is away, erase that yourself", location))
+	}
+	if err := s.fleet.Dismiss(); err != nil {
+		result.Leftovers = append(result.Leftovers, err.Error()+"; erase what is left yourself")
 	}
 	if err := s.updateConfig(); err != nil {
-		return nil, err
+		return result, fmt.Errorf("the volume has its new shape, but the configuration could not be updated: %w", err)
 	}
-	if _, kept, err := s.fleet.Sweep(false); err != nil || kept > 0 {
-		return nil, errors.Join(fmt.Errorf("%s of old segments remain until every node is whole; see lrcfs status", bytesText(kept)), err)
-	}
-	return warnings, nil
+	return result, s.fleet.Purge()
 }
 
 func (s *service) moveAll(ctx context.Context, report Report) error {
@@ -130,49 +199,71 @@ func (s *service) moveAll(ctx context.Context, report Report) error {
 	}
 	stop := s.relayRepair(report)
 	_, _ = s.repairer.Repair(ctx) // Retire says what is still wanting
-	stop()
-	return s.store.Retire()
+	if stop(); ctx.Err() != nil {
+		return ctx.Err()
+	}
+	err := s.store.Retire()
+	if errors.Is(err, stripe.ErrUnmoved) {
+		return fmt.Errorf("%w; bring back the absent nodes, or remove the files and snapshots that lrcfs scrub names", err)
+	}
+	return err
 }
 
-// updateConfig empties the nodes that left, and puts the pending configuration
-// in force, if the volume has come to match it.
+// updateConfig makes the configuration describe the volume as it now is, even
+// if the pending file has been lost.
 func (s *service) updateConfig() error {
 	cfg := s.config.Load()
-	next, err := loadPending(cfg)
-	if err != nil || next == nil || !s.reached(next) {
+	pending, _ := loadPending(cfg) // a fault in it would have stopped the mount
+	if pending != nil && s.reached(pending) || !describes(cfg, s.fleet.Newest()) || len(except(cfg.Nodes, s.locations())) > 0 {
+		next, err := config.Load(cfg.Path) // it may have been edited since it was read
+		if err != nil {
+			next = new(*cfg)
+		}
+		next.Nodes, next.Code = s.locations(), new(s.fleet.Newest().Layout)
+		if err := next.Replace(); err != nil {
+			return err
+		}
+		running := *cfg
+		running.Nodes, running.Code = next.Nodes, next.Code
+		s.config.Store(&running)
+	}
+	if err := os.Remove(pendingPath(cfg)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := s.fleet.Dismiss(); err != nil {
-		return err
-	}
-	next.Path, next.Index = cfg.Path, cfg.Index
-	if err := next.Replace(); err != nil {
-		return fmt.Errorf("the volume has its new shape, but the configuration could not be updated: %w", err)
-	}
-	s.config.Store(next)
-	return os.Remove(pendingPath(cfg))
+	return nil
 }
 
-// keepReshaping takes up a reshape or a refresh that was cut short.
+// keepReshaping takes up a reshape or a refresh that was cut short. After a
+// failure it waits a minute, or until a node is back.
 func (s *service) keepReshaping(ctx context.Context) {
-	for wait := time.Second; ; {
+	var retry time.Time
+	for had := 0; ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(wait):
+		case <-time.After(time.Second):
 		}
-		wait = 5 * time.Second
-		if !s.reshaping.TryLock() {
+		present := s.fleet.Links(s.fleet.Newest()).Alive().Len()
+		due := present > had || time.Now().After(retry)
+		if had = present; !due || !s.reshaping.TryLock() {
 			continue
 		}
-		next, _ := loadPending(s.config.Load()) // a fault in it would have stopped the mount
-		if (len(s.fleet.Schemes()) > 1 || next != nil && s.reached(next)) && !s.ledger.ReadOnly() {
-			if _, err := s.finishReshape(ctx, func(control.Progress) {}); err == nil {
-				s.log.Info().Msg("finished a reshape or refresh that had been cut short")
-			} else if wait = time.Minute; ctx.Err() == nil {
-				s.log.Warn().Err(err).Msg("a reshape or refresh cannot end yet")
-			}
+		if s.unfinished() && !s.ledger.ReadOnly() && !s.resumeReshape(ctx) {
+			retry = time.Now().Add(time.Minute)
 		}
 		s.reshaping.Unlock()
 	}
+}
+
+func (s *service) resumeReshape(ctx context.Context) (ended bool) {
+	result, err := s.finishReshape(ctx, func(control.Progress) {})
+	for _, leftover := range result.Leftovers {
+		s.log.Warn().Msg(leftover)
+	}
+	if err == nil {
+		s.log.Info().Msg("finished a reshape or refresh that had been cut short")
+	} else if ctx.Err() == nil {
+		s.log.Warn().Err(err).Msg("a reshape or refresh cannot end yet")
+	}
+	return err == nil
 }

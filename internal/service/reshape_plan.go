@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"syscall"
 
@@ -16,13 +17,15 @@ import (
 
 // ReshapePlan says what a reshape will change.
 type ReshapePlan struct {
+	Config    string   `json:"config"` // the file that will be updated
 	From      string   `json:"from"`
 	To        string   `json:"to"`
 	Joining   []string `json:"joining"`
 	Leaving   []string `json:"leaving"`
 	CopyBytes int64    `json:"copy_bytes"`
 	RoomBytes int64    `json:"room_bytes"`
-	Resumed   bool     `json:"resumed"`
+	Resumed   bool     `json:"resumed"`   // it had begun before
+	Unchanged bool     `json:"unchanged"` // the volume has that shape already
 	Warnings  []string `json:"warnings,omitempty"`
 }
 
@@ -33,78 +36,106 @@ var PlanReshape = Operation[ReshapeRequest, ReshapePlan]{name: "reshape-plan",
 		return plan, err
 	}}
 
+// planReshape returns what the configuration will be once the reshape has ended.
 func (s *service) planReshape(req ReshapeRequest) (*config.Config, ReshapePlan, error) {
-	cfg, from := s.config.Load(), s.fleet.Schemes()[0].Layout
-	next, err := s.nextConfig(req, from)
+	cfg, from := s.config.Load(), s.fleet.Schemes()[0]
+	next, notes, err := s.nextConfig(req, from.Layout)
 	if err != nil {
 		return nil, ReshapePlan{}, err
 	}
-	nodes, err := openNodes(next, next.Nodes)
-	if err != nil {
-		return nil, ReshapePlan{}, err
-	}
-	s.fleet.Include(nodes)
 	plan := ReshapePlan{
-		From: from.String(), To: next.Code.String(), CopyBytes: s.ledger.Stored(), Resumed: s.reached(next),
-		Joining: except(next.Nodes, cfg.Nodes), Leaving: except(cfg.Nodes, next.Nodes), Warnings: warnings(*next.Code, nil),
+		Config: cfg.Path, From: from.Layout.String(), To: next.Code.String(), Warnings: notes,
+		Joining: except(next.Nodes, cfg.Nodes), Leaving: except(cfg.Nodes, next.Nodes),
 	}
-	if len(s.fleet.Schemes()) > 1 && !plan.Resumed {
+	switch unfinished, reached := s.unfinished(), s.reached(next); {
+	case unfinished && !reached:
 		return nil, plan, errors.New("another reshape or refresh has not ended; run that one again first")
+	case unfinished:
+		plan.Resumed = true
+	case reached:
+		plan.Unchanged = true
+		return next, plan, nil
 	}
-	if err := errors.Join(s.fleet.Writable(), s.fleet.Admissible(next.Nodes)); err != nil {
+	if err := s.checkWritable(); err != nil {
 		return nil, plan, err
 	}
 	code, err := lrc.New(*next.Code)
 	if err != nil {
 		return nil, plan, err
 	}
+	nodes, err := openNodes(next, next.Nodes)
+	if err != nil {
+		return nil, plan, err
+	}
 	scheme := format.Scheme{Generation: format.NewGeneration(0, code, nil), Code: code}
-	now, later := s.fleet.SpaceAt(next.Nodes, scheme.Geometry(format.KindData))
+	prospect, err := s.fleet.Survey(nodes, scheme.Geometry(format.KindData))
+	plan.Warnings = append(plan.Warnings, warnings(*next.Code, prospect.Nodes)...)
+	if was, will := from.Code.Distance()-1, code.Distance()-1; will < was {
+		plan.Warnings = append(plan.Warnings, fmt.Sprintf("the nodes that the volume can lose fall from %d to %d", was, will))
+	}
+	plan.CopyBytes, plan.RoomBytes = s.ledger.Stored(), max(prospect.Later.Free-prospect.Later.Total/8, 0)
+	if plan.Resumed {
+		return next, plan, nil // there is no way back, so nothing is gained by refusing
+	}
 	// The old copy goes as the new one comes, so there must be room for all in
 	// the end, and for a few segments at the start.
-	if plan.RoomBytes = later.Free - later.Total/8; !plan.Resumed && (plan.RoomBytes < plan.CopyBytes || now.Free < min(plan.CopyBytes, 2*s.store.SegmentSize())) {
-		return nil, plan, fmt.Errorf("the volume holds %s, and the new shape has room for %s, %s of it now; delete files, compact, or use larger nodes: %w",
-			bytesText(plan.CopyBytes), bytesText(plan.RoomBytes), bytesText(now.Free), syscall.ENOSPC)
+	if err == nil && (plan.RoomBytes < plan.CopyBytes || prospect.Now.Free < min(plan.CopyBytes, 2*s.store.SegmentSize())) {
+		err = fmt.Errorf("the volume holds %s, and the new shape has room for %s, %s of it now; delete files, compact, or use larger nodes: %w",
+			bytesText(plan.CopyBytes), bytesText(plan.RoomBytes), bytesText(min(prospect.Now.Free, plan.RoomBytes)), syscall.ENOSPC)
 	}
-	return next, plan, nil
+	return next, plan, err
 }
 
 func bytesText(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
 
-// nextConfig returns what the configuration will be once the reshape has ended.
-func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (*config.Config, error) {
-	next, err := config.Load(string(req.Path))
+// nextConfig returns the configuration in force with the nodes and the layout
+// of the requested one. Its other keys stay: a file that merely omits entropy
+// must not weaken the volume.
+func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Config, notes []string, err error) {
+	cfg := s.config.Load()
+	given, err := config.Load(string(req.Path))
 	if err != nil {
-		return nil, err
+		return nil, nil, err
+	}
+	if given.Path == cfg.Path {
+		return nil, nil, UsageError("the new configuration must be a second file, since the first has to name the old nodes until the end")
 	}
 	problem := func(text, remedy string) error {
-		return &config.Error{File: next.Path, Key: "code", Problem: text, Remedy: remedy}
+		return &config.Error{File: given.Path, Key: "code", Problem: text, Remedy: remedy}
 	}
-	if next.Code == nil {
+	next := *cfg
+	if next.Nodes, next.Code = given.Nodes, given.Code; next.Code == nil {
 		layout, request := from, lrc.DefaultRequest(len(next.Nodes))
 		request.ExposedNodes, request.ExposedRepairs, request.Watched = from.ExposedNodes, from.ExposedRepairs, from.Watched
 		if len(next.Nodes) != from.Nodes {
 			if layout, err = lrc.Choose(len(next.Nodes), request); err != nil {
-				return nil, problem(err.Error(), "give a layout; lrcfs plan lists them")
+				return nil, nil, problem(err.Error(), "give a layout; lrcfs plan lists them")
 			}
 		}
 		next.Code = &layout
 	}
-	if weaker(*next.Code, from) && !req.Weaken && !s.reached(next) {
-		return nil, problem("it hides the files from a weaker eavesdropper than the volume does now", "pass --weaken if you mean that")
+	if weaker(*next.Code, from) && !req.Weaken && !s.reached(&next) {
+		return nil, nil, problem("it hides the files from a weaker eavesdropper than the volume does now", "pass --weaken if you mean that")
 	}
-	cfg := s.config.Load()
-	next.Index = cfg.Index // it is in use, and it names the control socket
 	if s.mountPoint != "" {
 		if err := next.CheckMountPoint(s.mountPoint); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
 	// Together they must be sound too: no new node inside an old one.
-	if _, err := config.New(cfg.Path, append(except(cfg.Nodes, next.Nodes), next.Nodes...)); err != nil {
-		return nil, err
+	plain, err := config.New(given.Path, append(listed(next.Nodes), except(cfg.Nodes, next.Nodes)...))
+	if err != nil {
+		return nil, nil, err
 	}
-	return next, nil
+	if !sameSettings(*given, *cfg) && !sameSettings(*given, *plain) {
+		notes = append(notes, fmt.Sprintf("only nodes and code are taken from %q; to change other keys, edit %q", given.Path, cfg.Path))
+	}
+	return &next, notes, nil
+}
+
+func sameSettings(a, b config.Config) bool {
+	a.Path, a.Index, a.Nodes, a.Code = b.Path, b.Index, b.Nodes, b.Code
+	return reflect.DeepEqual(a, b)
 }
 
 func weaker(to, from lrc.Layout) bool {
