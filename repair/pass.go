@@ -180,7 +180,7 @@ func (p *pass) close(j job, show func(done int64)) error {
 		b := p.newRebuilding(j.Gap, j.targets)
 		defer b.release()
 		err := b.run(j.Length, func(read, offset int64) error {
-			show(offset * int64(j.targets.Len()))
+			defer show(offset * int64(j.targets.Len()))
 			return p.pacer.pace(read)
 		})
 		var written int64
@@ -197,7 +197,7 @@ func (p *pass) close(j job, show func(done int64)) error {
 	var read int64
 	found, err := p.store.Restore(j.Segment, j.targets, func(n int64) error {
 		read += n
-		show(read * int64(j.targets.Len()) / int64(j.Scheme.Layout.Nodes))
+		defer show(read * int64(j.targets.Len()) / int64(j.Scheme.Layout.Nodes))
 		return p.pacer.pace(n)
 	})
 	p.count(found.ReadBytes, found.WrittenBytes, found.Read)
