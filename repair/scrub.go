@@ -113,10 +113,10 @@ func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, pace f
 		return found, err
 	}
 	defer release()
-	if segment, needed := r.fleet.Segment(id); needed {
+	if segment, needed := r.fleet.Segment(id); needed && r.fleet.SchemeOf(id) != nil {
 		found, err = r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
 	}
-	if _, needed := r.fleet.Segment(id); !needed { // compaction took it meanwhile
+	if _, needed := r.fleet.Segment(id); !needed || r.fleet.SchemeOf(id) == nil { // it went meanwhile
 		found, err = stripe.Findings{}, nil
 	}
 	if err == nil {

@@ -148,6 +148,9 @@ func (f *Fleet) SchemeOf(id format.SegmentID) *format.Scheme {
 func (f *Fleet) schemeOf(id format.SegmentID) *format.Scheme {
 	for _, s := range slices.Backward(f.schemes) {
 		if s.Epoch <= id.Epoch {
+			if id.Kind == format.KindKeys && id.Epoch != s.Epoch {
+				return nil // its generation is being begun
+			}
 			return s
 		}
 	}
