@@ -51,7 +51,10 @@ func Inv(a byte) byte {
 // Exp returns the generator 2 of GF(256) raised to the power n >= 0.
 func Exp(n int) byte { return powers[n%255] }
 
-// addScaled adds c·src to the start of dst.
+// addScaled adds c·src to the start of dst. The race detector would make it
+// twenty times slower, and it sees no more of the kernels that stand in for it.
+//
+//go:norace
 func addScaled(dst []byte, c byte, src []byte) {
 	times := &products[c]
 	dst = dst[:len(src)]
