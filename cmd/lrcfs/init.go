@@ -44,11 +44,9 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 		if request.ExposedNodes, request.ExposedRepairs = asked.ExposedNodes, asked.ExposedRepairs; cmd.Flags().Changed("survive") {
 			request.Survive = asked.Survive
 		}
-		layout, err := lrc.Choose(len(cfg.Nodes), request)
-		if err != nil {
-			return service.UsageError(err.Error())
+		if cfg.Code, err = choose(len(cfg.Nodes), request); err != nil {
+			return err
 		}
-		cfg.Code = &layout
 	} else if slices.ContainsFunc([]string{"survive", "exposed-nodes", "exposed-repairs"}, cmd.Flags().Changed) {
 		return &config.Error{File: cfg.Path, Key: "code", Problem: "it fixes the layout, so the flags cannot", Remedy: "remove the key or the flags"}
 	}
@@ -61,7 +59,8 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 		return err
 	}
 	fmt.Printf("Created a volume: %s.\n", cfg.Code)
-	fmt.Printf("Any %s may be lost, and %.0f%% of the space holds files.\n", count(figures.Distance-1, "node"), 100*figures.Usable())
+	fmt.Printf("Any %s may be lost, and %s of the space holds files.\n", count(figures.Distance-1, "node"), percent(figures.Usable()))
+	fmt.Println(describeSecrecy(*cfg.Code))
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
 	warn(warnings)
 	return nil

@@ -84,6 +84,13 @@ func report[T any](cmd *cobra.Command, result T, describe func(T) string) error 
 	return encoder.Encode(result)
 }
 
+// fields are lines of text, each after a label.
+type fields struct{ strings.Builder }
+
+func (f *fields) add(label, template string, args ...any) {
+	fmt.Fprintf(f, "%-9s %s\n", label, fmt.Sprintf(template, args...))
+}
+
 func warn(warnings []string) {
 	for _, w := range warnings {
 		fmt.Fprintln(os.Stderr, "warning:", text.Line(w))
@@ -107,7 +114,7 @@ func count(n int, noun string) string {
 	return fmt.Sprintf("%d %ss", n, noun)
 }
 
-func nodeList(ids []format.NodeID) string {
+func nodeList[ID format.NodeID | int](ids []ID) string {
 	names := make([]string, len(ids))
 	for i, id := range ids {
 		names[i] = fmt.Sprint(id)
