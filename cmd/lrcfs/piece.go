@@ -1,0 +1,62 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/hostfs"
+	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/piece"
+	"github.com/lrcfs/lrcfs/internal/service"
+)
+
+func newPiece() *cobra.Command {
+	var target uint16
+	var trusted bool
+	cmd := &cobra.Command{
+		Use:   "piece NODE --for ID",
+		Short: "Write what one node gives to rebuild another",
+		Long: `Write to standard output what the node in the directory NODE gives to rebuild node
+ID of its group. It needs nothing but that directory, and an unmounted volume.
+
+It refuses a repair that the layout does not hide the files from. The node records
+for whom it has given pieces, and refuses more than exposed_repairs until a refresh.`,
+		Example: "  lrcfs piece /mnt/disk1/lrcfs --for 0 > from-1",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case !cmd.Flags().Changed("for"):
+				return service.UsageError("say which node is to be rebuilt, with --for ID")
+			case isTerminal(os.Stdout):
+				return service.UsageError("a piece is not text; send it to a file or a pipe")
+			}
+			dir, err := directoryNode(args[0])
+			if err != nil {
+				return err
+			}
+			defer dir.Close()
+			helper, err := piece.Open(dir, format.NodeID(target), trusted)
+			if err != nil {
+				return err
+			}
+			if !helper.Needed() {
+				warn([]string{fmt.Sprintf("this piece holds no rows, since node %d is rebuilt from %s alone", target, nodeList(helper.Helpers()))})
+			}
+			return helper.Write(cmd.Context(), os.Stdout)
+		},
+	}
+	cmd.Flags().Uint16Var(&target, "for", 0, "the `ID` of the node to rebuild")
+	cmd.Flags().BoolVar(&trusted, "trusted", false, "whoever sees the pieces may see the files: allow any repair, and record nothing")
+	return cmd
+}
+
+func directoryNode(path string) (*node.Dir, error) {
+	if path == "" || config.IsS3(path) {
+		return nil, service.UsageError("NODE must be a directory; lrcfs repair rebuilds a node in an object store")
+	}
+	return node.NewDir(hostfs.Resolve(path)), nil
+}

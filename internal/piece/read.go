@@ -1,0 +1,187 @@
+package piece
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// A Source is a piece, and what to call it in errors.
+type Source struct {
+	Name string
+	io.Reader
+}
+
+var (
+	errEmpty    = errors.New("is empty; the command that was to write it has failed")
+	errNotPiece = errors.New("is not a piece; lrcfs piece makes one")
+	errCutShort = errors.New("is cut short")
+)
+
+func damaged(how string) error { return errors.New("is damaged: " + how) }
+
+// A reader checks a piece as it goes through it, a frame at a time.
+type reader struct {
+	head
+	name   string
+	repair *repair
+	rows   []int
+
+	in     *bufio.Reader
+	sum    *xxhash.Digest
+	buf    []byte
+	left   []segment // the first is being read
+	offset int64
+
+	// The frame at hand, until the next call of advance. It is zero at the end.
+	header format.Header
+	runs   []format.Run
+	// stopped lists the segments of which the helper could not read the rest.
+	stopped []format.SegmentID
+}
+
+// newReader reads as far as the end of the head.
+func newReader(s Source) (*reader, error) {
+	r := &reader{name: fmt.Sprintf("%q", s.Name), in: bufio.NewReader(s), sum: xxhash.New()}
+	if err := r.readHead(); err != nil {
+		return nil, r.blame(err)
+	}
+	r.name += fmt.Sprintf(" (from node %d)", r.helper.Node)
+	r.rows, r.left, r.offset = r.repair.rowsFrom(r.helper.Node), r.segments, int64(r.repair.FirstFrame())
+	return r, nil
+}
+
+func (r *reader) blame(err error) error { return fmt.Errorf("%s %w", r.name, err) }
+
+// take reads the next n bytes into r.buf. That grows only as bytes arrive, so a
+// length that lies costs no memory.
+func (r *reader) take(n int) error {
+	for r.buf = r.buf[:0]; len(r.buf) < n; {
+		have := len(r.buf)
+		r.buf = slices.Grow(r.buf, min(n-have, max(have, 4<<10)))
+		got, err := io.ReadFull(r.in, r.buf[have:min(n, cap(r.buf))])
+		switch r.buf = r.buf[:have+got]; {
+		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+			return errCutShort
+		case err != nil:
+			return fmt.Errorf("cannot be read: %w", err)
+		}
+	}
+	_, _ = r.sum.Write(r.buf) // it cannot fail
+	return nil
+}
+
+func (r *reader) checkSum() error {
+	want := r.sum.Sum(nil)
+	if err := r.take(sumSize); err != nil {
+		return err
+	}
+	if !bytes.Equal(r.buf, want) {
+		return damaged("it fails its checksum")
+	}
+	return nil
+}
+
+func (r *reader) readHead() error {
+	err := r.take(prefixSize)
+	switch n := min(len(r.buf), len(magic)); {
+	case string(r.buf[:n]) != magic[:n]:
+		return errNotPiece
+	case n == 0 && errors.Is(err, errCutShort):
+		return errEmpty
+	case err != nil:
+		return err
+	}
+	version, size := binary.BigEndian.Uint16(r.buf[len(magic):]), binary.BigEndian.Uint32(r.buf[len(magic)+2:])
+	if size > maxHeadSize {
+		return damaged("its head is too long")
+	}
+	if err := r.take(int(size)); err != nil {
+		return err
+	}
+	body := bytes.Clone(r.buf)
+	if err := r.checkSum(); err != nil {
+		return err
+	}
+	if version != format.Version {
+		return fmt.Errorf("cannot be used: %w", &format.VersionError{Version: int(version)})
+	}
+	if r.head, err = parseHead(body); err == nil {
+		r.repair, err = newRepair(r.helper, r.target)
+	}
+	if err != nil {
+		return damaged(err.Error())
+	}
+	if needed := slices.Contains(r.repair.helpers(), r.helper.Node); needed != (len(r.segments) > 0) {
+		return damaged("its list of segments does not suit its part in the repair")
+	}
+	return nil
+}
+
+// advance moves to the next frame, or else checks the end of the piece.
+func (r *reader) advance() error {
+	if err := r.readRecords(); err != nil {
+		return r.blame(err)
+	}
+	return nil
+}
+
+func (r *reader) ended() bool { return r.header.Frame.IsZero() }
+
+func (r *reader) readRecords() error {
+	r.header, r.runs = format.Header{}, nil
+	for ; len(r.left) > 0; r.left, r.offset = r.left[1:], int64(r.repair.FirstFrame()) {
+		if err := r.take(1); err != nil {
+			return err
+		}
+		switch r.buf[0] {
+		case markFrame:
+			return r.readFrame(r.left[0])
+		case markDamaged:
+			r.stopped = append(r.stopped, r.left[0].id)
+		case markEnd:
+		default:
+			return damaged("it has a record of no known kind")
+		}
+	}
+	if err := r.checkSum(); err != nil {
+		return err
+	}
+	err := r.take(1)
+	switch {
+	case err == nil:
+		return damaged("it goes on after its end")
+	case errors.Is(err, errCutShort):
+		return nil
+	}
+	return err
+}
+
+func (r *reader) readFrame(s segment) error {
+	if err := r.take(format.FrameHeaderSize); err != nil {
+		return err
+	}
+	g := r.repair.Geometry(s.id.Kind)
+	header, err := format.ParseHeader(r.buf, s.id, uint32(r.offset), g)
+	if err != nil || g.End(header.Frame) > s.size {
+		return damaged(fmt.Sprintf("the frame header of %s at %d is wrong", s.id, r.offset))
+	}
+	f := header.Frame
+	if err := r.take(len(r.rows) * g.RunSize(f)); err != nil {
+		return err
+	}
+	runs := g.Runs(f, r.rows, r.buf)
+	if !sound(runs, f) {
+		return damaged(fmt.Sprintf("a block of %s fails its checksum", f))
+	}
+	r.header, r.runs, r.offset = header, runs, g.End(f)
+	return nil
+}
