@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/config"
@@ -42,6 +43,7 @@ type service struct {
 	reshaping sync.Mutex
 	migrated  uint64 // guarded by reshaping: the generation that all has been copied to
 
+	exporter    *exporter // nil if no metrics are wanted
 	stopDaemons func()
 }
 
@@ -90,6 +92,9 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 		s.store = store
 	}
 	s.repairer = repair.New(s.fleet, s.store, repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery})
+	if cfg.Metrics != "" && s.unavailable == nil && !o.ledger.Manual && !o.salvage { // the daemons will run
+		s.exporter = newExporter(cfg.Metrics, log)
+	}
 	return s, nil
 }
 
@@ -142,6 +147,9 @@ func (s *service) startDaemons() {
 	var wg sync.WaitGroup
 	wg.Go(func() { s.repairer.Run(ctx) })
 	wg.Go(func() { s.keepReshaping(ctx) })
+	if s.exporter != nil {
+		wg.Go(func() { s.exporter.run(ctx, prometheus.CollectorFunc(s.collect)) })
+	}
 	s.stopDaemons = func() {
 		cancel()
 		wg.Wait()
@@ -169,6 +177,9 @@ func (s *service) freeOrphans() error {
 // close makes everything durable.
 func (s *service) close() (err error) {
 	s.stopDaemons()
+	if s.exporter != nil {
+		s.exporter.close()
+	}
 	if s.volume != nil {
 		s.volume.Close()
 	}
