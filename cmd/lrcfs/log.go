@@ -2,7 +2,9 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -11,28 +13,37 @@ import (
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
+const logVariable = "LRCFS_LOG"
+
+var logLevels = []string{"debug", "info", "warn", "error"}
+
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
-// logWriter looks at standard error for each line, since a mount swaps it for a
-// file when it goes into the background.
-type logWriter struct{ console zerolog.ConsoleWriter }
+// newLog logs to standard error. LRCFS_LOG overrides the level.
+func newLog(level zerolog.Level) zerolog.Logger { return newLogTo(newStderrLog(), level) }
 
-func (w logWriter) Write(line []byte) (int, error) {
-	if isTerminal(os.Stderr) {
-		return w.console.Write(line)
+func newLogTo(w io.Writer, level zerolog.Level) zerolog.Logger {
+	if name := os.Getenv(logVariable); slices.Contains(logLevels, name) {
+		level, _ = zerolog.ParseLevel(name) // it knows them all
 	}
-	return os.Stderr.Write(line)
+	return zerolog.New(w).Level(level).With().Timestamp().Logger()
 }
 
-// newLog writes readable lines to a terminal, and JSON elsewhere. LRCFS_LOG
-// overrides the level.
-func newLog(level zerolog.Level) zerolog.Logger {
-	if set, err := zerolog.ParseLevel(os.Getenv("LRCFS_LOG")); err == nil && set != zerolog.NoLevel {
-		level = set
+// newStderrLog writes readable lines to a terminal, and JSON elsewhere.
+func newStderrLog() io.Writer {
+	if !isTerminal(os.Stderr) {
+		return safeJSON{os.Stderr}
 	}
-	console := zerolog.ConsoleWriter{
-		Out: os.Stderr, TimeFormat: time.TimeOnly, NoColor: os.Getenv("NO_COLOR") != "",
+	return zerolog.ConsoleWriter{
+		Out: os.Stderr, TimeFormat: time.TimeOnly, NoColor: os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb",
 		FormatMessage: func(message any) string { return text.Line(fmt.Sprint(message)) }, // the library's signature
 	}
-	return zerolog.New(logWriter{console}).Level(level).With().Timestamp().Logger()
+}
+
+// safeJSON passes on whole JSON values, with nothing in them that a terminal would act on.
+type safeJSON struct{ to io.Writer }
+
+func (w safeJSON) Write(value []byte) (int, error) {
+	_, err := w.to.Write(text.JSON(value))
+	return len(value), err
 }

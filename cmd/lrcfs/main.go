@@ -9,11 +9,16 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
+	"strings"
 	"syscall"
 
+	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
+	"github.com/lrcfs/lrcfs/gf"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
@@ -24,14 +29,60 @@ func main() {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(memoryLimit)
 	}
+	zerolog.DurationFieldFormat = zerolog.DurationFormatString // a bare number would hide its unit
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	os.Exit(run(ctx, os.Args[1:]))
+	warn(checkEnvironment())
+	if helper := helperFor(os.Args); helper != nil {
+		os.Exit(helperStatus(run(ctx, helper)))
+	}
+	os.Exit(run(ctx, newProgram()))
 }
 
-func run(ctx context.Context, args []string) int {
+// newProgram adds to the commands those that describe them.
+func newProgram() *cobra.Command {
 	root := newRoot()
-	root.SetArgs(args)
+	root.AddCommand(newManual())
+	root.SetHelpCommand(newHelp())
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Use, completion.Short, completion.RunE = "completion SHELL", "Print a completion script for a shell", needsCommand
+		completion.Long = "Print a script that completes commands and flags in bash, zsh or fish."
+	}
+	return root
+}
+
+// newHelp differs from the library's by failing on a command that does not exist.
+func newHelp() *cobra.Command {
+	return &cobra.Command{
+		Use:   "help [COMMAND]",
+		Short: "Describe a command",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			topic, rest, err := cmd.Root().Find(args)
+			if err != nil || len(rest) > 0 {
+				return service.UsageError(fmt.Sprintf("there is no command %q; lrcfs --help lists them", strings.Join(args, " ")))
+			}
+			topic.InitDefaultHelpFlag()
+			topic.InitDefaultVersionFlag()
+			return topic.Help()
+		},
+	}
+}
+
+// checkEnvironment warns of settings that will be ignored.
+func checkEnvironment() (warnings []string) {
+	for _, v := range []struct {
+		name  string
+		known []string
+	}{{logVariable, logLevels}, {"LRCFS_KERNEL", gf.Kernels()}} {
+		if value := os.Getenv(v.name); value != "" && !slices.Contains(v.known, value) && os.Getenv(childVariable) == "" {
+			warnings = append(warnings, fmt.Sprintf("ignoring %s=%q; here it can be %s", v.name, value, strings.Join(v.known, ", ")))
+		}
+	}
+	return warnings
+}
+
+func run(ctx context.Context, root *cobra.Command) int {
 	started := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
 	cmd, err := root.ExecuteContextC(ctx)

@@ -5,9 +5,9 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"sync/atomic"
 	"syscall"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
@@ -17,10 +17,16 @@ import (
 	"github.com/lrcfs/lrcfs/internal/service"
 )
 
+// A mountRequest is what the mount command, or mount(8), asks for.
+type mountRequest struct {
+	service.MountOptions
+	options    []string
+	foreground bool
+	checkOnly  bool
+}
+
 func newMount() *cobra.Command {
-	var o service.MountOptions
-	var options []string
-	var foreground bool
+	var r mountRequest
 	cmd := &cobra.Command{
 		Use:   "mount CONFIG DIR",
 		Short: "Mount a volume",
@@ -28,29 +34,52 @@ func newMount() *cobra.Command {
 as long as it stays mounted. In the background it logs to ` + logName + ` in the
 index directory.`,
 		Args: cobra.ExactArgs(2),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if o.Salvage && o.AcceptRollback {
-				return service.UsageError("--salvage changes nothing and --accept-rollback does; choose one")
-			}
-			if o.FS, err = fs.ParseOptions(options...); err != nil {
-				return service.UsageError(err.Error())
-			}
-			cfg, err := config.Load(args[0])
-			if err != nil {
-				return err
-			}
-			parent := takeParent()
-			if !foreground && parent == nil {
-				return startInBackground(cmd.Context())
-			}
-			return serve(cmd, cfg, mountPoint(args[1]), o, parent)
-		},
+		RunE: r.run,
 	}
-	cmd.Flags().BoolVarP(&foreground, "foreground", "f", false, "stay in the foreground and log to standard error")
-	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "mount options, such as ro or allow_other")
-	cmd.Flags().BoolVar(&o.AcceptRollback, "accept-rollback", false, "if the newest state is out of reach, give it up for good")
-	cmd.Flags().BoolVar(&o.Salvage, "salvage", false, "mount the newest state that decodes, read-only, and change nothing")
+	cmd.Flags().BoolVarP(&r.foreground, "foreground", "f", false, "stay in the foreground and log to standard error")
+	cmd.Flags().StringArrayVarP(&r.options, "options", "o", nil, "a `LIST` of mount options, such as ro,allow_other")
+	cmd.Flags().BoolVar(&r.AcceptRollback, "accept-rollback", false, "if the newest state is out of reach, give it up for good")
+	cmd.Flags().BoolVar(&r.Salvage, "salvage", false, "mount the newest state that decodes, read-only, and change nothing")
 	return cmd
+}
+
+func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
+	if r.Salvage && r.AcceptRollback {
+		return service.UsageError("--salvage changes nothing and --accept-rollback does; choose one")
+	}
+	if args[1] == "" { // an unset variable must not mean the working directory
+		return service.UsageError("the mount point is empty; name a directory")
+	}
+	if r.FS, err = fs.ParseOptions(r.options...); err != nil {
+		return service.UsageError(err.Error())
+	}
+	cfg, err := config.Load(args[0])
+	if err != nil || r.checkOnly {
+		return err
+	}
+	switch parent := takeParent(); {
+	case parent != nil:
+		log := &backgroundLog{path: filepath.Join(cfg.Index, logName), limit: maxLogSize, fd: syscall.Stderr, early: newStderrLog()}
+		r.Log, r.Ready = newLogTo(log, zerolog.InfoLevel), func() { leaveParent(parent, log) }
+	case r.foreground:
+		r.Log = newLog(zerolog.InfoLevel)
+		r.Ready = func() { notifySystemd(r.Log) }
+	default:
+		return startInBackground(cmd.Context())
+	}
+	dir := mountPoint(args[1])
+	if err := os.Chdir("/"); err != nil { // so as to keep no disk busy
+		return fmt.Errorf("leaving the working directory: %w", err)
+	}
+	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP) // a closed terminal must not cost a commit
+	return service.Mount(cmd.Context(), cfg, dir, r.MountOptions)
+}
+
+// notifySystemd does nothing unless systemd waits to hear that we are ready.
+func notifySystemd(log zerolog.Logger) {
+	if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
+		log.Warn().Err(err).Msg("could not tell systemd that the mount is ready")
+	}
 }
 
 // mountPoint follows links to a directory without touching a mount that is there.
@@ -70,26 +99,4 @@ func mountPoint(dir string) string {
 		dir = hostfs.ResolveParent(target)
 	}
 	return dir
-}
-
-func serve(cmd *cobra.Command, cfg *config.Config, dir string, o service.MountOptions, parent *os.File) error {
-	if err := os.Chdir("/"); err != nil { // so as to keep no disk busy
-		return fmt.Errorf("leaving the working directory: %w", err)
-	}
-	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP) // a closed terminal must not cost a commit
-	o.Log, o.Ready = newLog(zerolog.InfoLevel), func() {}
-	if parent != nil {
-		// Until the log has its file, only warnings are worth the user's terminal.
-		var ready atomic.Bool
-		o.Log = o.Log.Hook(zerolog.HookFunc(func(e *zerolog.Event, level zerolog.Level, _ string) {
-			if level == zerolog.InfoLevel && !ready.Load() {
-				e.Discard()
-			}
-		}))
-		o.Ready = func() {
-			leaveParent(parent, cfg)
-			ready.Store(true)
-		}
-	}
-	return service.Mount(cmd.Context(), cfg, dir, o)
 }

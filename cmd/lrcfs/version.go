@@ -11,10 +11,13 @@ import (
 // release is set by the linker when the program is built by make.
 var release string
 
-func version() string {
-	name := release
-	if info, ok := debug.ReadBuildInfo(); ok && name == "" {
-		name = info.Main.Version
+func releaseName() string {
+	if info, ok := debug.ReadBuildInfo(); ok && release == "" {
+		return info.Main.Version
 	}
-	return fmt.Sprintf("lrcfs %s (format %d, %s kernel)", name, format.Version, gf.Kernel())
+	return release
+}
+
+func version() string {
+	return fmt.Sprintf("lrcfs %s (format %d, %s kernel)", releaseName(), format.Version, gf.Kernel())
 }

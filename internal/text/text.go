@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -17,6 +18,22 @@ func Line(s string) string { return escape(s, strconv.IsPrint) }
 // Lines is Line for a message of several lines.
 func Lines(s string) string {
 	return escape(s, func(r rune) bool { return r == '\n' || strconv.IsPrint(r) })
+}
+
+// JSON rewrites encoded JSON so that it means the same and is safe on a terminal.
+// Encoders leave alone the controls beyond ASCII, such as those that reverse text.
+func JSON(encoded []byte) []byte {
+	safe := make([]byte, 0, len(encoded))
+	for _, r := range string(encoded) {
+		if r < ' ' || strconv.IsPrint(r) { // the former can only be space between tokens
+			safe = utf8.AppendRune(safe, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			safe = fmt.Appendf(safe, `\u%04x`, unit)
+		}
+	}
+	return safe
 }
 
 func escape(s string, plain func(rune) bool) string {
