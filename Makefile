@@ -35,4 +35,4 @@ $(LINTER):
 clean:
 	rm -rf bin dist
 
--include packaging/packaging.mk
+-include packaging/packaging.mk test/*.mk
