@@ -10,7 +10,7 @@ AS_ROOT := $(if $(SUDO),sudo -E env "PATH=$(PATH)" GOCACHE=/root/.cache/go-build
 GO_TEST  = go test $(if $(SUDO),-exec '$(AS_ROOT)')
 TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl
 
-.PHONY: bin/lrcfs demo test lint clean
+.PHONY: bin/lrcfs demo test bench lint clean
 
 bin/lrcfs:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.release=$(VERSION)' -o $@ ./cmd/lrcfs
@@ -22,6 +22,12 @@ demo: bin/lrcfs
 test:
 	$(call need,$(TEST_PACKAGES))
 	$(GO_TEST) -race -parallel 4 -timeout 20m ./...
+
+bench: bin/lrcfs
+	$(call need,fuse3 fio gocryptfs glusterfs-server iproute2)
+	go build -o bin/bench ./test/bench
+	$(SUDO) bin/bench -source "$$(go env GOROOT)/src" $(BENCH)
+	go test -run '^$$' -bench '^Benchmark(Encode|Decode)$$' -cpu 1 ./lrc
 
 lint: $(LINTER)
 	CGO_ENABLED=0 GOARCH=arm64 go vet ./gf/...

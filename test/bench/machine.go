@@ -1,0 +1,120 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"runtime"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const scratchVariable = "LRCFS_BENCH_SCRATCH"
+
+// isolate runs fn as the first process of new namespaces. Its only network is
+// loopback, and every server and mount ends with it.
+func isolate(fn func(scratch string) error) error {
+	if scratch := os.Getenv(scratchVariable); scratch != "" {
+		if err := unix.Mount("proc", "/proc", "proc", 0, ""); err != nil {
+			return fmt.Errorf("mounting /proc: %w", err)
+		}
+		return fn(scratch)
+	}
+	if os.Geteuid() != 0 {
+		return errors.New("it mounts disks and drops caches, so it needs root; make bench uses sudo")
+	}
+	scratch, err := os.MkdirTemp(*onDisk, "lrcfs-bench-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(scratch)
+	signal.Notify(make(chan os.Signal, 1), os.Interrupt) // the child ends, and we clean up
+	runtime.LockOSThread()                               // the death signal goes by thread
+	child := exec.Command("/proc/self/exe", os.Args[1:]...)
+	child.Env = append(os.Environ(), scratchVariable+"="+scratch)
+	child.Stdout, child.Stderr = os.Stdout, os.Stderr
+	child.SysProcAttr = &syscall.SysProcAttr{
+		Cloneflags: syscall.CLONE_NEWPID | syscall.CLONE_NEWNET, Unshareflags: syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL,
+	}
+	return child.Run()
+}
+
+// run returns what a program printed.
+func run(name string, args ...string) string {
+	var stdout, stderr bytes.Buffer
+	cmd := exec.Command(name, args...)
+	// A daemon that it starts may keep the pipes open.
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &stdout, &stderr, 10*time.Millisecond
+	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+		check(fmt.Errorf("%s: %w\n%s%s", cmd, err, &stdout, &stderr))
+	}
+	return strings.TrimSpace(stdout.String())
+}
+
+func seconds(fn func()) float64 {
+	start := time.Now()
+	fn()
+	return time.Since(start).Seconds()
+}
+
+func await(what string, done func() bool) {
+	for deadline := time.Now().Add(5 * time.Minute); !done(); time.Sleep(50 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			check(fmt.Errorf("waited in vain for %s", what))
+		}
+	}
+}
+
+func mountTmpfs(dir string) {
+	check(os.MkdirAll(dir, 0o755))
+	check(unix.Mount("tmpfs", dir, "tmpfs", 0, ""))
+}
+
+// dropCaches leaves only the programs that are about to be timed in memory.
+func dropCaches() {
+	unix.Sync()
+	check(os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0))
+	for _, name := range []string{*program, "fio", "tar", "ls", "rm"} {
+		must(os.ReadFile(must(exec.LookPath(name))))
+	}
+}
+
+// deviceReads returns the bytes ever read from the block device under dir.
+func deviceReads(dir string) float64 {
+	var st unix.Stat_t
+	check(unix.Stat(dir, &st))
+	stat := must(os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/stat", unix.Major(st.Dev), unix.Minor(st.Dev))))
+	return 512 * must(strconv.ParseFloat(strings.Fields(string(stat))[2], 64))
+}
+
+// procValue returns the number after a label in a file of /proc/PID, or zero if
+// the process has gone.
+func procValue(pid int, file, label string) (value float64) {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, file))
+	if _, rest, found := strings.Cut(string(text), label+":"); found {
+		value, _ = strconv.ParseFloat(strings.Fields(rest)[0], 64)
+	}
+	return value
+}
+
+func cpuSeconds(pid int) float64 {
+	const ticksPerSecond = 100
+	_, rest, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid)))), ") ")
+	fields := strings.Fields(rest)
+	return (must(strconv.ParseFloat(fields[11], 64)) + must(strconv.ParseFloat(fields[12], 64))) / ticksPerSecond
+}
+
+// occupied returns the bytes that a tree takes on its disk.
+func occupied(dir string) float64 {
+	// Files that vanish meanwhile make du fail, but it still prints the sum.
+	out, _ := exec.Command("du", "-sB1", dir).Output()
+	size, _, _ := strings.Cut(string(out), "\t")
+	return must(strconv.ParseFloat(size, 64))
+}
