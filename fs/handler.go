@@ -20,36 +20,28 @@ const forever = 365 * 24 * time.Hour
 type handler struct {
 	fuse.RawFileSystem // answers ENOSYS
 	volume             *volume.Volume
-	kernel             *fuse.Server
+	kernel             *device
 }
 
-func newHandler(v *volume.Volume) *handler {
-	return &handler{RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v}
+func newHandler(v *volume.Volume, kernel *device) *handler {
+	h := &handler{RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, kernel: kernel}
+	v.OnSnapshotChange(func(name string, gone []volume.Ino) {
+		for _, ino := range gone {
+			h.uncache(ino)
+		}
+		kernel.dropName(uint64(volume.Snapshots), name)
+	})
+	return h
 }
 
 func (h *handler) String() string { return subtype }
 
-func (h *handler) Init(server *fuse.Server) {
-	h.kernel = server
-	h.volume.OnSnapshotChange(func(name string, gone []volume.Ino) {
-		for _, ino := range gone {
-			h.uncache(ino)
-		}
-		h.kernel.EntryNotify(uint64(volume.Snapshots), name)
-	})
-}
-
-// uncache makes the kernel drop the attributes and contents of ino. That fails
-// only if it has none, or the mount is gone.
-func (h *handler) uncache(ino volume.Ino) {
-	h.kernel.InodeNotify(uint64(ino), 0, 0)
-}
+// uncache makes the kernel drop the attributes and contents of ino.
+func (h *handler) uncache(ino volume.Ino) { h.kernel.dropInode(uint64(ino), 0) }
 
 // uncacheAttr drops only the attributes. Unlike uncache it takes no page locks,
 // so it is safe while the kernel waits for a write.
-func (h *handler) uncacheAttr(ino volume.Ino) {
-	h.kernel.InodeNotify(uint64(ino), -1, 0)
-}
+func (h *handler) uncacheAttr(ino volume.Ino) { h.kernel.dropInode(uint64(ino), -1) }
 
 // lifetime is how long the kernel may cache the attributes of ino or a name in
 // it. Snapshots come and go without the kernel's knowledge.

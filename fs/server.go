@@ -56,15 +56,18 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	// This form of path hands go-fuse a connection that is already mounted.
-	server, err := fuse.NewServer(newHandler(v), "/dev/fd/"+strconv.Itoa(fd), fuseOptions(o.Log))
+	kernel, err := openDevice(fd)
 	if err != nil {
 		return nil, errors.Join(err, release(dir, true))
+	}
+	d := &dispatcher{device: kernel, protocol: fuse.NewProtocolServer(newHandler(v, kernel), fuseOptions(o.Log)), log: o.Log}
+	if err := d.greet(); err != nil {
+		return nil, errors.Join(err, kernel.file.Close(), release(dir, true))
 	}
 	s := &Server{done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
-		server.Serve()
+		d.serve()
 	}()
 	if s.mount, err = requireMount(dir); err != nil {
 		return nil, errors.Join(err, release(dir, true))
@@ -82,7 +85,6 @@ func fuseOptions(logger zerolog.Logger) *fuse.MountOptions {
 		EnableAcl:                true,
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,
-		DisableSplice:            true,
 		// The umask must not be applied under a default ACL. Clearing setuid bits
 		// here lets the kernel skip asking about them before every write.
 		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,

@@ -1,0 +1,106 @@
+package fs
+
+import (
+	"encoding/binary"
+	"errors"
+	"os"
+	"runtime"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// A program that makes one call after another is back within spinFor. Waking
+	// a thread for each of its requests would take longer than answering them.
+	spinFor = 60 * time.Microsecond
+	// maxSkips is the most requests to sleep for, once spinning has been in vain.
+	maxSkips = 64
+
+	replyHeaderSize = 16
+)
+
+// A device is the kernel's end of a mount. One goroutine at a time receives.
+type device struct {
+	file *os.File // for notices, which may come after the close
+	fd   int
+
+	skips, penalty int
+}
+
+func openDevice(fd int) (*device, error) {
+	// In this order Go's poller leaves it alone, and is not woken by each request.
+	d := &device{file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd}
+	if err := unix.SetNonblock(fd, true); err != nil {
+		return nil, errors.Join(err, d.file.Close())
+	}
+	return d, nil
+}
+
+// receive waits for a request. If one is likely soon, it does so awake.
+func (d *device) receive(buf []byte, likely bool) (int, error) {
+	var until time.Time
+	if d.skips > 0 {
+		d.skips--
+	} else if likely && runtime.NumCPU() > 1 {
+		until = time.Now().Add(spinFor)
+	}
+	for spun := false; ; spun = !until.IsZero() {
+		n, err := unix.Read(d.fd, buf)
+		switch {
+		case n == 0:
+			return 0, unix.ENODEV
+		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOENT): // withdrawn by its caller
+			continue
+		case !errors.Is(err, unix.EAGAIN):
+			if spun {
+				d.penalty = 0
+			}
+			return n, err
+		case time.Now().Before(until):
+			continue
+		case spun:
+			d.skips, d.penalty, until = d.penalty, min(2*d.penalty+1, maxSkips), time.Time{}
+		}
+		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(d.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
+			return 0, err
+		}
+	}
+}
+
+func (d *device) send(reply ...[]byte) error {
+	for {
+		switch _, err := unix.Writev(d.fd, reply); {
+		case errors.Is(err, unix.EINTR):
+		case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV): // nobody waits for it any more
+			return nil
+		default:
+			return err
+		}
+	}
+}
+
+// message starts a reply, or with no request ID a notice, of size more bytes.
+func message(request uint64, status fuse.Status, size int) []byte {
+	b := binary.NativeEndian.AppendUint32(nil, uint32(replyHeaderSize+size))
+	return binary.NativeEndian.AppendUint64(binary.NativeEndian.AppendUint32(b, uint32(-status)), request)
+}
+
+// notify fails only if the kernel has nothing to drop, or the mount is gone.
+func (d *device) notify(kind fuse.Status, body []byte) {
+	_, _ = d.file.Write(append(message(0, kind, len(body)), body...))
+}
+
+// dropInode makes the kernel drop an inode's attributes, and its contents from
+// an offset on, unless that is negative.
+func (d *device) dropInode(ino uint64, from int64) {
+	body, _ := binary.Append(nil, binary.NativeEndian, fuse.NotifyInvalInodeOut{Ino: ino, Off: from}) // its size is fixed
+	d.notify(fuse.NOTIFY_INVAL_INODE, body)
+}
+
+// dropName makes the kernel look a name up again.
+func (d *device) dropName(dir uint64, name string) {
+	body, _ := binary.Append(nil, binary.NativeEndian, fuse.NotifyInvalEntryOut{Parent: dir, NameLen: uint32(len(name))})
+	d.notify(fuse.NOTIFY_INVAL_ENTRY, append(append(body, name...), 0))
+}

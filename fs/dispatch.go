@@ -1,0 +1,169 @@
+package fs
+
+import (
+	"encoding/binary"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/buffer"
+)
+
+const (
+	// A kind of request that usually takes less than quick is not worth a thread.
+	quick = 80 * time.Microsecond
+	// patience is how long an exception holds up the others, at least; at most twice that.
+	patience = 2 * time.Millisecond
+
+	// smallRequest is the most that is copied out of the buffer that receives.
+	smallRequest = 16 << 10
+	// largeRequest is the size from which reads and writes are timed apart.
+	largeRequest = 64 << 10
+	// smallReply has room for an extended attribute, and any reply but data and listings.
+	smallReply = 128 << 10
+)
+
+// The parts of a request that are needed before go-fuse parses it.
+const (
+	opRead, opReadDir, opReadDirPlus = 15, 28, 44
+
+	opcodeAt, uniqueAt, readSizeAt = 4, 8, 56
+)
+
+// A dispatcher takes the place of go-fuse's loop, in which several threads sleep
+// on the device and take turns. Here one goroutine listens, and answers quick
+// requests itself. Before a slow one, or during one that proves slow, another
+// goroutine takes over the listening.
+type dispatcher struct {
+	device   *device
+	protocol *fuse.ProtocolServer
+	log      zerolog.Logger
+	running  sync.WaitGroup
+
+	// These belong to whoever listens.
+	inbox *[]byte
+	count uint64
+
+	usual     [64][2]atomic.Int64 // how long requests take, by opcode, small and large
+	answering atomic.Uint64       // the number of the request that the listener is busy with, or 0
+	watched   atomic.Bool
+}
+
+var inboxes = sync.Pool{New: func() any { return new(make([]byte, maxRequest+4096)) }}
+
+// greet answers the kernel's opening request, after which the mount is ready.
+func (d *dispatcher) greet() error {
+	d.inbox = inboxes.Get().(*[]byte)
+	n, err := d.device.receive(*d.inbox, false)
+	if err == nil {
+		d.answer((*d.inbox)[:n])
+	}
+	return err
+}
+
+// serve returns when the mount is gone and every request has been answered.
+func (d *dispatcher) serve() {
+	d.running.Go(d.listen)
+	d.running.Wait()
+	_ = d.device.file.Close() // nothing is buffered
+}
+
+func (d *dispatcher) listen() {
+	small := make([]byte, 0, 256)
+	for answered := false; ; answered = true {
+		if d.inbox == nil {
+			d.inbox = inboxes.Get().(*[]byte)
+		}
+		n, err := d.device.receive(*d.inbox, answered)
+		if err != nil {
+			if !errors.Is(err, unix.ENODEV) {
+				d.log.Error().Err(err).Msg("the kernel's requests can no longer be read")
+			}
+			return
+		}
+		request, kept := (*d.inbox)[:n], d.inbox
+		if n <= smallRequest {
+			small = append(small[:0], request...)
+			request, kept = small, nil
+		} else {
+			d.inbox = nil
+		}
+		listening := d.dispatch(request)
+		if kept != nil {
+			inboxes.Put(kept)
+		}
+		if !listening {
+			return
+		}
+	}
+}
+
+// dispatch answers a request, and reports whether the caller still listens.
+func (d *dispatcher) dispatch(request []byte) (listening bool) {
+	usual := &d.usual[opcode(request)%uint32(len(d.usual))][min(max(len(request), wanted(request))/largeRequest, 1)]
+	d.count++
+	number := d.count
+	if usual.Load() < int64(quick) {
+		d.answering.Store(number)
+		d.watch()
+	} else {
+		d.running.Go(d.listen)
+	}
+	took := d.answer(request)
+	// One long stall is no reason to treat the next hundred requests as slow.
+	usual.Add((int64(min(took, 4*quick)) - usual.Load()) / 8)
+	return d.answering.CompareAndSwap(number, 0)
+}
+
+// answer returns the time that the volume took.
+func (d *dispatcher) answer(request []byte) time.Duration {
+	header, body := make([]byte, replyHeaderSize), buffer.Get(max(wanted(request), smallReply))
+	defer body.Release()
+	start := time.Now()
+	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{header, body.B})
+	took := time.Since(start)
+	if !status.Ok() {
+		header, n = message(binary.NativeEndian.Uint64(request[uniqueAt:]), status, 0), replyHeaderSize
+	}
+	if n > 0 {
+		if err := d.device.send(header, body.B[:n-replyHeaderSize]); err != nil {
+			d.log.Error().Err(err).Uint32("opcode", opcode(request)).Msg("the kernel refused a reply")
+		}
+	}
+	return took
+}
+
+func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[opcodeAt:]) }
+
+// wanted returns how many bytes a read or a listing asks for.
+func wanted(request []byte) int {
+	switch opcode(request) {
+	case opRead, opReadDir, opReadDirPlus:
+		return int(binary.NativeEndian.Uint32(request[readSizeAt:]))
+	}
+	return 0
+}
+
+// watch has the listener relieved if it stays busy with one request. It sets a
+// timer once in a while, not for each request, and none on an idle mount.
+func (d *dispatcher) watch() {
+	if d.watched.Swap(true) {
+		return
+	}
+	number := d.answering.Load()
+	d.running.Add(1)
+	time.AfterFunc(patience, func() {
+		defer d.running.Done()
+		stuck := number != 0 && d.answering.CompareAndSwap(number, 0)
+		if d.watched.Store(false); stuck {
+			d.listen()
+		} else if d.answering.Load() != 0 {
+			d.watch()
+		}
+	})
+}

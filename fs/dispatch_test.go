@@ -1,0 +1,69 @@
+package fs
+
+import (
+	"encoding/binary"
+	"testing"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+)
+
+// stalling answers at once, except for even inodes, which wait to be let go.
+type stalling struct {
+	fuse.RawFileSystem
+	letGo chan struct{}
+}
+
+func (s stalling) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, _ *fuse.AttrOut) fuse.Status {
+	if in.NodeId%2 == 0 {
+		<-s.letGo
+	}
+	return fuse.OK
+}
+
+func TestStalledRequestsHoldUpNoOther(t *testing.T) {
+	ends := must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0))(t)
+	kernel := ends[0]
+	defer unix.Close(kernel)
+	check(t, unix.SetsockoptTimeval(kernel, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 60}))
+	files := stalling{fuse.NewDefaultRawFileSystem(), make(chan struct{})}
+	d := &dispatcher{
+		device: must(openDevice(ends[1]))(t), log: zerolog.Nop(),
+		protocol: fuse.NewProtocolServer(files, fuseOptions(zerolog.Nop())),
+	}
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		d.serve()
+	}()
+
+	ask := func(id uint64) {
+		const opGetAttr = 3
+		in := fuse.GetAttrIn{InHeader: fuse.InHeader{Opcode: opGetAttr, Unique: id, NodeId: id}}
+		must(unix.Write(kernel, must(binary.Append(nil, binary.NativeEndian, in))(t)))(t)
+	}
+	answered := func() uint64 {
+		reply := make([]byte, 256)
+		for {
+			if _, err := unix.Read(kernel, reply); err != unix.EINTR { //nolint:errorlint // a bare errno
+				check(t, err)
+				return binary.NativeEndian.Uint64(reply[uniqueAt:])
+			}
+		}
+	}
+	const stalls = 20
+	for id := uint64(2); id <= 2*stalls; id += 2 {
+		ask(id)
+		ask(id + 1)
+		equal(t, "the request that was answered", answered(), id+1)
+	}
+	close(files.letGo)
+	late := map[uint64]bool{}
+	for range stalls {
+		late[answered()] = true
+	}
+	equal(t, "late answers", len(late), stalls)
+	check(t, unix.Shutdown(kernel, unix.SHUT_RDWR))
+	<-ended
+}
