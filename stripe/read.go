@@ -38,7 +38,7 @@ func (s *Store) ReadAt(f format.Frame, p []byte, off int) error {
 	if s.readQuickly(&r) {
 		return nil
 	}
-	return s.readCarefully(&r)
+	return s.readAround(&r)
 }
 
 // A request is a range of one frame's data.
@@ -111,32 +111,6 @@ func (s *Store) readQuickly(r *request) bool {
 		}
 	}
 	return true
-}
-
-// readCarefully reads every share, and has the bad ones mended.
-func (s *Store) readCarefully(r *request) error {
-	links := s.fleet.Links(r.scheme)
-	all := links.Alive()
-	if prompt := all &^ slow(links); prompt != all && s.readFrom(r, links, prompt) == nil {
-		return nil
-	}
-	return s.readFrom(r, links, all)
-}
-
-func (s *Store) readFrom(r *request, links fleet.Links, nodes lrc.Set) error {
-	in := s.inspect(r.scheme, r.frame, links, nodes)
-	defer in.release()
-	defer in.blame()
-	for stripe := r.firstStripe; stripe < r.firstStripe+r.stripes; stripe++ {
-		if found, _ := in.solve(stripe); !found {
-			return fmt.Errorf("frame %s: %w", r.frame, in.shortfall(stripe))
-		}
-		for i, block := range in.data {
-			out, skip := r.overlap(stripe*r.geometry.Secure + i)
-			copy(out, block[skip:])
-		}
-	}
-	return nil
 }
 
 func slow(links fleet.Links) (set lrc.Set) {

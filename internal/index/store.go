@@ -25,9 +25,9 @@ import (
 const (
 	// markFile, inside a database's directory, says that it was closed cleanly.
 	markFile = "CLEAN"
-	// reserve covers what Badger may write by itself after our last check: two
+	// Reserve covers what Badger may write by itself after our last check: two
 	// memtables and a compaction.
-	reserve      = 64 << 20
+	Reserve      = 64 << 20
 	reserveFiles = 64
 )
 
@@ -51,9 +51,9 @@ func checkRoom(dir string) error {
 	if err := syscall.Statfs(dir, &sfs); err != nil {
 		return &fs.PathError{Op: "statfs", Path: dir, Err: err}
 	}
-	if sfs.Blocks > 0 && sfs.Bavail*uint64(sfs.Frsize) < reserve || sfs.Files > 0 && sfs.Ffree < reserveFiles {
+	if sfs.Blocks > 0 && sfs.Bavail*uint64(sfs.Frsize) < Reserve || sfs.Files > 0 && sfs.Ffree < reserveFiles {
 		return fmt.Errorf("%w: the index needs %s and %d inodes free on its disk",
-			syscall.ENOSPC, humanize.IBytes(reserve), reserveFiles)
+			syscall.ENOSPC, humanize.IBytes(Reserve), reserveFiles)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -20,7 +21,7 @@ func (v *Volume) update(op string, ino Ino, need ledger.Need, fn func(c *change)
 		return syscall.EROFS
 	}
 	var c change
-	err := v.ledger.Update(need, func(tx *ledger.Tx) error {
+	apply := func(tx *ledger.Tx) error {
 		c = change{Tx: tx, now: now()}
 		if err := fn(&c); err != nil {
 			return err
@@ -29,7 +30,13 @@ func (v *Volume) update(op string, ino Ino, need ledger.Need, fn func(c *change)
 			tx.Put(inodeKey(n.Ino), n.encode())
 		}
 		return nil
-	})
+	}
+	err := v.ledger.Update(need, apply)
+	if !need.Frees && errors.Is(err, syscall.ENOSPC) {
+		// The room of a file that was removed just now must count.
+		v.Reap()
+		err = v.ledger.Update(need, apply)
+	}
 	if err != nil {
 		return v.errno(op, ino, err)
 	}

@@ -80,8 +80,13 @@ func (v *Volume) reapUntil(stop <-chan struct{}) {
 	}
 }
 
+// Reap frees now the files that have been removed and are no longer open.
+func (v *Volume) Reap() { v.refs.enqueue(v.reap()...) }
+
 // reap frees the queued orphans, and returns those that it could not.
 func (v *Volume) reap() (failed []Ino) {
+	v.reaping.Lock()
+	defer v.reaping.Unlock()
 	for _, ino := range v.refs.dequeue() {
 		if v.ledger.ReadOnly() || v.free(ino) != nil {
 			failed = append(failed, ino)

@@ -13,6 +13,7 @@ package volume
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"syscall"
 	"time"
 
@@ -42,6 +43,8 @@ type Volume struct {
 	log    zerolog.Logger
 	refs   *references
 	stop   func() // ends the reaper and waits for it
+
+	reaping sync.Mutex // lets a writer that lacks room wait for the reaper
 }
 
 // Format makes the root directory of a new volume, owned by uid and gid, and
