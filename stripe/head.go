@@ -22,17 +22,15 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 	if known.Compare(floor) > 0 {
 		floor = known
 	}
-	latest, err := s.latest(floor)
+	latest, unread, err := s.latest(floor)
 	if err != nil {
 		return format.Header{}, err
 	}
-	// Every commit is on a quorum, so one can hide only if those who cannot
-	// speak are a quorum.
-	for _, scheme := range s.fleet.Schemes() {
-		kept, _ := s.fleet.Witnesses(scheme, latest.Frame.Segment.Epoch)
-		if silent := scheme.All() &^ kept; scheme.Code.Quorum(silent) {
-			return format.Header{}, s.needs("a later commit may be on nodes that are absent or were rebuilt", scheme, silent)
-		}
+	if err := s.noneHidden(max(latest.Frame.Segment.Epoch, floor.Segment.Epoch), unread); err != nil {
+		return format.Header{}, err
+	}
+	if !latest.IsCommit() {
+		return format.Header{}, s.lostFloor(floor)
 	}
 	head := latest
 	if latest.Frame != floor {
@@ -49,11 +47,31 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 	return head, nil
 }
 
+// noneHidden rules out a commit from the given epoch on that was not seen. Every
+// commit is on a quorum, so one can hide only if those who cannot speak are one.
+func (s *Store) noneHidden(epoch uint64, unread []format.NodeID) error {
+	for _, scheme := range s.fleet.Schemes() {
+		kept, _ := s.fleet.Witnesses(scheme, epoch)
+		for _, id := range unread {
+			if i := scheme.Position(id); i >= 0 {
+				kept = kept.Without(i)
+			}
+		}
+		if silent := scheme.All() &^ kept; scheme.Code.Quorum(silent) {
+			return s.needs("a later commit may be on nodes that are absent, were rebuilt or could not be read", scheme, silent)
+		}
+	}
+	return nil
+}
+
 func (s *Store) needs(why string, scheme *format.Scheme, nodes lrc.Set) error {
 	return fmt.Errorf("%w: %s; bring back %s", ErrRollback, why, s.fleet.Describe(scheme.IDs(nodes)))
 }
 
 func (s *Store) lostFloor(floor format.Frame) error {
+	if floor.IsZero() {
+		return fmt.Errorf("%w: the nodes hold no commit; if init was cut short, empty them and run it again", ErrRollback)
+	}
 	why := fmt.Sprintf("a commit was acknowledged (%s) that the nodes no longer hold; they may be old copies", floor)
 	scheme := s.fleet.Newest()
 	if absent := scheme.All() &^ s.fleet.Links(scheme).Alive(); absent != 0 {
@@ -62,8 +80,9 @@ func (s *Store) lostFloor(floor format.Frame) error {
 	return fmt.Errorf("%w: %s", ErrRollback, why)
 }
 
-// latest returns the last commit, from floor on, of which any node has a header.
-func (s *Store) latest(floor format.Frame) (format.Header, error) {
+// latest returns the last commit, from floor on, of which any node has a header,
+// or zero. It also returns the nodes whose journals could not be searched.
+func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.NodeID, err error) {
 	var forgers []format.NodeID
 	for _, id := range slices.Backward(s.journals()) {
 		if id.Compare(floor.Segment) < 0 {
@@ -82,20 +101,15 @@ func (s *Store) latest(floor format.Frame) (format.Header, error) {
 			}
 		}
 		scheme := s.fleet.SchemeOf(id)
-		switch {
-		case len(forgers) > tolerated(scheme):
-			return format.Header{}, fmt.Errorf("%w: these nodes hold commits that the keys do not vouch for: %s",
+		if len(forgers) > tolerated(scheme) {
+			return format.Header{}, nil, fmt.Errorf("%w: these nodes hold commits that the keys do not vouch for: %s",
 				ErrRollback, s.fleet.Describe(forgers))
-		case found.failed != 0 && scheme.Code.Quorum(scheme.All()&^s.fleet.Links(scheme).Alive()|found.failed):
-			return format.Header{}, s.needs("the journal could not be read", scheme, found.failed)
-		case len(found.commits) > 0:
-			return found.commits[len(found.commits)-1], nil
+		}
+		if unread = append(unread, scheme.IDs(found.failed)...); len(found.commits) > 0 {
+			return found.commits[len(found.commits)-1], unread, nil
 		}
 	}
-	if floor.IsZero() {
-		return format.Header{}, fmt.Errorf("%w: the nodes hold no commit; if init was cut short, empty them and run it again", ErrRollback)
-	}
-	return format.Header{}, s.lostFloor(floor)
+	return format.Header{}, unread, nil
 }
 
 // untorn returns the last commit if it is whole, and the one before it if
@@ -182,7 +196,6 @@ func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
 	if floor := s.fleet.Roster().Floor; floor.Compare(head.Frame) <= 0 {
 		s.floor = floor
 	}
-	s.unfinished = s.floor != head.Frame
 }
 
 func (s *Store) journals() []format.SegmentID {
@@ -197,52 +210,62 @@ type scanned struct {
 	failed  lrc.Set
 }
 
-// scan searches every node's copy of a journal segment for commits. It does
-// not hop from header to header, since one bad header would hide all after it.
+// errForged reports a commit that the keys do not vouch for.
+var errForged = errors.New("forged commit")
+
+// scan searches every node's copy of a journal segment for commits.
 func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
 	scheme := s.fleet.SchemeOf(id)
 	links, held, _ := s.fleet.Holders(scheme, id, int64(from)+1)
 	headers := make([][]format.Header, len(links))
 	errs := links.Each(held, func(i int, l *fleet.Link) (err error) {
-		headers[i], err = headersOn(l, id, int64(from), scheme.Geometry(id.Kind))
+		headers[i], err = s.commitsOn(l, id, int64(from), scheme.Geometry(id.Kind))
 		return err
 	})
-	genuine := map[format.Header]bool{}
-	for i, list := range headers {
-		if errs[i] != nil {
+	for i, err := range errs {
+		if errors.Is(err, errForged) {
+			found.forgers = append(found.forgers, links[i])
+		} else if err != nil {
 			found.failed = found.failed.With(i)
 		}
-		for _, h := range list {
-			if !genuine[h] && !s.Signed(h) {
-				found.forgers = append(found.forgers, links[i])
-				break
-			}
-			genuine[h] = true
-		}
 	}
-	found.commits = slices.SortedFunc(maps.Keys(genuine), func(a, b format.Header) int { return a.Frame.Compare(b.Frame) })
+	found.commits = slices.Concat(headers...)
+	slices.SortFunc(found.commits, func(a, b format.Header) int { return a.Frame.Compare(b.Frame) })
+	found.commits = slices.Compact(found.commits)
 	return found
 }
 
-func headersOn(l *fleet.Link, id format.SegmentID, from int64, g format.Geometry) ([]format.Header, error) {
+// commitsOn searches for headers, since one bad header must not hide all after
+// it. It does not search within a frame, where a file's bytes may look like one.
+func (s *Store) commitsOn(l *fleet.Link, id format.SegmentID, from int64, g format.Geometry) (commits []format.Header, err error) {
 	const window = 1 << 20
-	var commits []format.Header
 	size := min(l.Size(id), format.MaxSegmentSize)
 	buf := make([]byte, max(min(size-from, window+format.FrameHeaderSize), 0))
-	for ; from < size; from += window {
+	for from < size {
 		n, err := l.ReadAt(id, buf, from)
 		if err != nil && !errors.Is(err, fleet.ErrLacks) {
 			return commits, err
 		}
-		for at := 0; ; at++ {
+		at := 0
+		for at < min(n, window) {
 			skip := bytes.Index(buf[at:n], []byte(format.FrameMagic))
-			if at += skip; skip < 0 || at >= window {
+			if skip < 0 || at+skip >= window {
 				break
 			}
-			if h, err := format.ParseHeader(buf[at:n], id, uint32(from)+uint32(at), g); err == nil && h.IsCommit() {
+			at += skip
+			h, err := format.ParseHeader(buf[at:n], id, uint32(from)+uint32(at), g)
+			switch {
+			case err != nil:
+				at++
+				continue
+			case !s.Signed(h):
+				return commits, errForged
+			case h.IsCommit():
 				commits = append(commits, h)
 			}
+			at += g.ShareSize(h.Frame)
 		}
+		from += int64(max(at, window))
 	}
 	return commits, nil
 }

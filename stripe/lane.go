@@ -105,11 +105,13 @@ func (s *Store) join() error {
 			return err
 		}
 	}
-	if s.unfinished {
+	// Each member of the next commit must hold this one, or it could not show
+	// that the next was torn. A node that comes back starts a new epoch.
+	if epoch := s.fleet.Roster().Epoch; s.head.Frame != s.floor && s.finishedIn != epoch {
 		if err := s.finish(s.head); err != nil {
 			return err
 		}
-		s.unfinished = false
+		s.finishedIn = epoch
 	}
 	return nil
 }

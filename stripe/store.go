@@ -58,7 +58,7 @@ type Store struct {
 	epoch      uint64 // of the last segment opened
 	seq        uint32
 	head       format.Header
-	unfinished bool         // head was adopted, and may not be on every node
+	finishedIn uint64       // the epoch in which an adopted head was last completed
 	floor      format.Frame // the last commit known to be acknowledged
 	grown      map[format.SegmentID]int64
 }

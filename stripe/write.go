@@ -57,6 +57,10 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 	defer func() { s.lanes[format.KindJournal] <- l }()
 	var header format.Header
 	err := s.attempt(l, func(seg *segment) error {
+		// With too few members, a torn commit could never be shown to be one.
+		if !seg.scheme.Code.Quorum(seg.members) {
+			return errRetry
+		}
 		s.mu.Lock()
 		draft := Draft{Grown: maps.Clone(s.grown)}
 		header = format.Header{Number: s.head.Number + 1, Members: seg.members, Previous: s.head.Frame}
@@ -95,5 +99,6 @@ func (s *Store) Body(commit format.Header) ([]byte, error) {
 		return nil, fmt.Errorf("commit %d: %w", commit.Number, err)
 	}
 	r := wire.NewReader(payload)
-	return r.Bytes(int(r.U32())), r.Err()
+	body := r.Bytes(int(r.U32()))
+	return body, r.Err()
 }

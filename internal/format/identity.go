@@ -67,8 +67,10 @@ type Identity struct {
 	Node   NodeID
 	// Since is the epoch from which the node has kept all that it was sent:
 	// zero if it is whole. What it lacks from before then proves nothing.
-	Since    uint64
-	Scrubbed int64 // Unix time of its last scrub; zero after a rebuild
+	Since uint64
+	// Scrubbed is the Unix time of its last scrub, or zero after a rebuild. It
+	// is negated, with -1 for zero, while the volume has stripes beyond repair.
+	Scrubbed int64
 	Roster   Roster
 	Peers    []Peer
 }
