@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -25,6 +26,9 @@ type Options struct {
 	// RollBack, if set, is called when the newest state is out of reach, before
 	// anything is written. If it returns nil the newest state that decodes is used.
 	RollBack func(Loss) error
+	// Before, if set, puts the states from that time on out of reach. One that
+	// has not been swept yet may hold data that the newest has lost.
+	Before time.Time
 }
 
 func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
@@ -62,6 +66,9 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
 	head, err := store.Head(l.receipt.read())
+	if !o.Before.IsZero() {
+		err = fmt.Errorf("%w: one from before %s was asked for", stripe.ErrRollback, o.Before.Format(time.RFC3339))
+	}
 	if err == nil {
 		err = l.load(head, o.IndexDir)
 	}

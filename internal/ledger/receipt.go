@@ -1,9 +1,11 @@
 package ledger
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -12,7 +14,10 @@ import (
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
-const receiptName = "acknowledged"
+const (
+	receiptName = "acknowledged"
+	receiptSize = len(format.VolumeID{}) + format.FrameSize + crc32.Size
+)
 
 // A receipt is a file beside the index that names the last acknowledged commit.
 // It lets a mount notice that all the nodes have gone back in time. Losing it
@@ -31,13 +36,23 @@ func newReceipt(dir string, volume format.VolumeID) *receipt {
 }
 
 func (r *receipt) read() format.Frame {
-	b, err := os.ReadFile(r.path)
+	f, err := os.Open(r.path)
 	if err != nil {
 		return format.Frame{}
 	}
+	defer f.Close()
+	b := make([]byte, receiptSize)
+	if _, err := io.ReadFull(f, b); err != nil {
+		return format.Frame{}
+	}
+	return r.parse(b)
+}
+
+// parse returns zero for anything but a receipt of this volume.
+func (r *receipt) parse(b []byte) format.Frame {
 	in := wire.NewReader(b)
 	in.Bytes(len(r.volume))
-	if f := format.ReadFrame(in); string(b) == string(r.encode(f)) {
+	if f := format.ReadFrame(in); bytes.Equal(b, r.encode(f)) {
 		return f
 	}
 	return format.Frame{}
@@ -53,14 +68,19 @@ func (r *receipt) write(commit format.Header) {
 		return
 	}
 	if r.file == nil {
-		var err error
-		if r.file, err = os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o644); errors.Is(err, fs.ErrPermission) {
-			_ = os.Remove(r.path) // root made it; the next commit makes our own
-		}
+		r.file = r.open()
 	}
 	if r.file != nil {
 		_, _ = r.file.WriteAt(r.encode(commit.Frame), 0)
 	}
+}
+
+func (r *receipt) open() *os.File {
+	f, err := os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o644)
+	if errors.Is(err, fs.ErrPermission) && os.Remove(r.path) == nil { // root made it
+		f, _ = os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o644)
+	}
+	return f
 }
 
 func (r *receipt) close() {

@@ -163,9 +163,12 @@ func (w *world) write(object uint64, off, size int) error {
 	// A period that divides no block shows misplaced bytes, and is quick to make.
 	period := make([]byte, 1021)
 	_, _ = rand.NewChaCha8(seed).Read(period) // it cannot fail
-	data := slices.Repeat(period, size/len(period)+1)[:size]
+	return w.writeBytes(object, off, slices.Repeat(period, size/len(period)+1)[:size])
+}
+
+func (w *world) writeBytes(object uint64, off int, data []byte) error {
 	next := w.current.written(object, off, data)
-	return w.update(next, size, func(tx *ledger.Tx) error {
+	return w.update(next, len(data), func(tx *ledger.Tx) error {
 		tx.Put(objectKey(object), []byte(strconv.Itoa(len(next[objectKey(object)]))))
 		_, err := tx.Write(object, int64(off), data)
 		return err
@@ -243,7 +246,7 @@ func (w *world) begin(layout lrc.Layout, nodes []*nodetest.Mem) error {
 
 // migrate takes a change of generation to its end, if one is under way.
 func (w *world) migrate() error {
-	if len(w.Fleet.Schemes()) == 1 {
+	if w.Fleet.Segments()[0].ID.Epoch >= w.Fleet.Newest().Epoch {
 		return nil
 	}
 	if err := w.acknowledge(w.Ledger.Migrate(context.Background(), nil)); err != nil {
@@ -262,7 +265,7 @@ func (w *world) migrate() error {
 	return err
 }
 
-// heal requires that repair leaves nothing for a scrub to find.
+// heal requires that a repair leaves nothing for a scrub to find.
 func (w *world) heal() error {
 	if err := w.repair(); err != nil {
 		return fmt.Errorf("repairing: %w", err)
@@ -271,8 +274,15 @@ func (w *world) heal() error {
 		return fmt.Errorf("after a repair, only nodes %s hold %s", gaps[0].Sound, gaps[0].ID)
 	}
 	found, err := w.repairer().Scrub(context.Background())
-	if err != nil || found.DamagedBlocks > 0 || len(found.Unsolved) > 0 {
-		return fmt.Errorf("after a repair, a scrub finds %+v: %w", found, err)
+	if err == nil && (found.DamagedBlocks > 0 || len(found.Unsolved) > 0) {
+		err = fmt.Errorf("after a repair, a scrub finds %+v", found)
 	}
-	return nil
+	return err
+}
+
+// scrub mends what a repair cannot see: a node that was away may come back with
+// a torn write of the full length.
+func (w *world) scrub() error {
+	_, err := w.repairer().Scrub(context.Background())
+	return err
 }
