@@ -1,0 +1,173 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/test/harness"
+	"github.com/lrcfs/lrcfs/test/tamper"
+)
+
+// damageData applies a fault, in place, to a node's data segments.
+func damageData(t *testing.T, node string, fault tamper.Fault) (blocks int) {
+	t.Helper()
+	identity, err := os.ReadFile(filepath.Join(node, format.IdentityName))
+	harness.Check(t, err)
+	for name, file := range segmentFiles(t, node) {
+		if filepath.Ext(name) != ".data" {
+			continue
+		}
+		n, err := fault.Apply(identity, name, file)
+		harness.Check(t, err)
+		f, err := os.OpenFile(filepath.Join(node, name), os.O_WRONLY, 0)
+		harness.Check(t, err)
+		_, err = f.Write(file)
+		harness.Check(t, errors.Join(err, f.Close()))
+		blocks += n
+	}
+	if blocks == 0 {
+		t.Fatalf("%s has no such block", node)
+	}
+	return blocks
+}
+
+// fillDataSegment leaves an unmounted volume whose files lie in this order in one data segment.
+func fillDataSegment(t *testing.T, v *harness.Volume, names ...string) harness.Tree {
+	t.Helper()
+	v.Init()
+	v.Mount()
+	for i, name := range names {
+		data, err := io.ReadAll(io.LimitReader(harness.Random(uint64(i)), 1<<20))
+		harness.Check(t, errors.Join(err, os.MkdirAll(filepath.Dir(v.At(name)), 0o755), os.WriteFile(v.At(name), data, 0o644)))
+	}
+	v.Sh("sync mnt")
+	v.Must("compact", v.Config)
+	want := harness.Scan(t, v.Mnt)
+	v.Unmount()
+	return want
+}
+
+func TestLostStripeSpoilsOnlyItsFile(t *testing.T) {
+	t.Parallel()
+	const victim = "dir/first\x1b[2J"
+	v := harness.Prepare(t, harness.Options{})
+	want := fillDataSegment(t, v, victim, "second", "third")
+	for _, node := range v.Nodes[:4] {
+		damageData(t, node, tamper.Fault{Chosen: tamper.Stripe(2)})
+	}
+	if r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config); code != 1 || len(r.LostFiles) != 1 || !strings.HasSuffix(r.LostFiles[0], victim) {
+		t.Fatalf("exit %d, %+v", code, r)
+	}
+	v.Expect(1, "beyond repair", "status", v.Config)
+
+	v.Mount()
+	if _, err := os.ReadFile(v.At(victim)); !errors.Is(err, unix.EIO) {
+		t.Errorf("reading it gave %v", err)
+	}
+	v.Sh("cat mnt/second mnt/third | wc -c")
+	v.Expect(1, `dir/first\x1b[2J`, "scrub", v.Config)
+	harness.Check(t, os.RemoveAll(v.At("dir")))
+	delete(want, victim)
+	delete(want, "dir")
+	v.AwaitHealth()
+	v.Unmount()
+	v.Must("status", v.Config)
+	v.CleanScrub()
+	v.Mount()
+	want.Verify(t, v.Mnt)
+}
+
+func TestLyingNodesOnAMount(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{})
+	want := fillDataSegment(t, v, "a", "b", "c")
+	lie := tamper.Fault{Chosen: tamper.Stripe(1), Lie: true}
+	damageData(t, v.Nodes[1], lie)
+	v.Mount()
+	want.Verify(t, v.Mnt)
+	awaitLogged(v, `"node":1,`)
+	awaitLogged(v, "a node altered its shares")
+	v.AwaitHealth()
+
+	blocks := damageData(t, v.Nodes[9], lie) // no healthy read touches it
+	r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config)
+	liar := []format.NodeID{9}
+	if code != 0 || !slices.Equal(r.SuspectNodes, liar) || !slices.Equal(r.LyingNodes, liar) || r.RepairedBlocks != blocks {
+		t.Errorf("exit %d, %+v", code, r)
+	}
+	v.CleanScrub()
+}
+
+func TestScheduledScrubMendsParity(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true})
+	fillDataSegment(t, v, "a", "b", "c")
+	sums := func() string { return v.Sh("cksum nodes/8/*.data") }
+	want := sums()
+	damageData(t, v.Nodes[8], tamper.Fault{Chosen: tamper.Stripe(0)})
+	v.WriteConfig(v.Config, v.Nodes, `"scrub_every": "1s"`)
+	v.Mount()
+	awaitLogged(v, "scrub ended")
+	expectSameText(t, "the node", sums(), want)
+}
+
+func TestKilledRepairShowsProgressAndResumes(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true})
+	want := fillDataSegment(t, v, "a", "b", "c")
+	v.DeleteNodes(1)
+	v.WriteConfig(v.Config, v.Nodes, `"repair_rate": "20KB/s"`)
+	v.Mount()
+	var s service.VolumeStatus
+	v.Await("the repair is under way", func() bool {
+		s = v.Status()
+		return s.Repair != nil && s.Repair.SecondsLeft > 0
+	})
+	if s.State != service.Repairing || s.CanLose != 2 || s.Nodes[1].State != fleet.Rebuilding || s.Repair.DoneBytes >= s.Repair.TotalBytes {
+		t.Errorf("%+v, repair %+v", s, s.Repair)
+	}
+	v.Kill()
+	v.Expect(1, "run lrcfs repair", "status", v.Config)
+
+	v.WriteConfig(v.Config, v.Nodes)
+	v.Mount()
+	v.AwaitHealth()
+	leanOnNode(t, v, 1, want)
+}
+
+func TestRepairDrawsABarOnATerminal(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true})
+	fillDataSegment(t, v, "a", "b", "c")
+	v.DeleteNodes(1)
+	v.WriteConfig(v.Config, v.Nodes, `"repair_rate": "1MB/s"`)
+
+	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
+	harness.Check(t, err)
+	defer master.Close()
+	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
+	harness.Check(t, errors.Join(err, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0)))
+	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
+	harness.Check(t, err)
+	repair := v.Command("lrcfs", "repair", v.Config)
+	repair.Stderr = terminal
+	harness.Check(t, errors.Join(repair.Start(), terminal.Close()))
+	shown, _ := io.ReadAll(master) // it ends in EIO when the terminal is closed
+	if harness.Check(t, repair.Wait()); !strings.Contains(string(shown), "repairing") || !strings.Contains(string(shown), "%") {
+		t.Errorf("the terminal shows %q", shown)
+	}
+
+	v.DeleteNodes(1)
+	expectSameText(t, "standard error, when it is no terminal", v.Expect(0, "Rebuilt", "repair", v.Config).Stderr, "")
+}
