@@ -85,6 +85,7 @@ func (p *pass) run() error {
 			if p.vouch {
 				p.err = errors.Join(p.err, p.vouchForWhole(p.only))
 			}
+			p.err = errors.Join(p.err, p.fleet.ShareServed())
 			break
 		}
 		if slices.ContainsFunc(jobs, func(j job) bool { return j.Open }) {

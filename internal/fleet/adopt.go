@@ -178,7 +178,7 @@ func (f *Fleet) erase(chosen func(*format.Identity) bool) error {
 			for segment := range p.files {
 				doomed[p] = append(doomed[p], segment.String())
 			}
-			doomed[p] = append(doomed[p], format.IdentityName)
+			doomed[p] = append(doomed[p], format.ServedName, format.IdentityName)
 		}
 	}
 	f.mu.Unlock()
