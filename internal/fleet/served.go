@@ -27,7 +27,7 @@ func (f *Fleet) ShareServed() error {
 		if slices.Equal(known[i], all.Nodes) {
 			return nil
 		}
-		return l.change(func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
+		return l.changeName(func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
 	})...)
 }
 

@@ -96,8 +96,8 @@ func TestLyingNodesOnAMount(t *testing.T) {
 	damageData(t, v.Nodes[1], lie)
 	v.Mount()
 	want.Verify(t, v.Mnt)
-	awaitLogged(v, `"node":1,`)
-	awaitLogged(v, "a node altered its shares")
+	awaitServerLine(v, `"node":1,`)
+	awaitServerLine(v, "a node altered its shares")
 	v.AwaitHealth()
 
 	blocks := damageData(t, v.Nodes[9], lie) // no healthy read touches it
@@ -118,7 +118,7 @@ func TestScheduledScrubMendsParity(t *testing.T) {
 	damageData(t, v.Nodes[8], tamper.Fault{Chosen: tamper.Stripe(0)})
 	v.WriteConfig(v.Config, v.Nodes, `"scrub_every": "1s"`)
 	v.Mount()
-	awaitLogged(v, "scrub ended")
+	awaitServerLine(v, "scrub ended")
 	expectSameText(t, "the node", sums(), want)
 }
 

@@ -36,8 +36,8 @@ func awaitNode(v *harness.Volume, id int, state fleet.State, reason string) {
 	})
 }
 
-// awaitLogged waits without asking for the status, which would prompt a look at the nodes.
-func awaitLogged(v *harness.Volume, message string) {
+// awaitServerLine waits without asking for the status, which would prompt a look at the nodes.
+func awaitServerLine(v *harness.Volume, message string) {
 	v.Await("the log says "+message, func() bool { return strings.Contains(v.Server().Output(), message) })
 }
 
@@ -76,8 +76,8 @@ func TestEmptiedNodeIsRefilledUnasked(t *testing.T) {
 	v := harness.Prepare(t, harness.Options{})
 	want := fillNodes(t, v)
 	v.Sh("rm nodes/1/*")
-	awaitLogged(v, "node 1 is ok")
-	awaitLogged(v, "scrub ended")
+	awaitServerLine(v, "node 1 is ok")
+	awaitServerLine(v, "scrub ended")
 	leanOnNode(t, v, 1, want)
 }
 
@@ -107,7 +107,7 @@ func TestUnpluggedDiskIsOfflineAndCatchesUp(t *testing.T) {
 			expectSameText(t, "the bare mount point", v.Sh("ls -A "+disk.mountPoint), "")
 
 			disk.plug()
-			awaitLogged(v, "node 2 is ok")
+			awaitServerLine(v, "node 2 is ok")
 			if n := v.Status().Nodes[2]; n.BacklogBytes != 0 {
 				t.Errorf("%+v", n)
 			}
@@ -177,7 +177,7 @@ func TestNodeRestoredFromAnOldCopy(t *testing.T) {
 			}
 			if mounted {
 				restore()
-				awaitLogged(v, "node 0 is ok")
+				awaitServerLine(v, "node 0 is ok")
 			} else {
 				v.Unmount()
 				restore()
