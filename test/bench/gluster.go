@@ -71,17 +71,20 @@ func (g gluster) destroy() {
 	g.volume("delete")
 }
 
-// rebuild empties a brick, and returns a function that waits for it to be
-// healed. The time to restart the brick is left out.
-func (g gluster) rebuild(h home) (timed, after func()) {
-	full := occupied(h.node(1))
+func (g gluster) lose(h home) {
 	g.volume("set", "cluster.disperse-self-heal-daemon", "disable")
 	g.volume("reset-brick", g.brick(h, 1), "start")
 	check(os.RemoveAll(h.node(1)))
 	check(os.Mkdir(h.node(1), 0o755))
 	g.volume("reset-brick", g.brick(h, 1), g.brick(h, 1), "commit", "force")
-	return func() {
-		g.volume("set", "cluster.disperse-self-heal-daemon", "enable")
-		await("GlusterFS to heal", func() bool { return occupied(h.node(1)) >= 0.98*full })
-	}, func() {}
 }
+
+// begin leaves out the seconds that the daemon takes to get going.
+func (g gluster) begin(h home) {
+	g.volume("set", "cluster.disperse-self-heal-daemon", "enable")
+	await("GlusterFS to start healing", func() bool { return healed(h) > 0.05 })
+}
+
+func (gluster) finish(h home) { await("GlusterFS to heal", func() bool { return healed(h) > 0.98 }) }
+
+func healed(h home) float64 { return occupied(h.node(1)) / occupied(h.node(0)) }

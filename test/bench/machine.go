@@ -1,12 +1,15 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
+	"math"
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"runtime"
 	"strconv"
 	"strings"
@@ -46,16 +49,26 @@ func isolate(fn func(scratch string) error) error {
 	return child.Run()
 }
 
-// run returns what a program printed.
+// run returns what a program printed. That goes to files, since a daemon that
+// the program starts would keep a pipe open.
 func run(name string, args ...string) string {
-	var stdout, stderr bytes.Buffer
+	stdout, stderr := memoryFile(), memoryFile()
+	defer stdout.Close()
+	defer stderr.Close()
 	cmd := exec.Command(name, args...)
-	// A daemon that it starts may keep the pipes open.
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &stdout, &stderr, 10*time.Millisecond
-	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		check(fmt.Errorf("%s: %w\n%s%s", cmd, err, &stdout, &stderr))
+	cmd.Stdout, cmd.Stderr = stdout, stderr
+	if err := cmd.Run(); err != nil {
+		check(fmt.Errorf("%s: %w\n%s\n%s", cmd, err, contents(stdout), contents(stderr)))
 	}
-	return strings.TrimSpace(stdout.String())
+	return contents(stdout)
+}
+
+func memoryFile() *os.File {
+	return os.NewFile(uintptr(must(unix.MemfdCreate("output", unix.MFD_CLOEXEC))), "output")
+}
+
+func contents(f *os.File) string {
+	return strings.TrimSpace(string(must(io.ReadAll(io.NewSectionReader(f, 0, math.MaxInt64)))))
 }
 
 func seconds(fn func()) float64 {
@@ -111,10 +124,15 @@ func cpuSeconds(pid int) float64 {
 	return (must(strconv.ParseFloat(fields[11], 64)) + must(strconv.ParseFloat(fields[12], 64))) / ticksPerSecond
 }
 
-// occupied returns the bytes that a tree takes on its disk.
-func occupied(dir string) float64 {
-	// Files that vanish meanwhile make du fail, but it still prints the sum.
-	out, _ := exec.Command("du", "-sB1", dir).Output()
-	size, _, _ := strings.Cut(string(out), "\t")
-	return must(strconv.ParseFloat(size, 64))
+// occupied returns the bytes that a tree takes on its disk. It may be changing.
+func occupied(dir string) (bytes float64) {
+	seen := map[uint64]bool{}
+	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+		var st unix.Stat_t
+		if unix.Lstat(path, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFREG && !seen[st.Ino] {
+			seen[st.Ino], bytes = true, bytes+512*float64(st.Blocks)
+		}
+		return nil
+	})
+	return bytes
 }

@@ -130,9 +130,6 @@ func (l *lrcfs) unmount(h home) {
 	check(l.server.Wait())
 }
 
-// rebuild deletes a data node, and returns a function that rebuilds it.
-func (l *lrcfs) rebuild(h home) (timed, after func()) {
-	l.unmount(h)
-	check(os.RemoveAll(h.node(1)))
-	return func() { run(*program, "repair", h.path("vol.json"), "--node", "1") }, func() { l.mount(h) }
-}
+func (*lrcfs) lose(h home)   { check(os.RemoveAll(h.node(1))) }
+func (*lrcfs) begin(home)    {}
+func (*lrcfs) finish(h home) { run(*program, "repair", h.path("vol.json"), "--node", "1") }

@@ -105,22 +105,27 @@ func cold(s subject, command string) float64 {
 	})
 }
 
-// A healer can rebuild a node.
+// A healer can rebuild node 1. The clock runs during finish alone.
 type healer interface {
-	rebuild(home) (timed, after func())
+	lose(home)
+	begin(home)
+	finish(home)
 }
 
 // rebuildNode returns the MiB rebuilt a second, and the bytes that the disk
 // read for each byte rebuilt.
 func rebuildNode(s subject, h healer) (rate, cost float64) {
-	timed, after := h.rebuild(s.home)
-	defer after()
+	s.unmount(s.home)
+	defer s.mount(s.home)
+	h.lose(s.home)
 	dropCaches()
 	before := deviceReads(s.path())
+	h.begin(s.home)
+	early := occupied(s.node(1))
 	took := seconds(func() {
-		timed()
+		h.finish(s.home)
 		unix.Sync()
 	})
 	read, built := deviceReads(s.path())-before, occupied(s.node(1))
-	return built / mib / took, read / built
+	return (built - early) / mib / took, read / built
 }
