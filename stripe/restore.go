@@ -26,9 +26,15 @@ func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes 
 	if err != nil {
 		return Findings{}, err
 	}
-	_, err = r.rewrite(targets)
+	// First, since the new files will look whole, which would allow a sweep.
 	if r.certain() {
 		s.fleet.SetLost(segment.ID, r.Unsolved)
+	}
+	if r.Unsolved {
+		err = s.fleet.StoreStamps()
+	}
+	if err == nil {
+		_, err = r.rewrite(targets)
 	}
 	for _, id := range r.Liars {
 		s.log.Warn().Uint16("node", uint16(id)).Stringer("segment", segment.ID).Msg("a node altered its shares and their checksums")

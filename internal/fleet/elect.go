@@ -53,10 +53,15 @@ func (f *Fleet) Elect() (*format.Scheme, error) {
 	slices.SortFunc(rosters, func(a, b format.Roster) int { return cmp.Compare(b.Epoch, a.Epoch) })
 	f.volume = best.volume
 	f.recall(best.generation.Layout.ExposedNodes)
-	if err := f.enact(rosters[min(best.generation.Layout.ExposedNodes, len(rosters)-1)]); err != nil {
-		return nil, err
+	// Among rosters of one epoch a liar's may stand anywhere, and be impossible.
+	var err error
+	skip := min(best.generation.Layout.ExposedNodes, len(rosters)-1)
+	for _, r := range slices.Concat(rosters[skip:], rosters[:skip]) {
+		if err = f.enact(r); err == nil {
+			return f.schemeOf(best.generation.KeySegment()), nil
+		}
 	}
-	return f.schemeOf(best.generation.KeySegment()), nil
+	return nil, err
 }
 
 // refusal explains why the nodes are not ours to open, if more of them say so

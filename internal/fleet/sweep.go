@@ -34,12 +34,22 @@ func (f *Fleet) AllowSweep() {
 // bytes freed and the bytes still kept.
 func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 	dead := map[*Link][]format.SegmentID{}
+	var spared int64
 	f.mu.RLock()
-	for _, p := range f.at {
+	lost := f.newestLost()
+	for member, p := range f.at {
+		if !force && f.schemes[len(f.schemes)-1].Position(member) < 0 {
+			continue // a node that leaves is emptied when the reshape ends
+		}
 		for id, size := range p.files {
-			if p.link != nil && f.catalog[id] == nil && id.Epoch <= f.roster.Epoch {
+			if p.link == nil || f.catalog[id] != nil || id.Epoch > f.roster.Epoch {
+				continue
+			}
+			// What has been lost may have been copied from this one.
+			if kept += size; !force && (f.lostBefore || id.Compare(lost) < 0) {
+				spared += size
+			} else {
 				dead[p.link] = append(dead[p.link], id)
-				kept += size
 			}
 		}
 	}
@@ -70,7 +80,17 @@ func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 	if err != nil {
 		return 0, kept, err
 	}
-	return kept, 0, nil
+	return kept - spared, spared, nil
+}
+
+// newestLost returns the last segment with stripes beyond repair, or zero.
+func (f *Fleet) newestLost() (newest format.SegmentID) {
+	for id, s := range f.catalog {
+		if s.Lost && id.Compare(newest) > 0 {
+			newest = id
+		}
+	}
+	return newest
 }
 
 // Refresh asks the present nodes how much space they have now.

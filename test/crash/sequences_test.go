@@ -253,3 +253,41 @@ func TestStateFromBeforeAnOutageIsSalvaged(t *testing.T) {
 		})
 	}
 }
+
+// Here the volume stays mounted, and goes on to repair and tidy what it can.
+func TestMountThatLosesDataKeepsTheStateFromBefore(t *testing.T) {
+	w := staged(t, ledgertest.Default)
+	before, began := outage(w)
+	w.Nodes[3].Wipe()
+	w.Fleet.Probe(context.Background())
+	w.must("adopting node 3", w.Fleet.Adopt(3, false))
+	for range 2 {
+		_, _ = w.repairer().Scrub(context.Background()) // it cannot mend everything
+		w.must("evacuating", w.Ledger.Evacuate(context.Background()))
+		_, _, err := w.Fleet.Sweep(false)
+		w.must("sweeping", errors.Join(err, w.unmount()))
+		w.must("mounting again", w.Open())
+		w.must("committing", w.commit())
+		_, _, err = w.Fleet.Sweep(false)
+		w.must("sweeping", err)
+	}
+	w.Kill()
+	got, _ := w.salvage(ledger.Options{Before: began})
+	w.mustEqual(got, before)
+}
+
+// Every roster has the same epoch here, so nothing sets the liar's apart.
+func TestImpossibleLayoutOnOneNodeStopsNoMount(t *testing.T) {
+	w := staged(t, three)
+	w.must("unmounting", w.unmount())
+	id, err := format.ParseIdentity(w.Nodes[1].Files()[format.IdentityName])
+	w.must("reading an identity", err)
+	impossible := id.Roster.Generations[0]
+	impossible.Epoch, impossible.Narrow = impossible.Epoch+1, 64
+	id.Roster.Generations, id.Roster.MACs = append(id.Roster.Generations, impossible), append(id.Roster.MACs, format.MAC{})
+	w.Nodes[1].SetFile(format.IdentityName, id.Bytes())
+	for range 50 {
+		w.must("mounting", w.mount())
+		w.Kill()
+	}
+}
