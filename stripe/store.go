@@ -100,9 +100,14 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 			return nil, err
 		}
 	}
-	if len(doubted) > tolerated(f.Newest()) && !o.AcceptRollback {
-		return nil, fmt.Errorf("%w: these nodes name a later state than the others, which may be old copies: %s",
+	if len(doubted) > tolerated(f.Newest()) {
+		err := fmt.Errorf("%w: these nodes name a later state than the others, which may be old copies: %s",
 			ErrRollback, f.Describe(doubted))
+		if !o.AcceptRollback {
+			return nil, err
+		}
+		s.log.Warn().Err(err).Msg("going by the other nodes; whatever only the later state holds is left out")
+		return s, nil
 	}
 	for _, id := range doubted {
 		s.log.Warn().Uint16("node", uint16(id)).Msg("ignoring a node whose identity is forged")

@@ -139,7 +139,7 @@ func (l *Ledger) readCheckpoint(c checkpoint) (func() ([]index.Entry, error), er
 		for len(entries) == 0 && len(frames) > 0 {
 			payload, err := l.store.ReadFrame(frames[len(frames)-1])
 			if err == nil {
-				entries, err = readRecords(wire.NewReader(payload[format.FrameSize:]))
+				_, entries, err = parseCheckpointFrame(payload)
 			}
 			if err != nil {
 				return nil, fmt.Errorf("the checkpoint: %w", err)

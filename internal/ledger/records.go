@@ -109,6 +109,14 @@ func parseCommit(body []byte) (summary, []index.Entry, error) {
 	return s, entries, nil
 }
 
+// parseCheckpointFrame returns the frame before this one, or zero, and the entries.
+func parseCheckpointFrame(payload []byte) (format.Frame, []index.Entry, error) {
+	r := wire.NewReader(payload)
+	previous := format.ReadFrame(r)
+	entries, err := readRecords(r)
+	return previous, entries, err
+}
+
 func segmentKey(id format.SegmentID) string { return string(id.Append([]byte(segmentPrefix))) }
 
 func parseSegment(key string, value []byte) (format.SegmentID, int64, error) {
