@@ -35,8 +35,11 @@ func (c call) put(name string, parts [][]byte, only condition) error {
 		if only.header != "" {
 			a.header.Set(only.header, only.value)
 		}
-		_, err := a.client.PutObject(a.ctx, c.place.Bucket, c.prefix+name, io.MultiReader(readers...), size, sum, "",
+		stored, err := a.client.PutObject(a.ctx, c.place.Bucket, c.prefix+name, io.MultiReader(readers...), size, sum, "",
 			minio.PutObjectOptions{DisableContentSha256: true})
+		if err == nil && stored.ETag == "" {
+			return errors.New("the reply to a put has no ETag, so it may not be the store's; check the endpoint")
+		}
 		return err
 	})
 }
