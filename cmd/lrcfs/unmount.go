@@ -14,6 +14,9 @@ func newUnmount() *cobra.Command {
 		Long:    "Unmount the volume at DIR. Returns when everything is durable and the process has gone.",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if args[0] == "" {
+				return service.UsageError("the mount point is empty; name a directory")
+			}
 			return service.Unmount(cmd.Context(), mountPoint(args[0]))
 		},
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -118,7 +119,8 @@ func Owner(a Address) (pid, uid int, err error) {
 	return peerOf(conn)
 }
 
-// WaitExit returns once a process has ended, even if nobody has reaped it.
+// WaitExit returns once a process has ended, even if nobody has reaped it, or if
+// all that is left of it is a thread that waits for a disk which hangs.
 func WaitExit(ctx context.Context, pid int) error {
 	fd, err := unix.PidfdOpen(pid, 0)
 	if errors.Is(err, unix.ESRCH) {
@@ -128,7 +130,7 @@ func WaitExit(ctx context.Context, pid int) error {
 		return fmt.Errorf("watch process %d: %w", pid, err)
 	}
 	defer unix.Close(fd)
-	for {
+	for polls := 0; polls < exitPolls; {
 		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(pollEvery.Milliseconds()))
 		switch {
 		case ready > 0:
@@ -137,6 +139,25 @@ func WaitExit(ctx context.Context, pid int) error {
 			return fmt.Errorf("watch process %d: %w", pid, err)
 		case ctx.Err() != nil:
 			return ctx.Err()
+		case exiting(pid):
+			polls++
 		}
 	}
+	return nil
+}
+
+// exitPolls is how many times WaitExit looks at a process that is exiting.
+const exitPolls = 40
+
+// exiting reports whether a process's first thread is dead, or has been told to die.
+func exiting(pid int) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // without /proc, we wait for the end
+	for line := range strings.Lines(string(status)) {
+		var pending uint64
+		_, _ = fmt.Sscanf(line, "SigPnd: %x", &pending) // other lines leave it zero
+		if strings.HasPrefix(line, "State:\tZ") || pending&(1<<(unix.SIGKILL-1)) != 0 {
+			return true
+		}
+	}
+	return false
 }

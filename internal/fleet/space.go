@@ -17,6 +17,14 @@ type allowance struct {
 // Space returns what the newest generation can hold. It is cheap.
 func (f *Fleet) Space() Space { return *f.space.Load() }
 
+// SetAside leaves some bytes of a disk out of Space, if nodes are on it.
+func (f *Fleet) SetAside(device uint64, bytes int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.aside = allowance{device, bytes}
+	f.measure()
+}
+
 func (f *Fleet) measure() {
 	if len(f.schemes) == 0 {
 		return
@@ -28,18 +36,25 @@ func (f *Fleet) measure() {
 			places = append(places, p)
 		}
 	}
-	space := spaceOn(places, s.Geometry(format.KindData), nil)
+	space := f.aside.spaceOn(places, s.Geometry(format.KindData), nil)
 	f.space.Store(&space)
 }
 
 // spaceOn goes by the tightest disk, whose room is split among the nodes on it.
 // The files of the places in emptied count as free.
 func spaceOn(places []*place, g format.Geometry, emptied []*place) Space {
+	return allowance{}.spaceOn(places, g, emptied)
+}
+
+func (a allowance) spaceOn(places []*place, g format.Geometry, emptied []*place) Space {
 	total, free := int64(unlimited), int64(unlimited)
 	for _, p := range places {
 		info := p.seen.info
 		if info.Total == 0 {
 			continue
+		}
+		if info.Device == a.device {
+			info.Total, info.Free = max(info.Total-a.bytes, 0), info.Free-a.bytes
 		}
 		for _, q := range emptied {
 			if p.sharesDisk(q) {

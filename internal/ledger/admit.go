@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -32,11 +33,23 @@ func (l *Ledger) Space() Space {
 
 func (l *Ledger) space() Space {
 	raw := l.fleet.Space()
-	// Room to move one segment, to write a checkpoint, and to journal the
-	// removal of everything.
-	reserve := 2*l.store.SegmentSize() + min(raw.Total/8, 8<<20)
-	pending := l.stage.bytes + 2*(l.dirty.bytes+l.frozen.bytes)
-	return Space{max(raw.Total-reserve, 0), max(raw.Free-reserve-2*l.metadata-pending, 0)}
+	reserve := l.reserve()
+	return Space{max(raw.Total-reserve, 0), max(raw.Free-reserve-2*l.metadata-l.pending(), 0)}
+}
+
+// reserve is room to move one segment, and to journal removals. Beside it twice
+// the metadata stays free, for a checkpoint and for the removal of everything.
+func (l *Ledger) reserve() int64 {
+	return 2*l.store.SegmentSize() + min(l.fleet.Space().Total/8, 8<<20)
+}
+
+// pending returns what has been admitted and is not on the nodes yet. The
+// caller holds l.mu.
+func (l *Ledger) pending() int64 { return l.stage.bytes + 2*(l.dirty.bytes+l.frozen.bytes) }
+
+// reserveLow reports whether half the reserve is spent. The caller holds l.mu.
+func (l *Ledger) reserveLow() bool {
+	return l.fleet.Space().Free-l.pending()-2*l.metadata < l.reserve()/2
 }
 
 // admit holds an update back until there is memory for it, and refuses one
@@ -53,7 +66,11 @@ func (l *Ledger) admit(need Need) error {
 	crowded := l.dirty.bytes >= dirtyLimit || l.stage.stalled != nil && !need.Frees
 	staged := need.Bytes > 0 && l.stage.full()
 	fits := need.Frees || l.space().Free >= need.Bytes+updateCost
+	low := need.Frees && l.reserveLow()
 	l.mu.RUnlock()
+	if low {
+		l.refillReserve()
+	}
 	if crowded {
 		if err := l.amend(nil); err != nil {
 			return err
@@ -70,8 +87,53 @@ func (l *Ledger) admit(need Need) error {
 	return nil
 }
 
-// errOvertaken says that others took the room after an update was admitted.
-var errOvertaken = errors.New("the room has been taken")
+// reclaim compacts for a writer that has run out of space, and reports whether
+// there is room for n bytes now.
+func (l *Ledger) reclaim(n int64) bool {
+	l.maintenance.Lock()
+	defer l.maintenance.Unlock()
+	fits := func() bool { return l.Space().Free >= n }
+	if l.fleet.Refresh(); fits() || n > l.Space().Total {
+		return fits()
+	}
+	ctx := context.Background()
+	_, _, err := l.fleet.Sweep(true)
+	err = errors.Join(err, l.purgeSnapshots(ctx))
+	if !fits() && (l.lastPass.unsure || l.lastPass.fresh(l.waste().garbage, keepFull) >= minWaste) {
+		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
+	}
+	if !fits() {
+		err = errors.Join(err, l.unpinJournal())
+	}
+	if err != nil {
+		l.log.Warn().Err(err).Msg("could not free space for a write")
+	}
+	return fits()
+}
+
+// refillReserve keeps a long run of removals, each of which takes a commit,
+// from using up the room that it needs.
+func (l *Ledger) refillReserve() {
+	l.maintenance.Lock()
+	defer l.maintenance.Unlock()
+	if err := l.unpinJournal(); err != nil {
+		l.log.Debug().Err(err).Msg("could not free space for a removal") // its commit will tell
+	}
+}
+
+// unpinJournal writes a checkpoint if that frees more than it takes.
+func (l *Ledger) unpinJournal() error {
+	if w := l.waste(); l.holdings(w).pinned < max(minWaste, w.metadata) {
+		return nil
+	}
+	return l.compact(context.Background(), policy{keep: keepFull, seal: true, checkpoint: true, desperate: true})
+}
+
+var (
+	// errOvertaken says that others took the room after an update was admitted.
+	errOvertaken = errors.New("the room has been taken")
+	errClosing   = fmt.Errorf("the volume is being closed: %w", syscall.EROFS)
+)
 
 // transactWithRoom looks at the space again under the lock, since any number
 // of updates can be admitted to the same room.
@@ -81,6 +143,9 @@ func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (crowded []stri
 			return nil, err
 		}
 		crowded, err = l.transact(func(tx *Tx) error {
+			if l.stage.halted { // the last commit may have begun
+				return errClosing
+			}
 			if !need.Frees && l.space().Free < need.Bytes+updateCost {
 				return errOvertaken
 			}

@@ -12,10 +12,20 @@ const (
 	commitEvery = 3 * time.Second
 	tidyEvery   = time.Second
 	idleAfter   = 2 // quiet ticks of tidyEvery
-	retryAfter  = 30 * time.Second
+	maxRetry    = 30 * time.Second
+
+	// The share of a segment that must be live for a pass to leave it alone. The
+	// idle one, with what idleWaste lets gather, keeps the nodes within 1.5 times
+	// the live data.
+	keepBusy  = 0.5
+	keepIdle  = 0.8
+	keepFull  = 0.9
+	keepAsked = 0.95
 
 	// minWaste is the least that is worth a pass over the index.
 	minWaste = 256 << 10
+	// idleGarbage is worth one on a volume of any size, unless its index is huge.
+	idleGarbage = 64 << 20
 	// A busy volume puts up with this much, since compaction competes with it.
 	busyJournal = 16 << 20
 	busyGarbage = 1 << 30
@@ -56,9 +66,18 @@ func (l *Ledger) keepCommitting(ctx context.Context) {
 type pass struct {
 	keep float64 // its policy's
 	left int64   // the garbage that it put up with
-	// unsure says that there has been none since a crash, which leaves garbage
-	// that no commit has counted.
+	// unsure says that there has been no census since a crash, which leaves
+	// garbage that no commit has counted.
 	unsure bool
+}
+
+// fresh returns how much of the garbage a pass that keeps this share has not
+// put up with before.
+func (p pass) fresh(garbage int64, keep float64) int64 {
+	if p.keep < keep {
+		return garbage
+	}
+	return garbage - p.left
 }
 
 // waste is what compaction might gain, in bytes of data.
@@ -82,11 +101,42 @@ func (l *Ledger) waste() waste {
 	}
 }
 
+// holdings sums up the catalog, in bytes of data.
+type holdings struct {
+	stored int64
+	// pinned is what only a checkpoint can free: the journal since the last one,
+	// with the file bytes in it, and the entries in that one which have gone.
+	pinned         int64
+	journals, lost int
+}
+
+func (l *Ledger) holdings(w waste) holdings {
+	h := holdings{pinned: max(w.written-w.metadata, 0)}
+	for _, s := range l.fleet.Segments() {
+		size := l.capacity(s)
+		h.stored += size
+		if s.ID.Kind == format.KindJournal && s.ID.Compare(w.base) >= 0 {
+			h.pinned += size
+			h.journals++
+		}
+		if s.Lost {
+			h.lost++
+		}
+	}
+	return h
+}
+
+// idleWaste returns how much an idle volume lets gather before it acts.
+func idleWaste(w waste, h holdings) int64 {
+	return max(min(h.stored/20, max(16*w.metadata, idleGarbage)), minWaste)
+}
+
 // keepTidy writes checkpoints and compacts, thoroughly when the volume is idle
 // and only where it must while it is busy.
 func (l *Ledger) keepTidy(ctx context.Context) {
 	var last waste
 	var changes uint64
+	settled := false // the last look left nothing to do
 	for quiet, wait := 0, tidyEvery; ; {
 		select {
 		case <-ctx.Done():
@@ -97,51 +147,54 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 		if quiet++; w.version != last.version {
 			quiet = 0
 		}
-		same := w == last && changes == l.fleet.Changes() && quiet != idleAfter && wait == tidyEvery
-		if last, changes, wait = w, l.fleet.Changes(), tidyEvery; same || l.ReadOnly() {
+		settled = settled && w == last && changes == l.fleet.Changes() && quiet != idleAfter
+		last, changes = w, l.fleet.Changes()
+		if settled || l.ReadOnly() || !l.maintenance.TryLock() {
 			continue
 		}
-		if err := l.tidy(ctx, w, quiet >= idleAfter); err != nil && ctx.Err() == nil {
+		err := l.tidy(ctx, quiet >= idleAfter)
+		l.maintenance.Unlock()
+		if settled = err == nil; settled {
+			wait = tidyEvery
+		} else if ctx.Err() == nil {
 			l.log.Warn().Err(err).Msg("compaction failed, and will be tried again")
-			wait = retryAfter
+			wait = min(2*wait, maxRetry)
 		}
 	}
 }
 
-func (l *Ledger) tidy(ctx context.Context, w waste, idle bool) error {
-	if !l.maintenance.TryLock() {
-		return nil // whoever holds it is doing the same, and what it changes brings us back
+// tidy compacts if that is due. The caller holds l.maintenance.
+func (l *Ledger) tidy(ctx context.Context, idle bool) error {
+	if err := l.purgeSnapshots(ctx); err != nil {
+		return err
 	}
-	defer l.maintenance.Unlock()
-	if w.deleting {
-		if err := l.purgeSnapshots(ctx); err != nil {
-			return err
-		}
+	w := l.waste()
+	h := l.holdings(w)
+	p := policy{keep: keepBusy, checkpoint: w.journal > max(w.written, busyJournal) || h.journals > maxJournals}
+	due := l.lastPass.fresh(w.garbage, keepBusy) > max(h.stored/2, busyGarbage)
+
+	// A volume that is short of room is as thorough as an idle one.
+	limit := idleWaste(w, h)
+	if !idle {
+		limit = max(limit, l.Space().Free)
 	}
-	var stored int64
-	var journals, lost int
-	for _, s := range l.fleet.Segments() {
-		stored += l.capacity(s)
-		if s.ID.Kind == format.KindJournal && s.ID.Compare(w.base) >= 0 {
-			journals++
-		}
-		if s.Lost {
-			lost++
-		}
+	fresh := l.lastPass.fresh(w.garbage, keepIdle)
+	if pinned := h.pinned > max(w.metadata/4, limit); idle || pinned || fresh > limit {
+		p.keep, p.seal, p.checkpoint = keepIdle, true, p.checkpoint || pinned
+		due = due || fresh > limit || h.lost > 0 && fresh > 0
 	}
-	space := l.Space()
-	p := policy{keep: 0.5, checkpoint: w.journal > max(w.written, busyJournal) || journals > maxJournals}
-	due := w.garbage > max(stored/2, busyGarbage) || w.garbage > max(space.Free, stored/20, minWaste)
-	if idle {
-		p.keep, p.seal = 0.8, true
-		p.checkpoint = p.checkpoint || w.journal > max(w.metadata/2, stored/20, minWaste)
-		due = w.garbage > max(stored/20, minWaste) || lost > 0 && w.garbage > 0
-	}
-	if lost > l.lostSeen {
+	if h.lost > l.lostSeen {
 		due, p.seal = true, true
 	}
-	if l.lostSeen = lost; !due && !p.checkpoint {
-		return nil
+	var err error
+	switch {
+	case due || p.checkpoint:
+		err = l.compact(ctx, p)
+	case idle && l.lastPass.unsure:
+		_, err = l.survey(ctx, p) // what it counts brings us back
 	}
-	return l.compact(ctx, p)
+	if err == nil {
+		l.lostSeen = h.lost
+	}
+	return err
 }

@@ -3,7 +3,6 @@ package ledger
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"syscall"
@@ -14,6 +13,8 @@ import (
 
 // roundBytes is the most that is copied before the old copies are dropped.
 const roundBytes = 1 << 30
+
+var errNoRoom = fmt.Errorf("there is no room to compact: %w", syscall.ENOSPC)
 
 // Progress is told how many of the bytes to be copied have been. It may be nil.
 type Progress func(done, total int64)
@@ -32,7 +33,7 @@ type policy struct {
 func (l *Ledger) Compact(ctx context.Context, progress Progress) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.compact(ctx, policy{keep: 0.95, seal: true, checkpoint: true, progress: progress})
+	return l.compact(ctx, policy{keep: keepAsked, seal: true, checkpoint: true, progress: progress})
 }
 
 // Evacuate moves what can still be read out of segments with lost stripes.
@@ -65,46 +66,90 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 	if err := l.amend(nil); err != nil {
 		return err
 	}
+	if err := l.purgeSnapshots(ctx); err != nil {
+		return err
+	}
 	if p.seal {
 		l.store.Seal()
 	}
 	if p.checkpoint || l.metadataLost() {
-		if err := l.writeCheckpoint(ctx); err != nil {
+		if err := l.checkpointIfRoom(ctx); err != nil {
 			return err
 		}
 	}
 	// Each segment is tried once, and only those closed by now, so the pass ends.
 	untried := map[format.SegmentID]bool{}
-	for _, s := range l.closedSegments() {
-		untried[s.ID] = true
+	for _, s := range l.fleet.Segments() {
+		if !s.Open {
+			untried[s.ID] = true
+		}
 	}
 	var done int64
 	for {
-		live, sparse, err := l.dropDead(ctx, p)
+		found, err := l.dropDead(ctx, p)
 		if err != nil {
 			return err
 		}
-		sparse = slices.DeleteFunc(sparse, func(v victim) bool { return !untried[v.ID] })
+		var sparse []victim
+		for _, v := range found.sparse {
+			if fresh, known := untried[v.ID]; fresh {
+				sparse = append(sparse, v)
+			} else if !known {
+				found.garbage -= v.garbage() // it is the next pass's to judge
+			}
+		}
 		round, total, err := l.pickRound(sparse, p)
-		if len(round) == 0 {
+		if err != nil {
 			return err
 		}
-		for _, id := range round {
-			delete(untried, id)
-		}
 		total += done
-		if err := l.move(ctx, live, round, func(n int64) {
+		tried, err := l.move(ctx, found.live, round, func(n int64) {
 			if done += n; p.progress != nil {
 				p.progress(done, total)
 			}
-		}); err != nil {
+		})
+		if err != nil {
 			return err
+		}
+		if len(round) > 0 && tried == 0 && !p.desperate {
+			return errNoRoom
+		}
+		if tried == 0 {
+			l.lastPass = pass{keep: p.keep, left: found.garbage}
+			return nil
+		}
+		for _, id := range round[:tried] {
+			untried[id] = false
 		}
 	}
 }
 
-func (l *Ledger) closedSegments() []fleet.Segment {
-	return slices.DeleteFunc(l.fleet.Segments(), func(s fleet.Segment) bool { return s.Open })
+// room returns the bytes that compaction may write, the reserve included. It
+// leaves enough for what has been admitted, and for the commits that follow.
+func (l *Ledger) room() int64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.fleet.Space().Free - l.pending() - l.padding() - l.store.SegmentSize()/4
+}
+
+// padding returns the most that the last stripe of a copy can waste.
+func (l *Ledger) padding() int64 {
+	return int64(l.fleet.Newest().Geometry(format.KindData).StripePayload())
+}
+
+// checkpointIfRoom starts no checkpoint that would fill a node, since it takes
+// a commit to delete even a failed one.
+func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
+	size := l.waste().metadata * 5 / 4
+	if l.room() < size {
+		if _, err := l.dropDead(ctx, policy{desperate: true}); err != nil {
+			return err
+		}
+	}
+	if l.room() < size {
+		return errNoRoom
+	}
+	return l.writeCheckpoint(ctx)
 }
 
 func (l *Ledger) metadataLost() bool {
@@ -123,47 +168,79 @@ type victim struct {
 	must       bool
 }
 
-// dropDead drops the segments that nothing refers to, and returns the sparse ones.
-func (l *Ledger) dropDead(ctx context.Context, p policy) (census, []victim, error) {
-	// Listed before the cut: what is in them was staged earlier still, so the
-	// cut has every extent that could refer to them.
-	closed := l.closedSegments()
+func (v victim) garbage() int64 { return max(v.size-v.live, 0) }
+
+// findings are what a census says of the segments.
+type findings struct {
+	live    census
+	dead    []victim // closed, and nothing refers to them
+	sparse  []victim
+	garbage int64 // in all but the dead
+}
+
+// survey takes a census, and puts the count of garbage right.
+func (l *Ledger) survey(ctx context.Context, p policy) (found findings, err error) {
+	// Listed before the cut: what is in the closed ones was staged earlier still,
+	// so the cut has every extent that could refer to them.
+	segments := l.fleet.Segments()
 	c, err := l.cut(false)
 	if err != nil {
-		return nil, nil, err
+		return found, err
 	}
 	defer c.view.Close()
-	live, err := l.takeCensus(ctx, c)
-	if err != nil {
-		return nil, nil, err
+	if found.live, err = l.takeCensus(ctx, c); err != nil {
+		return found, err
 	}
-	var dead []format.SegmentID
-	var sparse []victim
-	for _, s := range closed {
-		v := victim{s, l.capacity(s), live.bytes(s.ID), s.Lost || s.ID.Epoch < p.before}
-		switch {
-		case c.state.checkpoint.holds(s.ID):
-		case v.live == 0:
-			dead = append(dead, s.ID)
-		case v.must || float64(v.live) < p.keep*float64(v.size):
-			sparse = append(sparse, v)
+	var garbage int64
+	for _, s := range segments {
+		if c.state.checkpoint.holds(s.ID) {
+			continue
+		}
+		v := victim{s, l.capacity(s), found.live.bytes(s.ID), s.Lost || s.ID.Epoch < p.before}
+		if garbage += v.garbage(); v.live == 0 && !s.Open {
+			found.dead = append(found.dead, v)
+			continue
+		}
+		if found.garbage += v.garbage(); v.must || float64(v.live) < p.keep*float64(v.size) {
+			found.sparse = append(found.sparse, v)
 		}
 	}
+	l.addGarbage(garbage - c.garbage)
+	l.lastPass.unsure = false
+	return found, nil
+}
+
+func (l *Ledger) addGarbage(bytes int64) {
 	l.mu.Lock()
-	l.garbage -= c.garbage
-	l.mu.Unlock()
+	defer l.mu.Unlock()
+	l.garbage += bytes
+}
+
+// dropDead takes a census, and drops the segments that nothing refers to.
+func (l *Ledger) dropDead(ctx context.Context, p policy) (findings, error) {
+	found, err := l.survey(ctx, p)
+	if err != nil {
+		return found, err
+	}
+	var dead []format.SegmentID
+	var freed int64
+	for _, v := range found.dead {
+		dead, freed = append(dead, v.ID), freed+v.garbage()
+	}
 	if len(dead) > 0 {
+		l.addGarbage(-freed) // first, since the commit records the count
 		if err := l.amend(func(b *batch) error {
 			b.drop = dead
 			return nil
 		}); err != nil {
-			return nil, nil, err
+			l.addGarbage(freed)
+			return found, err
 		}
 	}
 	if _, _, err := l.fleet.Sweep(p.desperate); err != nil {
 		l.log.Warn().Err(err).Msg("some dead segments could not be deleted yet")
 	}
-	return live, sparse, nil
+	return found, nil
 }
 
 // capacity returns the bytes of data that a segment's space could hold.
@@ -185,51 +262,24 @@ func (l *Ledger) pickRound(sparse []victim, p policy) (round []format.SegmentID,
 		total, gain, must = total+v.live, gain+v.size-v.live, must || v.must
 	}
 	// The copy ends in a padded stripe, so a smaller gain is none.
-	padding := int64(l.fleet.Newest().Geometry(format.KindData).StripePayload())
-	if len(sparse) == 0 || !must && gain <= padding {
+	if len(sparse) == 0 || !must && gain <= l.padding() {
 		return nil, 0, nil
 	}
 	slices.SortFunc(sparse, func(a, b victim) int {
 		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
 	})
-	room := func() int64 { return l.fleet.Space().Free - padding - l.store.SegmentSize()/4 }
-	if room() < sparse[0].live {
+	if l.room() < sparse[0].live {
 		_, _, _ = l.fleet.Sweep(true) // if this fails, the lack of room is the error
 	}
-	left := min(room(), max(roundBytes, total/8), max(l.Space().Free/2, sparse[0].live))
+	left := min(l.room(), max(roundBytes, total/8), max(l.Space().Free/2, sparse[0].live))
 	for _, v := range sparse {
 		if v.live <= left {
 			round, left = append(round, v.ID), left-v.live
 		}
 	}
 	if len(round) == 0 && !p.desperate {
-		return nil, 0, fmt.Errorf("there is no room to compact: %w", syscall.ENOSPC)
+		return nil, 0, errNoRoom
 	}
 	slices.SortFunc(round, format.SegmentID.Compare)
 	return round, total, nil
-}
-
-// reclaim compacts for a writer that has run out of space, and reports whether
-// there is room for n bytes now.
-func (l *Ledger) reclaim(n int64) bool {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	fits := func() bool { return l.Space().Free >= n }
-	if l.fleet.Refresh(); fits() || n > l.Space().Total {
-		return fits()
-	}
-	_, _, err := l.fleet.Sweep(true)
-	w := l.waste()
-	if !fits() && w.garbage >= minWaste {
-		err = errors.Join(err, l.compact(context.Background(), policy{keep: 0.9, seal: true, desperate: true}))
-	}
-	if !fits() && w.journal >= max(minWaste, w.metadata) {
-		if err = errors.Join(err, l.writeCheckpoint(context.Background())); err == nil {
-			err = l.compact(context.Background(), policy{keep: 0.9, desperate: true})
-		}
-	}
-	if err != nil {
-		l.log.Warn().Err(err).Msg("could not free space for a write")
-	}
-	return fits()
 }

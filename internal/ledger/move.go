@@ -27,24 +27,37 @@ type move struct {
 }
 
 // move copies the live bytes out of segments and commits their new addresses.
-// Bytes that cannot be read stay where they are, and so keep their segment.
-func (l *Ledger) move(ctx context.Context, live census, victims []format.SegmentID, moved func(int64)) error {
+// Bytes that cannot be read stay where they are, and so keep their segment. It
+// stops early if writers take the room, and returns how many segments it tried.
+func (l *Ledger) move(ctx context.Context, live census, victims []format.SegmentID, moved func(int64)) (tried int, err error) {
 	m := &mover{ledger: l, forward: forwarding{}, size: l.store.FrameSize()}
 	for _, id := range victims {
+		if l.room() < m.held()+live.bytes(id) {
+			break
+		}
 		for _, f := range live.frames(id) {
 			if err := ctx.Err(); err != nil {
-				return err
+				return 0, err
 			}
 			if err := m.copyFrame(f, live[id][f]); err != nil {
-				return err
+				return 0, err
 			}
 			moved(live[id][f].bytes())
 		}
+		tried++
 	}
 	if err := m.flush(); err != nil || len(m.forward) == 0 {
-		return err
+		return tried, err
 	}
-	return l.redirect(ctx, m.forward)
+	return tried, l.redirect(ctx, m.forward)
+}
+
+// held returns the bytes that are yet to be written.
+func (m *mover) held() (bytes int64) {
+	for _, buf := range m.bufs {
+		bytes += int64(len(buf.B))
+	}
+	return bytes
 }
 
 func (m *mover) copyFrame(f format.Frame, live spans) error {
@@ -106,6 +119,9 @@ func (m *mover) write(n int) error {
 		payloads[i] = m.bufs[i].B
 	}
 	frames, err := m.ledger.store.Write(format.KindData, payloads)
+	for _, f := range frames { // either the copy or the original will be dead
+		m.ledger.addGarbage(int64(m.ledger.store.Capacity(f)))
+	}
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/lrcfs/lrcfs/fs"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/index"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
@@ -23,7 +24,8 @@ type MountOptions struct {
 	Log            zerolog.Logger
 	AcceptRollback bool
 	Salvage        bool
-	Ready          func() // called once the mount answers
+	Before         time.Time // with Salvage: show a state from before this time
+	Ready          func()    // called once the mount answers
 }
 
 // claim asks the holder of a volume to make way. A mount refuses, and any
@@ -56,6 +58,9 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 		return err
 	}
 	defer server.Close()
+	if cfg, err = config.Load(cfg.Path); err != nil { // a reshape may have ended while we waited
+		return err
+	}
 	if err := checkMountPoint(cfg, dir); err != nil {
 		return err
 	}
@@ -125,7 +130,7 @@ func takeMountPoint(ctx context.Context, dir string) (*control.Server, error) {
 func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
 	s, err := open(cfg, o.Log, openOptions{
 		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
-		ledger: ledger.Options{ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
+		ledger: ledger.Options{Before: o.Before, ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
 			switch {
 			case o.Salvage:
 				o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
@@ -146,6 +151,10 @@ func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.close())
+	}
+	// Nodes on the index's disk cannot have the room that the index needs.
+	if st := new(syscall.Stat_t); syscall.Stat(cfg.Index, st) == nil {
+		s.fleet.SetAside(st.Dev, index.Reserve)
 	}
 	return s, nil
 }
@@ -188,7 +197,7 @@ type closing struct {
 func (s *service) unmount(mounted *fs.Server, c *closing) error {
 	if _, ok, _ := fs.Mounted(s.mountPoint); ok {
 		if err := s.ledger.Sync(); err != nil {
-			return fmt.Errorf("still mounted, because the last changes cannot be stored (umount would give them up): %w", err)
+			return fmt.Errorf("still mounted, because the last changes cannot be stored (umount -f would give them up): %w", err)
 		}
 		if err := mounted.Unmount(); err != nil {
 			return err

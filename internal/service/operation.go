@@ -61,7 +61,11 @@ func nobody(err error) bool {
 
 func (op Operation[Req, Res]) runHere(ctx context.Context, server *control.Server, c Caller, req Req) (res Res, err error) {
 	defer server.Close()
-	s, err := open(c.Config, c.Log, openOptions{ledger: ledger.Options{Manual: true}})
+	cfg, err := config.Load(c.Config.Path) // a reshape may have ended while we waited
+	if err != nil {
+		return res, err
+	}
+	s, err := open(cfg, c.Log, openOptions{ledger: ledger.Options{Manual: true}})
 	if err != nil {
 		return res, err
 	}
@@ -95,7 +99,7 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 	for _, register := range []func(*control.Server, *service, func(string) bool){
 		Status.register, Repair.register, Scrub.register, Compact.register,
 		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
-		PlanReshape.register, Reshape.register, Refresh.register, claim.register,
+		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, StoredLayout.register, claim.register,
 	} {
 		register(server, s, admits)
 	}
