@@ -4,11 +4,13 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/s3"
 	"github.com/lrcfs/lrcfs/lrc"
@@ -35,16 +37,39 @@ func newFleet(cfg, pending *config.Config, log zerolog.Logger) (*fleet.Fleet, er
 func openNodes(cfg *config.Config, locations []string) ([]node.Node, error) {
 	nodes := make([]node.Node, len(locations))
 	for i, location := range locations {
-		if !config.IsS3(location) {
-			nodes[i] = node.NewDir(location)
-			continue
-		}
 		var err error
-		if nodes[i], err = s3.New(location, s3.Options{Timeout: cfg.NodeTimeout}); err != nil {
+		if nodes[i], err = openNode(location, cfg.NodeTimeout); err != nil {
 			return nil, err
 		}
 	}
 	return nodes, nil
+}
+
+// OpenNode returns the node at a location as it was typed, for the commands
+// that take no configuration.
+func OpenNode(typed string) (node.Node, error) {
+	if typed == "" {
+		return nil, UsageError("NODE must be a directory or s3://bucket/prefix")
+	}
+	if !config.IsS3(typed) {
+		typed = hostfs.Resolve(typed)
+	}
+	return openNode(typed, loneNodeTimeout)
+}
+
+// loneNodeTimeout is long, since there is no other node to turn to, and no
+// configuration in which to raise it.
+const loneNodeTimeout = 5 * time.Minute
+
+func openNode(location string, timeout time.Duration) (node.Node, error) {
+	if !config.IsS3(location) {
+		return node.NewDir(location), nil
+	}
+	n, err := s3.New(location, s3.Options{Timeout: timeout})
+	if err != nil {
+		return nil, UsageError(err.Error())
+	}
+	return n, nil
 }
 
 // warnings tells of placements that weaken what the layout promises.
