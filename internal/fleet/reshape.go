@@ -218,7 +218,7 @@ func (f *Fleet) Dismiss() error {
 func (f *Fleet) vacate(p *place) error {
 	f.mu.RLock()
 	seen, erasable := p.seen, f.erasable(p)
-	var names []string
+	names := []string{format.ServedName}
 	for id := range p.files {
 		names = append(names, id.String())
 	}
@@ -243,30 +243,42 @@ func (f *Fleet) vacate(p *place) error {
 	})
 }
 
-// Purge deletes the segments of retired generations. It returns nil only if
-// every member has been seen without them, durably.
+// Purge deletes the segments of retired generations, which without their keys
+// can serve no salvage. It returns nil only if every member has been seen
+// without them, durably.
 func (f *Fleet) Purge() error {
 	f.Probe(context.Background())
-	_, _, err := f.Sweep(false)
-	// A write to a directory also makes the removals from it durable.
-	err = errors.Join(err, f.edit(func(*place) bool { return true }, func(*format.Identity) {}))
-
 	f.mu.RLock()
-	defer f.mu.RUnlock()
-	holding := slices.DeleteFunc(f.roster.Members(), func(id format.NodeID) bool {
-		p := f.at[id]
-		if p == nil || p.link == nil {
-			return false
-		}
-		for segment := range p.files {
-			if segment.Epoch < f.schemes[0].Epoch {
-				return false
+	err := f.quorum(f.joined) // or the retirement may yet be undone
+	f.mu.RUnlock()
+	if err != nil {
+		return err
+	}
+	links := f.Links(f.Newest())
+	errs := links.Each(links.Alive(), func(_ int, l *Link) error {
+		for _, id := range l.retired() {
+			if err := l.Remove(id); err != nil {
+				return err
 			}
 		}
-		return true
+		return nil
 	})
-	if len(holding) > 0 {
-		err = errors.Join(fmt.Errorf("old segments may remain until every node is whole, on %s", f.describe(holding)), err)
+	_, _, err = f.Sweep(false)
+	// A write to a directory also makes the removals from it durable.
+	err = errors.Join(append(errs, err, f.edit(func(*place) bool { return true }, func(*format.Identity) {}))...)
+	if scheme := f.Newest(); links.Alive() != scheme.All() {
+		err = errors.Join(fmt.Errorf("old segments may remain: %s", f.Describe(scheme.IDs(scheme.All()&^links.Alive()))), err)
 	}
 	return err
+}
+
+func (l *Link) retired() (ids []format.SegmentID) {
+	l.fleet.mu.RLock()
+	defer l.fleet.mu.RUnlock()
+	for id := range l.place.files {
+		if id.Epoch < l.fleet.schemes[0].Epoch {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }

@@ -17,26 +17,55 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 	}
 	defer c.view.Close()
 	edges := map[format.Frame][]edge{}
-	err = l.walkExtents(ctx, c, func(key string, extents chunk) error {
-		seers, err := c.seers(key)
-		if len(seers) == 0 {
+	note := func(e extent, owner SnapshotID) {
+		edges[e.frame] = append(edges[e.frame], edge{e.off, owner, +1}, edge{e.off + e.size, owner, -1})
+	}
+	for _, s := range c.snapshots {
+		if err := c.scanExtents(ctx, undoKey(s.ID, chunkPrefix), func(key string, extents chunk) error {
+			seers, err := c.seers(key)
+			for _, e := range extents {
+				if len(seers) == 1 {
+					note(e, seers[0])
+				} else if len(seers) > 1 {
+					note(e, Live) // which stands for any two states, too
+				}
+			}
 			return err
+		}); err != nil {
+			return nil, err
 		}
-		owner := Live // it stands for any two states, too
-		if len(seers) == 1 {
-			owner = seers[0]
-		}
-		for _, e := range extents {
-			edges[e.frame] = append(edges[e.frame], edge{e.off, owner, +1}, edge{e.off + e.size, owner, -1})
-		}
-		return err
-	})
+	}
 	exclusive := map[SnapshotID]int64{}
+	if len(edges) == 0 {
+		return exclusive, nil
+	}
+	err = c.scanExtents(ctx, chunkPrefix, func(_ string, extents chunk) error {
+		for _, e := range extents {
+			if edges[e.frame] != nil {
+				note(e, Live)
+			}
+		}
+		return nil
+	})
 	for _, list := range edges {
 		addSoleOwners(exclusive, list)
 	}
 	delete(exclusive, Live)
 	return exclusive, err
+}
+
+// scanExtents visits the chunks under a prefix. It reads far less than
+// walkExtents, and checks no digest, so nothing may be deleted on its word.
+func (c cut) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) (stopped error) {
+	err := c.view.Scan(prefix, "", func(key string, value []byte) bool {
+		_, list := extentsIn(key, value)
+		var extents chunk
+		if extents, stopped = decodeChunk(list); stopped == nil && len(extents) > 0 {
+			stopped = cmp.Or(ctx.Err(), fn(key, extents))
+		}
+		return stopped == nil
+	})
+	return cmp.Or(err, stopped)
 }
 
 // lastCut returns the state as of the last commit, and writes nothing.
@@ -55,9 +84,6 @@ type edge struct {
 
 // addSoleOwners credits each stretch of one frame that has just one owner.
 func addSoleOwners(bytes map[SnapshotID]int64, edges []edge) {
-	if !slices.ContainsFunc(edges, func(e edge) bool { return e.owner != Live }) {
-		return
-	}
 	slices.SortFunc(edges, func(a, b edge) int { return cmp.Compare(a.off, b.off) })
 	open := map[SnapshotID]int32{}
 	var from uint32

@@ -14,6 +14,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/lrc"
 	"github.com/lrcfs/lrcfs/stripe"
 )
@@ -132,13 +133,21 @@ func (s *service) awaitTurn(ctx context.Context, report Report) error {
 }
 
 func (s *service) begin(ctx context.Context, layout lrc.Layout, members []format.NodeID) error {
-	if err := s.freeOrphans(); err != nil {
+	if err := s.reap(); err != nil {
 		return err
 	}
 	if err := s.ledger.Shed(ctx); err != nil {
 		return err
 	}
 	return s.store.Begin(layout, members)
+}
+
+// reap frees removed files now, which otherwise happens a moment later.
+func (s *service) reap() error {
+	return s.withVolume(func(v *volume.Volume) error {
+		v.Reap()
+		return nil
+	})
 }
 
 func (s *service) underWay() bool { return len(s.fleet.Schemes()) > 1 }
@@ -190,6 +199,9 @@ func (s *service) finishReshape(ctx context.Context, report Report) (result Resh
 func (s *service) moveAll(ctx context.Context, report Report) error {
 	epoch := s.fleet.Newest().Epoch
 	if s.migrated != epoch {
+		if err := s.reap(); err != nil {
+			return err
+		}
 		if err := s.ledger.Migrate(ctx, copying("copying", report)); err != nil {
 			return err
 		}

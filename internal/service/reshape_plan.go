@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -31,7 +32,19 @@ type ReshapePlan struct {
 
 // PlanReshape checks a reshape, and changes nothing.
 var PlanReshape = Operation[ReshapeRequest, ReshapePlan]{name: "reshape-plan",
-	run: func(s *service, _ context.Context, req ReshapeRequest, _ Report) (ReshapePlan, error) {
+	run: func(s *service, ctx context.Context, req ReshapeRequest, _ Report) (ReshapePlan, error) {
+		// Looking at a node locks it for a moment, which would trip a reshape that is
+		// just beginning.
+		for !s.underWay() && ctx.Err() == nil {
+			if s.reshaping.TryLock() {
+				defer s.reshaping.Unlock()
+				break
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
+		if err := ctx.Err(); err != nil {
+			return ReshapePlan{}, err
+		}
 		_, plan, err := s.planReshape(req)
 		return plan, err
 	}}

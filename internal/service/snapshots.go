@@ -12,6 +12,9 @@ import (
 // CreateSnapshot takes the name as bytes, which JSON keeps as they are.
 var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create",
 	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
+		if err := s.reap(); err != nil { // or it would keep files that nobody can see
+			return None{}, err
+		}
 		err := s.ledger.CreateSnapshot(string(name))
 		if errors.Is(err, ledger.ErrSnapshotName) {
 			err = UsageError(err.Error())
