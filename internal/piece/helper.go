@@ -17,7 +17,7 @@ var ErrUnprotected = errors.New("the pieces could reveal files")
 // A Helper is a node that has agreed to give a piece.
 type Helper struct {
 	node   node.Node
-	repair *repair
+	recipe *recipe
 	head   head
 	rows   []int
 }
@@ -30,7 +30,7 @@ func Open(n node.Node, target format.NodeID, trusted bool) (*Helper, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := newRepair(identity, target)
+	r, err := newRecipe(identity, target)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +51,7 @@ func Open(n node.Node, target format.NodeID, trusted bool) (*Helper, error) {
 
 // Helpers returns the nodes whose pieces the newcomer needs. That of another
 // node of the group holds no rows.
-func (h *Helper) Helpers() []format.NodeID { return h.repair.helpers() }
+func (h *Helper) Helpers() []format.NodeID { return h.recipe.helpers() }
 
 // Needed reports whether this node is one of them.
 func (h *Helper) Needed() bool { return len(h.rows) > 0 }
@@ -94,12 +94,12 @@ func (h *Helper) segments() ([]segment, error) {
 		return nil, err
 	}
 	var segments []segment
-	keys := h.repair.KeySegment()
+	keys := h.recipe.KeySegment()
 	for _, file := range files {
 		id, ok := format.ParseSegmentName(file.Name)
 		// Other keys are those of a reshape that never began, in its own layout.
 		ours := ok && (id == keys || id.Epoch >= keys.Epoch && id.Kind != format.KindKeys)
-		if ours && file.Size > int64(h.repair.FirstFrame()) {
+		if ours && file.Size > int64(h.recipe.FirstFrame()) {
 			segments = append(segments, segment{id, min(file.Size, format.MaxSegmentSize)})
 		}
 	}
@@ -118,17 +118,17 @@ func (h *Helper) served() (format.Served, error) {
 		stored, err = format.ParseServed(b)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return h.repair.Served(), fmt.Errorf("%w, since the file %s in %q no longer tells for whom pieces were given (%w); copy it from another node of the group",
+		return h.recipe.Served(), fmt.Errorf("%w, since the file %s in %q no longer tells for whom pieces were given (%w); copy it from another node of the group",
 			ErrUnprotected, format.ServedName, h.node.Location(), err)
 	}
-	return h.repair.Served(stored.In(h.repair.Scheme)...), nil
+	return h.recipe.Served(stored.In(h.recipe.Scheme)...), nil
 }
 
 // admit counts the repair against the layout's limit. A second piece for the
 // same node holds the same rows, so it is free.
 func (h *Helper) admit() error {
 	const otherwise = "use --trusted if you trust the newcomer with them"
-	r, before := h.repair, h.head.served.Nodes
+	r, before := h.recipe, h.head.served.Nodes
 	switch limit := r.Layout.ExposedRepairs; {
 	case limit == 0:
 		return fmt.Errorf("%w: the layout protects no watched repair (exposed_repairs is 0); %s", ErrUnprotected, otherwise)

@@ -23,18 +23,18 @@ func match(pieces []*reader) error {
 	from := map[format.NodeID]*reader{}
 	for _, p := range pieces {
 		switch twin := from[p.helper.Node]; {
-		case p.repair.Volume != first.repair.Volume:
+		case p.recipe.Volume != first.recipe.Volume:
 			return fmt.Errorf("%s and %s are from different volumes", first.name, p.name)
-		case !bytes.Equal(p.repair.Append(nil), first.repair.Append(nil)):
+		case !bytes.Equal(p.recipe.Append(nil), first.recipe.Append(nil)):
 			return fmt.Errorf("the volume was reshaped or refreshed between %s and %s; make all the pieces again", first.name, p.name)
 		case p.target != first.target:
 			return fmt.Errorf("%s is for node %d, but %s is for node %d", first.name, first.target, p.name, p.target)
 		case twin != nil:
-			return fmt.Errorf("%s and %s are from the same node; give one piece from each of %s", twin.name, p.name, list(p.repair.helpers()))
+			return fmt.Errorf("%s and %s are from the same node; give one piece from each of %s", twin.name, p.name, list(p.recipe.helpers()))
 		}
 		from[p.helper.Node] = p
 	}
-	helpers := first.repair.helpers()
+	helpers := first.recipe.helpers()
 	if missing := slices.DeleteFunc(slices.Clone(helpers), func(id format.NodeID) bool { return from[id] != nil }); len(missing) > 0 {
 		return fmt.Errorf("no piece from %s was given; node %d is rebuilt from %s", list(missing), first.target, list(helpers))
 	}

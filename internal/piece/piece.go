@@ -22,17 +22,17 @@ func (e RequestError) Error() string { return string(e) }
 // Usage marks the error for the exit code.
 func (RequestError) Usage() bool { return true }
 
-// A repair is the one way in which a node is rebuilt from pieces. Any other
+// A recipe is the one way in which a node is rebuilt from pieces. Any other
 // choice of rows could show more than the layout's random rows hide.
-type repair struct {
+type recipe struct {
 	*format.Scheme
 	target format.NodeID
 	want   []int
 	plan   *lrc.Plan
 }
 
-// newRepair plans a repair as a helper's identity has it.
-func newRepair(helper *format.Identity, target format.NodeID) (*repair, error) {
+// newRecipe plans a repair as a helper's identity has it.
+func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 	if len(helper.Roster.Generations) > 1 {
 		return nil, errors.New("a reshape or refresh is under way; mount the volume and let it end first")
 	}
@@ -47,7 +47,7 @@ func newRepair(helper *format.Identity, target format.NodeID) (*repair, error) {
 	case to < 0:
 		return nil, RequestError(fmt.Sprintf("the volume has no node %d; it has %s", target, list(scheme.Members)))
 	}
-	r := &repair{Scheme: scheme, target: target}
+	r := &recipe{Scheme: scheme, target: target}
 	for i := range code.Alpha() {
 		r.want = append(r.want, to*code.Alpha()+i)
 	}
@@ -63,13 +63,13 @@ func newRepair(helper *format.Identity, target format.NodeID) (*repair, error) {
 }
 
 // rowsFrom returns the rows that a node sends.
-func (r *repair) rowsFrom(id format.NodeID) []int {
+func (r *recipe) rowsFrom(id format.NodeID) []int {
 	position := r.Position(id)
 	return slices.DeleteFunc(slices.Clone(r.plan.Inputs()), func(row int) bool { return row/r.Code.Alpha() != position })
 }
 
 // helpers returns the nodes that send any row.
-func (r *repair) helpers() []format.NodeID {
+func (r *recipe) helpers() []format.NodeID {
 	var positions lrc.Set
 	for _, row := range r.plan.Inputs() {
 		positions = positions.With(row / r.Code.Alpha())

@@ -32,7 +32,7 @@ func damaged(how string) error { return errors.New("is damaged: " + how) }
 type reader struct {
 	head
 	name   string
-	repair *repair
+	recipe *recipe
 	rows   []int
 
 	in     *bufio.Reader
@@ -55,7 +55,7 @@ func newReader(s Source) (*reader, error) {
 		return nil, r.blame(err)
 	}
 	r.name += fmt.Sprintf(" (from node %d)", r.helper.Node)
-	r.rows, r.left, r.offset = r.repair.rowsFrom(r.helper.Node), r.segments, int64(r.repair.FirstFrame())
+	r.rows, r.left, r.offset = r.recipe.rowsFrom(r.helper.Node), r.segments, int64(r.recipe.FirstFrame())
 	return r, nil
 }
 
@@ -115,12 +115,12 @@ func (r *reader) readHead() error {
 		return fmt.Errorf("cannot be used: %w", &format.VersionError{Version: int(version)})
 	}
 	if r.head, err = parseHead(body); err == nil {
-		r.repair, err = newRepair(r.helper, r.target)
+		r.recipe, err = newRecipe(r.helper, r.target)
 	}
 	if err != nil {
 		return damaged(err.Error())
 	}
-	if needed := slices.Contains(r.repair.helpers(), r.helper.Node); needed != (len(r.segments) > 0) {
+	if needed := slices.Contains(r.recipe.helpers(), r.helper.Node); needed != (len(r.segments) > 0) {
 		return damaged("its list of segments does not suit its part in the repair")
 	}
 	return nil
@@ -138,7 +138,7 @@ func (r *reader) ended() bool { return r.header.Frame.IsZero() }
 
 func (r *reader) readRecords() error {
 	r.header, r.runs = format.Header{}, nil
-	for ; len(r.left) > 0; r.left, r.offset = r.left[1:], int64(r.repair.FirstFrame()) {
+	for ; len(r.left) > 0; r.left, r.offset = r.left[1:], int64(r.recipe.FirstFrame()) {
 		if err := r.take(1); err != nil {
 			return err
 		}
@@ -169,7 +169,7 @@ func (r *reader) readFrame(s segment) error {
 	if err := r.take(format.FrameHeaderSize); err != nil {
 		return err
 	}
-	g := r.repair.Geometry(s.id.Kind)
+	g := r.recipe.Geometry(s.id.Kind)
 	header, err := format.ParseHeader(r.buf, s.id, uint32(r.offset), g)
 	if err != nil || g.End(header.Frame) > s.size {
 		return damaged(fmt.Sprintf("the frame header of %s at %d is wrong", s.id, r.offset))

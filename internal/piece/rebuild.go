@@ -75,7 +75,7 @@ func vacant(n node.Node) (node.Info, error) {
 type builder struct {
 	Options
 	node   node.Node
-	repair *repair
+	recipe *recipe
 	pieces []*reader // those with rows
 	total  int64
 	result Result
@@ -99,8 +99,8 @@ func (b *builder) open(sources []Source) error {
 	if err := match(all); err != nil {
 		return err
 	}
-	b.repair = all[0].repair
-	b.result = Result{Node: b.repair.target, Helpers: b.repair.helpers()}
+	b.recipe = all[0].recipe
+	b.result = Result{Node: b.recipe.target, Helpers: b.recipe.helpers()}
 	for _, s := range b.pieces[0].segments {
 		b.total += s.size
 	}
@@ -173,7 +173,7 @@ func (b *builder) build(ctx context.Context) (err error) {
 }
 
 func (b *builder) write(header format.Header) error {
-	if header.Frame.Offset == b.repair.FirstFrame() {
+	if header.Frame.Offset == b.recipe.FirstFrame() {
 		if err := b.startFile(header.Frame.Segment); err != nil {
 			return err
 		}
@@ -183,7 +183,7 @@ func (b *builder) write(header format.Header) error {
 
 // share works out the new node's share of the frame at hand.
 func (b *builder) share(header format.Header) []byte {
-	f, r := header.Frame, b.repair
+	f, r := header.Frame, b.recipe
 	g := r.Geometry(f.Segment.Kind)
 	b.buf = slices.Grow(header.Append(b.buf[:0]), g.ShareSize(f))[:g.ShareSize(f)]
 	runs := g.Runs(f, r.want, b.buf[format.FrameHeaderSize:])
@@ -215,7 +215,7 @@ func (b *builder) startFile(id format.SegmentID) error {
 		return err
 	}
 	b.file, b.made = file, append(b.made, id.String())
-	return b.append(b.repair.SegmentHeader(id))
+	return b.append(b.recipe.SegmentHeader(id))
 }
 
 func (b *builder) append(p []byte) error {
@@ -243,11 +243,11 @@ func (b *builder) name(info node.Info) error {
 		if oldest.Roster.Supersedes(p.helper.Roster) {
 			oldest = p.helper
 		}
-		peer, _ := p.helper.Peer(b.repair.target)
-		incarnation, served = max(incarnation, peer.Incarnation), append(served, p.served.In(b.repair.Scheme)...)
+		peer, _ := p.helper.Peer(b.recipe.target)
+		incarnation, served = max(incarnation, peer.Incarnation), append(served, p.served.In(b.recipe.Scheme)...)
 	}
-	identity := format.Identity{Volume: oldest.Volume, Node: b.repair.target, Since: format.Never, Roster: oldest.Roster}
-	for _, id := range b.repair.Members {
+	identity := format.Identity{Volume: oldest.Volume, Node: b.recipe.target, Since: format.Never, Roster: oldest.Roster}
+	for _, id := range b.recipe.Members {
 		peer, _ := oldest.Peer(id)
 		if id == identity.Node {
 			peer.Incarnation, peer.Filesystem = incarnation+1, info.Filesystem
@@ -255,7 +255,7 @@ func (b *builder) name(info node.Info) error {
 		identity.Peers = append(identity.Peers, peer)
 	}
 	if len(served) > 0 {
-		if err := b.put(format.ServedName, b.repair.Served(served...).Bytes()); err != nil {
+		if err := b.put(format.ServedName, b.recipe.Served(served...).Bytes()); err != nil {
 			return err
 		}
 	}

@@ -26,6 +26,10 @@ type writer struct {
 	err error
 }
 
+func newWriter(out io.Writer) *writer {
+	return &writer{out: bufio.NewWriterSize(out, 64<<10), sum: xxhash.New()}
+}
+
 func (w *writer) write(parts ...[]byte) {
 	for _, b := range parts {
 		_, _ = w.sum.Write(b) // it cannot fail
@@ -39,22 +43,20 @@ func (w *writer) seal() {
 	w.err = w.out.Flush()
 }
 
-func newWriter(out io.Writer, h head) *writer {
-	w := &writer{out: bufio.NewWriterSize(out, 64<<10), sum: xxhash.New()}
-	body := h.bytes()
+func (w *writer) head(body []byte) {
 	w.write(binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16([]byte(magic), format.Version), uint32(len(body))), body)
 	w.seal()
-	return w
 }
 
 // Write streams the piece. It reads no rows but those that it sends.
 func (h *Helper) Write(ctx context.Context, out io.Writer) error {
-	w := newWriter(out, h.head)
+	w := newWriter(out)
+	w.head(h.head.bytes())
 	var damage error
 	var buf []byte
 	for _, s := range h.head.segments {
 		mark := byte(markEnd)
-		for offset := int64(h.repair.FirstFrame()); w.err == nil; {
+		for offset := int64(h.recipe.FirstFrame()); w.err == nil; {
 			header, err := h.readFrame(s, offset, &buf)
 			if ctx.Err() != nil || errors.Is(err, node.ErrOffline) {
 				return errors.Join(ctx.Err(), err)
@@ -69,7 +71,7 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 				break
 			}
 			w.write(header.Append([]byte{markFrame}), buf)
-			offset = h.repair.Geometry(s.id.Kind).End(header.Frame)
+			offset = h.recipe.Geometry(s.id.Kind).End(header.Frame)
 		}
 		w.write([]byte{mark})
 	}
@@ -82,7 +84,7 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 // readFrame leaves in buf the runs to send of the frame at offset. It returns no
 // header at the end of the segment, which a crash may have left in mid-frame.
 func (h *Helper) readFrame(s segment, offset int64, buf *[]byte) (format.Header, error) {
-	g := h.repair.Geometry(s.id.Kind)
+	g := h.recipe.Geometry(s.id.Kind)
 	var raw [format.FrameHeaderSize]byte
 	if offset+int64(len(raw)) > s.size {
 		return format.Header{}, nil

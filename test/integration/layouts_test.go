@@ -1,0 +1,292 @@
+package integration
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/test/harness"
+)
+
+// A layoutRow is a line of the table of layouts, by column.
+type layoutRow map[string]string
+
+func layoutRows(t *testing.T) map[string]layoutRow {
+	t.Helper()
+	text, err := os.ReadFile("../../lrc/testdata/layouts.tsv")
+	harness.Check(t, err)
+	lines := strings.Split(strings.TrimSpace(string(text)), "\n")
+	columns, rows := strings.Split(lines[0], "\t"), map[string]layoutRow{}
+	for _, line := range lines[1:] {
+		row := layoutRow{}
+		for i, value := range strings.Split(line, "\t") {
+			row[columns[i]] = value
+		}
+		rows[row["name"]] = row
+	}
+	if len(rows) != 17 {
+		t.Fatalf("the table has %d rows, want 17", len(rows))
+	}
+	return rows
+}
+
+func (r layoutRow) number(column string) int {
+	n, err := strconv.Atoi(r[column])
+	if err != nil {
+		panic(err)
+	}
+	return n
+}
+
+// code returns the row as a member of a configuration.
+func (r layoutRow) code() string {
+	keys := []string{fmt.Sprintf(`"local": %q, "watched": %q`, r["local"], r["watched"])}
+	for _, key := range []string{"group_data", "group_parity", "dimension", "exposed_nodes", "exposed_repairs"} {
+		keys = append(keys, fmt.Sprintf("%q: %s", key, r[key]))
+	}
+	return `"code": {` + strings.Join(keys, ", ") + "}"
+}
+
+// prepare writes the row's configuration, and makes no volume.
+func (r layoutRow) prepare(t *testing.T, o harness.Options) *harness.Volume {
+	t.Helper()
+	o.Nodes, o.Memory = r.number("nodes"), true
+	v := harness.Prepare(t, o)
+	v.WriteConfig(v.Config, v.Nodes, r.code())
+	return v
+}
+
+// filled makes the row's volume with some files in it, and leaves it unmounted.
+func (r layoutRow) filled(t *testing.T, o harness.Options) (*harness.Volume, harness.Tree) {
+	t.Helper()
+	v := r.prepare(t, o)
+	v.Must("init", v.Config)
+	v.Mount()
+	harness.Check(t, harness.WriteRandom(v.At("large"), 1, 2<<20))
+	harness.Fill(t, v.At("tree"), 1, 12)
+	tree := harness.Scan(t, v.Mnt)
+	v.Unmount()
+	return v, tree
+}
+
+// requireSegments requires a node to hold exactly these segment files.
+func requireSegments(t *testing.T, node string, want map[string][]byte) {
+	t.Helper()
+	if got := segmentFiles(t, node); len(want) == 0 || !maps.EqualFunc(got, want, bytes.Equal) {
+		t.Fatalf("%s did not come back byte for byte: it has %v, and had %v", node, slices.Sorted(maps.Keys(got)), slices.Sorted(maps.Keys(want)))
+	}
+}
+
+func TestLayoutTableIsReproducedByTheCommands(t *testing.T) {
+	t.Parallel()
+	figures := []string{
+		"nodes", "alpha", "q", "e", "random", "secure", "dmin", "bound", "survived_at_dmin",
+		"repair_data", "repair_parity", "write_cost", "read_cost",
+	}
+	for name, row := range layoutRows(t) {
+		t.Run(name, func(t *testing.T) {
+			v := row.prepare(t, harness.Options{Plain: true})
+			row["proved"] = "true"
+			for command, keys := range map[string][]string{"plan": figures, "audit": append([]string{"leak", "proved"}, figures...)} {
+				got, code := harness.JSON[map[string]json.RawMessage](v, command, v.Config)
+				for _, key := range keys {
+					if value := strings.Trim(string(got[key]), `"`); code != 0 || value != row[key] {
+						t.Errorf("%s: exit %d and %s is %s, want %s", command, code, key, value, row[key])
+					}
+				}
+			}
+			if _, err := os.Stat(v.Path("nodes")); err == nil {
+				t.Error("the commands made the nodes")
+			}
+		})
+	}
+}
+
+func TestEveryLayoutIsMountedAndRepaired(t *testing.T) {
+	t.Parallel()
+	for name, row := range layoutRows(t) {
+		t.Run(name, func(t *testing.T) {
+			v, tree := row.filled(t, harness.Options{Plain: true})
+			var before []map[string][]byte
+			for _, node := range v.Nodes {
+				before = append(before, segmentFiles(t, node))
+			}
+
+			for id, column := range map[int]string{1: "repair_data", row.number("group_data"): "repair_parity"} {
+				v.DeleteNodes(id)
+				r, code := harness.JSON[service.RepairResult](v, "repair", v.Config, "--node", fmt.Sprint(id))
+				requireSegments(t, v.Nodes[id], before[id])
+				rows := float64(r.ReadBytes) / float64(r.WrittenBytes) * float64(row.number("alpha"))
+				if t.Logf("%s: %.3f rows, and the table has %s", column, rows, row[column]); code != 0 ||
+					!(math.Abs(rows/float64(row.number(column))-1) <= 0.05) {
+					t.Errorf("node %d: exit %d, %+v", id, code, r)
+				}
+			}
+
+			// The first nodes hold the random rows, and are the worst to lose.
+			for i := range row.number("dmin") - 1 {
+				v.DeleteNodes(i)
+			}
+			harness.Check(t, os.RemoveAll(v.Index))
+			v.Must("repair", v.Config)
+			for i := range row.number("dmin") - 1 {
+				got := segmentFiles(t, v.Nodes[i])
+				maps.DeleteFunc(got, func(name string, _ []byte) bool { return before[i][name] == nil })
+				if !maps.EqualFunc(got, before[i], bytes.Equal) {
+					t.Errorf("node %d did not come back byte for byte", i)
+				}
+			}
+			v.CleanScrub()
+
+			for i := range row.number("dmin") - 1 {
+				harness.Tmpfs(t, v.Nodes[i], 0) // offline, so that the reads have to decode
+			}
+			v.Mount("-o", "ro")
+			tree.Verify(t, v.Mnt)
+		})
+	}
+}
+
+type auditFindings struct {
+	Leak        int   `json:"leak"`
+	LeakNodes   []int `json:"leak_nodes"`
+	LeakRepairs []int `json:"leak_repairs"`
+	Complete    bool  `json:"complete"`
+	Proved      bool  `json:"proved"`
+}
+
+func TestAuditNamesTheNodesOfALeak(t *testing.T) {
+	t.Parallel()
+	v := layoutRows(t)["default"].prepare(t, harness.Options{})
+	v.Expect(0, "proved, by trying all", "audit", v.Config)
+	for _, test := range []struct {
+		flags                string
+		leak, nodes, repairs int
+	}{
+		{"--exposed-nodes 2", 4, 2, 0},
+		{"--exposed-repairs 1", 12, 1, 1},
+		{"--exposed-nodes 0 --exposed-repairs 1", 8, 0, 1},
+		{"--exposed-nodes 0 --exposed-repairs 1 --watched data", 4, 0, 1},
+	} {
+		args := append([]string{"audit", v.Config}, strings.Fields(test.flags)...)
+		got, code := harness.JSON[auditFindings](v, args...)
+		if code != 1 || got.Proved || got.Leak != test.leak || len(got.LeakNodes) != test.nodes || len(got.LeakRepairs) != test.repairs {
+			t.Fatalf("%s: exit %d, %+v", test.flags, code, got)
+		}
+		said := v.Expect(1, "LEAK", args...)
+		for _, i := range append(got.LeakNodes, got.LeakRepairs...) {
+			if !strings.Contains(said.Stdout, fmt.Sprintf("node %d at %s\n", i, v.Nodes[i])) {
+				t.Errorf("%s: node %d is not named in %s", test.flags, i, said)
+			}
+		}
+	}
+	v.Expect(2, "--exposed-nodes: -1 is negative", "audit", v.Config, "--exposed-nodes", "-1")
+	v.Expect(2, "--watched", "audit", v.Config, "--watched", "parity")
+	v.Expect(2, "absent.json", "audit", "absent.json")
+}
+
+func TestAuditClaimsNoProofWhenItLeavesCasesOut(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 64, Plain: true})
+	v.WriteConfig(v.Config, v.Nodes, `"code": {"local": "mds", "group_data": 3, "group_parity": 1, "dimension": 48, "exposed_nodes": 20}`)
+	if said := v.Expect(0, "incomplete, so no proof", "audit", v.Config); strings.Contains(said.Stdout, "proved") {
+		t.Error(said)
+	}
+}
+
+type plannedLayout struct {
+	Code struct {
+		Local          string `json:"local"`
+		GroupData      int    `json:"group_data"`
+		GroupParity    int    `json:"group_parity"`
+		Dimension      int    `json:"dimension"`
+		ExposedNodes   int    `json:"exposed_nodes"`
+		ExposedRepairs int    `json:"exposed_repairs"`
+	} `json:"code"`
+	Distance  int  `json:"dmin"`
+	WriteCost int  `json:"write_cost"`
+	Default   bool `json:"default"`
+}
+
+type plannedTable struct {
+	Layouts     []plannedLayout `json:"layouts"`
+	ReedSolomon []plannedLayout `json:"reed_solomon"`
+}
+
+func TestInitNeedsNoFlagsForThreeToThirtyTwoNodes(t *testing.T) {
+	t.Parallel()
+	for nodes := 3; nodes <= 32; nodes++ {
+		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
+			v := harness.Prepare(t, harness.Options{Nodes: nodes, Plain: true, Memory: true})
+			v.Expect(0, "Nothing is revealed to someone who holds 1 node.", append([]string{"init", v.Config}, v.Nodes...)...)
+			got, _ := harness.JSON[plannedLayout](v, "plan", v.Config)
+			if survive := 1 + min(nodes/5, 2); got.Distance <= survive || got.Code.ExposedNodes != 1 || got.WriteCost > 64 {
+				t.Errorf("got %+v", got)
+			}
+			if state := v.Status().State; state != service.Healthy {
+				t.Errorf("the new volume is %s", state)
+			}
+		})
+	}
+}
+
+func TestInitMakesWhatPlanLists(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true, Memory: true})
+	v.Expect(0, "\n* zigzag 3+2 ", "plan", "10")
+	table, code := harness.JSON[plannedTable](v, "plan", "10")
+	if code != 0 || len(table.Layouts) < 10 {
+		t.Fatalf("exit %d, %+v", code, table)
+	}
+	for i, want := range table.Layouts {
+		if !slices.ContainsFunc(table.ReedSolomon, func(l plannedLayout) bool { return l.Distance == want.Distance }) {
+			t.Errorf("no Reed-Solomon stands beside %+v", want)
+		}
+		if want.Default != (fmt.Sprint(want.Code) == "{zigzag 3 2 5 1 0}") {
+			t.Errorf("wrong about the default: %+v", want)
+		}
+		said := v.Sh(fmt.Sprintf("lrcfs init %d.json %[1]d/{0..9} --survive %d --exposed-nodes %d --exposed-repairs %d",
+			i, want.Distance-1, want.Code.ExposedNodes, want.Code.ExposedRepairs))
+		if got, _ := harness.JSON[plannedLayout](v, "plan", fmt.Sprint(i, ".json")); got.Code != want.Code {
+			t.Errorf("init made %+v, want %+v", got, want)
+		}
+		if strings.Contains(said, "plain text") != (want.Code.ExposedNodes == 0) {
+			t.Errorf("%+v: init said %q", want, said)
+		}
+	}
+	for _, count := range []string{"0", "1", "65", "99999999999999999999"} {
+		v.Expect(2, "2 to 64", "plan", count)
+	}
+}
+
+func TestImpossibleInitNamesTheNearestAndMakesNothing(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 3, Memory: true})
+	args := append([]string{"init", v.Config}, v.Nodes...)
+	v.Expect(2, "--survive: -1 is negative", append(args, "--survive", "-1")...)
+	said := v.Expect(2, "no layout on 3 nodes", append(args, "--survive", "2")...)
+	want := ":\n  --survive 1 --exposed-nodes 1 --exposed-repairs 0\n  --survive 2 --exposed-nodes 0 --exposed-repairs 0  (stores plain text)\n"
+	if made := v.Sh("ls"); !strings.HasSuffix(said.Stderr, want) || made != "mnt\n" {
+		t.Errorf("%s\nand the directory has %q", said, made)
+	}
+	v.Expect(0, "plain text", append(args, "--survive", "2", "--exposed-nodes", "0")...)
+}
+
+func TestAuditOfAConfigurationWithoutCodeAsksTheVolume(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true, Memory: true})
+	v.WriteConfig(v.Config, v.Nodes)
+	v.Expect(0, "the layout that init would pick", "audit", v.Config)
+	v.Must("init", v.Config, "--exposed-nodes", "0")
+	v.Expect(1, "LEAK", "audit", v.Config, "--exposed-nodes", "1")
+	v.Mount()
+	v.Expect(0, "plain text", "plan", v.Config)
+}
