@@ -3,6 +3,7 @@ package gf
 import (
 	"fmt"
 	"slices"
+	"sync"
 )
 
 // Term is a block, named by its position, times a constant.
@@ -19,10 +20,11 @@ type Sum struct {
 
 // Program is a compiled list of sums. It is safe for concurrent use.
 type Program struct {
-	kernel kernel
-	degree int
-	used   []int // blocks read or written
-	steps  []step
+	kernel  kernel
+	degree  int
+	used    []int // blocks read or written
+	scratch int   // planes
+	steps   []step
 }
 
 // A step is one call of the kernel.
@@ -38,25 +40,37 @@ const maxStepOutputs = 96
 
 // Compile prepares sums to be run in order; a later one may read an earlier
 // one's block. Terms with the factor zero cost nothing, and neighbouring sums
-// that multiply the same blocks share one pass over them.
-func (f *Field) Compile(sums []Sum) *Program {
+// that multiply the same blocks share the work on them.
+func (f *Field) Compile(sums []Sum) *Program { return f.compile(sums, f.evaluationPays) }
+
+func (f *Field) compile(sums []Sum, evaluate func([]line) bool) *Program {
 	p := &Program{kernel: active, degree: f.degree}
-	var batch []line
+	var stages []stage
 	for _, sum := range sums {
 		l := f.newLine(sum)
-		if len(batch) > 0 && !l.joins(batch) {
-			p.steps, batch = append(p.steps, f.newStep(batch)), batch[:0]
+		if len(stages) == 0 || !stages[len(stages)-1].admit(l) {
+			stages = append(stages, stage{})
+			stages[len(stages)-1].admit(l)
 		}
-		batch = append(batch, l)
 		p.used = append(append(append(p.used, l.out), l.add...), l.in...)
-	}
-	if len(batch) > 0 {
-		p.steps = append(p.steps, f.newStep(batch))
 	}
 	slices.Sort(p.used)
 	p.used = slices.Clone(slices.Compact(p.used))
+	for _, s := range stages {
+		if evaluate(s.lines) {
+			steps, planes := f.evaluatedSteps(s.lines, p.blocks())
+			p.steps, p.scratch = append(p.steps, steps...), max(p.scratch, planes)
+			continue
+		}
+		for _, batch := range batches(s.lines, maxStepOutputs/s.lines[0].planes) {
+			p.steps = append(p.steps, f.newStep(batch))
+		}
+	}
 	return p
 }
+
+// blocks returns how many of the caller's blocks count. Scratch comes after them.
+func (p *Program) blocks() int { return p.used[len(p.used)-1] + 1 }
 
 // A line is a sum, sorted by what its terms cost.
 type line struct {
@@ -87,16 +101,39 @@ func (f *Field) newLine(sum Sum) line {
 	return l
 }
 
-// joins reports whether l can be worked out in the same step as batch.
-func (l line) joins(batch []line) bool {
-	first := batch[0]
-	if l.planes != first.planes || len(l.add) != len(first.add) || !slices.Equal(l.in, first.in) {
+// A stage is lines that may be worked out in any order.
+type stage struct {
+	lines         []line
+	written, read map[int]bool
+}
+
+// admit appends a line, unless it depends on the others or they on it.
+func (s *stage) admit(l line) bool {
+	written := func(block int) bool { return s.written[block] }
+	if len(s.lines) > 0 && (l.planes != s.lines[0].planes ||
+		s.written[l.out] || s.read[l.out] || slices.ContainsFunc(l.in, written) || slices.ContainsFunc(l.add, written)) {
 		return false
 	}
-	ordered := func(earlier line) bool {
-		return earlier.out == l.out || slices.Contains(l.add, earlier.out) || slices.Contains(earlier.add, l.out)
+	if s.lines == nil {
+		s.written, s.read = map[int]bool{}, map[int]bool{}
 	}
-	return (len(batch)+1)*l.planes <= maxStepOutputs && !slices.ContainsFunc(batch, ordered)
+	s.lines, s.written[l.out] = append(s.lines, l), true
+	for _, block := range slices.Concat(l.in, l.add) {
+		s.read[block] = true
+	}
+	return true
+}
+
+// batches cuts a stage into runs of lines that multiply the same blocks.
+func batches(lines []line, most int) (all [][]line) {
+	for len(lines) > 0 {
+		n, first := 1, lines[0]
+		for n < min(len(lines), most) && len(lines[n].add) == len(first.add) && slices.Equal(lines[n].in, first.in) {
+			n++
+		}
+		all, lines = append(all, lines[:n]), lines[n:]
+	}
+	return all
 }
 
 func (f *Field) newStep(batch []line) step {
@@ -119,7 +156,7 @@ func (f *Field) newStep(batch []line) step {
 
 // Run works out the sums. The blocks that they name must not overlap, and must
 // have one length: the field's degree times a multiple of [Alignment]. Other
-// blocks may be nil. Run does not allocate.
+// blocks may be nil. In the steady state Run does not allocate.
 func (p *Program) Run(blocks [][]byte) {
 	if len(p.used) == 0 {
 		return
@@ -134,10 +171,36 @@ func (p *Program) Run(blocks [][]byte) {
 			panic(fmt.Sprintf("gf: block %d has %d bytes, but block %d has %d", i, len(blocks[i]), p.used[0], size))
 		}
 	}
+	if p.scratch > 0 {
+		w, _ := workspaces.Get().(*workspace)
+		defer w.release()
+		blocks = w.extend(blocks[:p.blocks()], p.scratch*size/p.degree)
+	}
 	for i := range p.steps {
 		s := &p.steps[i]
 		p.kernel.run(blocks, s.in, s.add, s.out, s.factors, size/s.planes)
 	}
+}
+
+type workspace struct {
+	blocks  [][]byte
+	scratch []byte
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
+// extend returns the blocks followed by one of scratch.
+func (w *workspace) extend(blocks [][]byte, size int) [][]byte {
+	if len(w.scratch) < size {
+		w.scratch = make([]byte, size)
+	}
+	w.blocks = append(append(w.blocks[:0], blocks...), w.scratch)
+	return w.blocks
+}
+
+func (w *workspace) release() {
+	clear(w.blocks) // or the pool would keep the caller's buffers alive
+	workspaces.Put(w)
 }
 
 // Using returns the same program, run by the named one of [Kernels].

@@ -53,6 +53,8 @@ func TestProgramsAgreeWithArithmetic(t *testing.T) {
 		for _, name := range Kernels() {
 			results[name] = blocksOf(m)
 			f.Compile(sums).Using(name).Run(results[name])
+			results[name+" by evaluation"] = blocksOf(m)
+			f.compile(sums, always).Using(name).Run(results[name+" by evaluation"])
 		}
 		for _, sum := range sums {
 			for i := range 64 {

@@ -84,3 +84,13 @@ func BenchmarkNew(b *testing.B) {
 		mustNew(b, defaultLayout).encoder()
 	}
 }
+
+// BenchmarkTable times each layout of the table, with blocks as in a bulk frame.
+func BenchmarkTable(b *testing.B) {
+	for _, row := range readTable(b) {
+		c := mustNew(b, row.layout)
+		size := ceilDiv(6<<10, 128*c.Degree()) * 128 * c.Degree()
+		benchProgram(b, row.name+"/write", c, size, &Plan{program: c.encoder(), rows: c.rows(), outputs: c.Secure()})
+		benchProgram(b, row.name+"/read", c, size, mustDecoder(b, c, without(c), c.Secure()))
+	}
+}
