@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 
 	"github.com/rs/zerolog"
@@ -62,6 +63,9 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 	fmt.Printf("Any %s may be lost, and %s of the space holds files.\n", count(figures.Distance-1, "node"), percent(figures.Usable()))
 	fmt.Println(describeSecrecy(*cfg.Code))
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
+	if len(nodes) > 0 && filepath.Ext(path) == "" {
+		warnings = append(warnings, fmt.Sprintf("%q is the configuration file, and no node; the first argument is CONFIG", path))
+	}
 	warn(warnings)
 	return nil
 }

@@ -79,7 +79,7 @@ func report[T any](cmd *cobra.Command, result T, describe func(T) string) error 
 		_, err := fmt.Print(describe(result))
 		return err
 	}
-	encoder := json.NewEncoder(os.Stdout)
+	encoder := json.NewEncoder(safeJSON{os.Stdout})
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(result)
 }
