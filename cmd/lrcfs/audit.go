@@ -110,12 +110,12 @@ func (a audit) describe() string {
 	}
 	b.add("Distance", "%d, by the loss of %s; the paper's bound is %d", a.Distance, nodeList(a.Lost.Nodes()), f.Bound)
 	switch {
-	case !a.Complete:
-		b.add("Verdict", "incomplete, so no proof: the likely worst cases were among the %d tried, but there are more", a.Cases)
-	case a.Passed():
+	case !a.Passed():
+		b.add("Verdict", "failed")
+	case a.Complete:
 		b.add("Verdict", "proved, by trying all %d cases", a.Cases)
 	default:
-		b.add("Verdict", "failed")
+		b.add("Verdict", "incomplete, so no proof: the likely worst cases were among the %d tried, but there are more", a.Cases)
 	}
 	return b.String()
 }

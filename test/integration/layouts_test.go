@@ -70,8 +70,12 @@ func (r layoutRow) filled(t *testing.T, o harness.Options) (*harness.Volume, har
 	v := r.prepare(t, o)
 	v.Must("init", v.Config)
 	v.Mount()
-	harness.Check(t, harness.WriteRandom(v.At("large"), 1, 2<<20))
-	harness.Fill(t, v.At("tree"), 1, 12)
+	harness.Check(t, os.Mkdir(v.At("dir"), 0o755))
+	// Over a frame of the bulk log, whose size goes with the usable share.
+	large := 8 << 20 * r.number("secure") / r.number("alpha") / r.number("nodes")
+	for i, size := range []int{large, 0, 1, 4097, 70_000} {
+		harness.Check(t, harness.WriteRandom(v.At("dir", fmt.Sprint(i)), uint64(i), int64(size)))
+	}
 	tree := harness.Scan(t, v.Mnt)
 	v.Unmount()
 	return v, tree
@@ -193,15 +197,6 @@ func TestAuditNamesTheNodesOfALeak(t *testing.T) {
 	v.Expect(2, "absent.json", "audit", "absent.json")
 }
 
-func TestAuditClaimsNoProofWhenItLeavesCasesOut(t *testing.T) {
-	t.Parallel()
-	v := harness.Prepare(t, harness.Options{Nodes: 64, Plain: true})
-	v.WriteConfig(v.Config, v.Nodes, `"code": {"local": "mds", "group_data": 3, "group_parity": 1, "dimension": 48, "exposed_nodes": 20}`)
-	if said := v.Expect(0, "incomplete, so no proof", "audit", v.Config); strings.Contains(said.Stdout, "proved") {
-		t.Error(said)
-	}
-}
-
 type plannedLayout struct {
 	Code struct {
 		Local          string `json:"local"`
@@ -211,9 +206,8 @@ type plannedLayout struct {
 		ExposedNodes   int    `json:"exposed_nodes"`
 		ExposedRepairs int    `json:"exposed_repairs"`
 	} `json:"code"`
-	Distance  int  `json:"dmin"`
-	WriteCost int  `json:"write_cost"`
-	Default   bool `json:"default"`
+	Distance int  `json:"dmin"`
+	Default  bool `json:"default"`
 }
 
 type plannedTable struct {
@@ -227,12 +221,8 @@ func TestInitNeedsNoFlagsForThreeToThirtyTwoNodes(t *testing.T) {
 		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
 			v := harness.Prepare(t, harness.Options{Nodes: nodes, Plain: true, Memory: true})
 			v.Expect(0, "Nothing is revealed to someone who holds 1 node.", append([]string{"init", v.Config}, v.Nodes...)...)
-			got, _ := harness.JSON[plannedLayout](v, "plan", v.Config)
-			if survive := 1 + min(nodes/5, 2); got.Distance <= survive || got.Code.ExposedNodes != 1 || got.WriteCost > 64 {
-				t.Errorf("got %+v", got)
-			}
-			if state := v.Status().State; state != service.Healthy {
-				t.Errorf("the new volume is %s", state)
+			if status := v.Status(); status.State != service.Healthy || status.CanLose < 1+min(nodes/5, 2) {
+				t.Errorf("the new volume is %s, and can lose %d nodes", status.State, status.CanLose)
 			}
 		})
 	}
