@@ -18,7 +18,6 @@ import (
 
 	"github.com/lrcfs/lrcfs/gf"
 	"github.com/lrcfs/lrcfs/internal/control"
-	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
@@ -37,36 +36,6 @@ func main() {
 		os.Exit(helperStatus(run(ctx, helper)))
 	}
 	os.Exit(run(ctx, newProgram()))
-}
-
-// newProgram adds to the commands those that describe them.
-func newProgram() *cobra.Command {
-	root := newRoot()
-	root.AddCommand(newManual())
-	root.SetHelpCommand(newHelp())
-	root.InitDefaultCompletionCmd()
-	if completion, _, err := root.Find([]string{"completion"}); err == nil {
-		completion.Use, completion.Short, completion.RunE = "completion SHELL", "Print a completion script for a shell", needsCommand
-		completion.Long = "Print a script that completes commands and flags in bash, zsh or fish."
-	}
-	return root
-}
-
-// newHelp differs from the library's by failing on a command that does not exist.
-func newHelp() *cobra.Command {
-	return &cobra.Command{
-		Use:   "help [COMMAND]",
-		Short: "Describe a command",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			topic, rest, err := cmd.Root().Find(args)
-			if err != nil || len(rest) > 0 {
-				return service.UsageError(fmt.Sprintf("there is no command %q; lrcfs --help lists them", strings.Join(args, " ")))
-			}
-			topic.InitDefaultHelpFlag()
-			topic.InitDefaultVersionFlag()
-			return topic.Help()
-		},
-	}
 }
 
 // checkEnvironment warns of settings that will be ignored.
@@ -92,7 +61,7 @@ func run(ctx context.Context, root *cobra.Command) int {
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
 	}
-	fmt.Fprintln(os.Stderr, "lrcfs:", text.Lines(err.Error()))
+	fmt.Fprintln(os.Stderr, "lrcfs:", text.Lines(strings.ReplaceAll(err.Error(), "\n\t", "\n  "))) // cobra indents with tabs
 	if !started {
 		fmt.Fprintf(os.Stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
 	}
