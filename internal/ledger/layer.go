@@ -19,6 +19,9 @@ func newLayer() *layer {
 	return &layer{tree: btree.NewG(16, func(a, b index.Entry) bool { return a.Key < b.Key })}
 }
 
+// memory is about what the layer takes, until it has been committed.
+func (y *layer) memory() int64 { return y.bytes + 100*int64(y.tree.Len()) }
+
 func (y *layer) get(key string) ([]byte, bool) {
 	e, ok := y.tree.Get(index.Entry{Key: key})
 	return e.Value, ok
