@@ -1,0 +1,23 @@
+package ledger
+
+import "context"
+
+// Tidy is one look of the background worker.
+func (l *Ledger) Tidy(ctx context.Context, idle bool) error {
+	l.maintenance.Lock()
+	defer l.maintenance.Unlock()
+	return l.tidy(ctx, idle)
+}
+
+// CompactAsIfBusy is the pass that a busy volume makes once it has much garbage.
+func (l *Ledger) CompactAsIfBusy(ctx context.Context) error {
+	l.maintenance.Lock()
+	defer l.maintenance.Unlock()
+	return l.compact(ctx, policy{keep: keepBusy})
+}
+
+// ExtentsAt counts the extents of the chunk at an offset of an object.
+func (r *Reader) ExtentsAt(object uint64, off int64) (int, error) {
+	c, err := r.chunk(chunkKey(object, off))
+	return len(c), err
+}
