@@ -63,7 +63,7 @@ func (l *Ledger) admit(need Need) error {
 		return fmt.Errorf("the index: %w", err)
 	}
 	l.mu.RLock()
-	crowded := l.dirty.bytes >= dirtyLimit || l.stage.stalled != nil && !need.Frees
+	crowded := l.dirty.memory() >= dirtyLimit || l.stage.stalled != nil && !need.Frees
 	staged := need.Bytes > 0 && l.stage.full()
 	fits := need.Frees || l.space().Free >= need.Bytes+updateCost
 	low := need.Frees && l.reserveLow()
