@@ -66,7 +66,7 @@ func describeStatus(s service.VolumeStatus) string {
 	if s.Scrub != nil {
 		line("Scrub", describeJob(*s.Scrub))
 	} else if !s.Scrubbed.IsZero() {
-		line("Scrub", "the last began "+humanize.Time(s.Scrubbed))
+		line("Scrub", "last checked "+humanize.Time(s.Scrubbed))
 	} else if s.State != service.Unavailable {
 		line("Scrub", "due, to check what was rebuilt")
 	}
