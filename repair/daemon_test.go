@@ -2,6 +2,7 @@ package repair_test
 
 import (
 	"fmt"
+	"syscall"
 	"testing"
 	"time"
 
@@ -50,6 +51,30 @@ func TestOneLogLineForEachChangeOfState(t *testing.T) {
 		expectList(t, "log", v.log.starting("node "),
 			"node 2 is missing", "node 2 is rebuilding", "node 2 is ok",
 			"node 7 is offline", "node 7 is rebuilding", "node 7 is ok")
+	})
+}
+
+// Such a disk answers every probe, and so keeps rejoining.
+func TestReadOnlyDiskStaysOfflineUntilItTakesWrites(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		v.startDaemon()
+		v.nodes[4].SetHook(func(op nodetest.Op) error {
+			if op.Kind.Mutates() {
+				return syscall.EROFS
+			}
+			return nil
+		})
+		for range 5 {
+			v.write(1)
+			time.Sleep(20 * time.Second)
+			v.fleet.Probe(t.Context())
+			v.expectState(4, fleet.Offline, "read-only file system")
+		}
+		expectList(t, "log", v.log.starting("node "), "node 4 is offline")
+		v.nodes[4].SetHook(nil)
+		time.Sleep(2 * time.Minute)
+		v.expectHealth()
 	})
 }
 

@@ -260,7 +260,7 @@ func TestFullNodeIsRepairedOnceThereIsRoom(t *testing.T) {
 		if _, err := v.Repair(t.Context()); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("got %v", err)
 		}
-		v.expectState(1, fleet.Rebuilding, "")
+		v.expectState(1, fleet.Rebuilding, "no room")
 		v.startDaemon()
 		v.nodes[1].SetCapacity(0)
 		time.Sleep(2 * time.Minute)

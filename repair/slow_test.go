@@ -69,6 +69,16 @@ func TestHangingNodeHoldsUpNoReadAmongSlowOnes(t *testing.T) {
 	})
 }
 
+func TestHangingNodeHoldsUpNoReadOfARottenFrame(t *testing.T) {
+	t.Parallel()
+	eachNode(t, []int{2, 9}, func(_ *testing.T, v *volume, id int) {
+		v.damage(1, v.write(1), tamper.Fault{Chosen: tamper.Everything})
+		v.hang(id)
+		v.within(prompt, "a read", v.verify)
+		v.expectState(1, fleet.Damaged, "checksums")
+	})
+}
+
 func TestSlowNodeIsWaitedForIfItIsNeeded(t *testing.T) {
 	t.Parallel()
 	simulate(t, func(_ *testing.T, v *volume) {

@@ -81,8 +81,11 @@ func (l *Link) call(fn func() error) error {
 
 // change makes a call that writes. Any failure but a full disk ends the link.
 func (l *Link) change(fn func() error) error {
+	if l.dead.Load() {
+		return fmt.Errorf("node %d: %w", l.ID, node.ErrOffline)
+	}
 	err := l.call(fn)
-	if err == nil {
+	if l.place.noteWrite(err); err == nil {
 		return nil
 	}
 	if !errors.Is(err, syscall.ENOSPC) {

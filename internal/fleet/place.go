@@ -1,9 +1,11 @@
 package fleet
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -32,6 +34,7 @@ type place struct {
 	attached sync.RWMutex
 	hung     atomic.Int32 // calls that passed their deadline and have not returned
 	traffic  traffic
+	refusal  atomic.Uint64 // the errno with which the disk refused the last write, or zero
 
 	// Guarded by Fleet.mu.
 	seen      sighting
@@ -104,6 +107,17 @@ func (p *place) fail(err error) {
 	}
 	p.failure, p.failedAt = err, time.Now()
 	p.backoff = min(max(2*p.backoff, time.Second/2), maxBackoff)
+}
+
+// noteWrite remembers why a disk that answers probes takes no writes.
+func (p *place) noteWrite(err error) {
+	var refusal syscall.Errno
+	for _, errno := range []syscall.Errno{syscall.EROFS, syscall.EIO, syscall.EACCES, syscall.EPERM} {
+		if errors.Is(err, errno) {
+			refusal = errno
+		}
+	}
+	p.refusal.Store(uint64(refusal))
 }
 
 func (p *place) settled() bool { return time.Since(p.disturbed) >= settle }

@@ -3,6 +3,7 @@ package fleet
 import (
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -104,11 +105,15 @@ func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 	if at := p.link.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
-	switch {
+	switch refusal := syscall.Errno(p.refusal.Load()); {
+	case backlog > 0 && refusal != 0:
+		n.State, n.Reason = Offline, "its disk takes no writes: "+refusal.Error()
 	case damage != "":
 		n.State, n.Reason = Damaged, damage
 	case p.accused != "":
 		n.State, n.Reason = Damaged, p.accused
+	case backlog > p.seen.info.Free:
+		n.State, n.Reason = Rebuilding, "its disk has no room for what it lacks"
 	case backlog > 0 && f.since(p) == 0:
 		n.State, n.Reason = Rebuilding, "it lacks some segments"
 	case backlog > 0, f.catalog == nil && f.since(p) != 0:

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -32,6 +33,20 @@ func TestHangingDisk(t *testing.T) {
 		v, want, _ := prepare(t, "1h")
 		want.Verify(t, v.Mnt)
 		v.Status()
+	})
+	t.Run("is left out of a commit and an unmount", func(t *testing.T) {
+		t.Parallel()
+		v, _, resume := prepare(t, "5s")
+		harness.Check(t, harness.WriteRandom(v.At("new"), 5, 1<<20))
+		awaitNode(v, 1, fleet.Offline, "no answer")
+		want := harness.Scan(t, v.Mnt)
+		v.Must("unmount", v.Mnt)
+
+		resume()
+		v.Server().Wait()
+		v.Mount()
+		v.AwaitHealth()
+		leanOnNode(t, v, 1, want)
 	})
 }
 
