@@ -6,6 +6,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
@@ -40,12 +41,16 @@ index directory.`,
 	cmd.Flags().StringArrayVarP(&r.options, "options", "o", nil, "a `LIST` of mount options, such as ro,allow_other")
 	cmd.Flags().BoolVar(&r.AcceptRollback, "accept-rollback", false, "if the newest state is out of reach, give it up for good")
 	cmd.Flags().BoolVar(&r.Salvage, "salvage", false, "mount the newest state that decodes, read-only, and change nothing")
+	cmd.Flags().TimeVar(&r.Before, "before", time.Time{}, []string{time.RFC3339}, "with --salvage, show a state from before `TIME`, such as 2030-01-31T12:00:00Z")
 	return cmd
 }
 
 func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	if r.Salvage && r.AcceptRollback {
 		return service.UsageError("--salvage changes nothing and --accept-rollback does; choose one")
+	}
+	if !r.Before.IsZero() && !r.Salvage {
+		return service.UsageError("--before only shows an earlier state; add --salvage")
 	}
 	if args[1] == "" { // an unset variable must not mean the working directory
 		return service.UsageError("the mount point is empty; name a directory")

@@ -36,7 +36,7 @@ func explainFlag(_ *cobra.Command, err error) error {
 	}
 	want, ok := map[string]string{
 		"bool": "true or false", "int": "a whole number", "uint16": "a number from 0 to 65535",
-		"duration": "a length of time with its unit, such as 60s",
+		"duration": "a length of time with its unit, such as 60s", "time": "a time such as 2030-01-31T12:00:00Z",
 	}[bad.GetFlag().Value.Type()]
 	if !ok {
 		return err

@@ -57,7 +57,9 @@ func TestCLIWrongUsageExitsTwoAndChangesNothing(t *testing.T) {
 		"mount vol.json absent":             "absent",
 		"mount vol.json nodes":              "inside the mount point",
 		"mount vol.json mnt -o bogus":       `unknown mount option "bogus"`,
-		"mount vol.json mnt --salvage --accept-rollback": "choose one",
+		"mount vol.json mnt --salvage --accept-rollback":   "choose one",
+		"mount vol.json mnt --before 2030-01-31T12:00:00Z": "add --salvage",
+		"mount vol.json mnt --salvage --before yesterday":  "--before takes a time such as",
 	} {
 		cliRefuses(t, v, 2, strings.Fields(line), text)
 	}
