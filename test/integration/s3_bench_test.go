@@ -12,8 +12,9 @@ import (
 
 // s3Run is the cost of moving one file one way.
 type s3Run struct {
-	took     time.Duration
-	requests int
+	took       time.Duration
+	requests   int
+	downloaded int64
 }
 
 // s3WriteAndRead writes and syncs a file on a new volume, and reads it after a remount.
@@ -26,7 +27,8 @@ func s3WriteAndRead(b *testing.B, size int64, delay time.Duration) (write, read 
 		v.store.Traffic()
 		start := time.Now()
 		harness.Check(b, job())
-		return s3Run{time.Since(start), v.store.Traffic().Requests()}
+		took, traffic := time.Since(start), v.store.Traffic()
+		return s3Run{took, traffic.Requests(), traffic.Downloaded}
 	}
 	write = measure(func() error { return harness.WriteRandom(v.At("large"), 1, size) })
 	v.Remount()
@@ -57,6 +59,7 @@ func BenchmarkS3Latency(b *testing.B) {
 		for i, run := range []s3Run{write, read} {
 			sums[i].took += run.took
 			sums[i].requests += run.requests
+			sums[i].downloaded += run.downloaded
 		}
 	}
 	for b.Loop() {
@@ -65,6 +68,7 @@ func BenchmarkS3Latency(b *testing.B) {
 	}
 	b.ReportMetric(0, "ns/op")
 	moved := float64(size) * float64(b.N)
+	b.ReportMetric(float64(far[1].downloaded)/moved, "downloaded/read")
 	for i, way := range []string{"write", "read"} {
 		ratio := near[i].took.Seconds() / far[i].took.Seconds()
 		b.ReportMetric(moved/1e6/near[i].took.Seconds(), way+"-MB/s")
