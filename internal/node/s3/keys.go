@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/user"
 	"path/filepath"
 	"strings"
 
@@ -14,6 +15,17 @@ import (
 // keys sign requests. We find them ourselves because the client library's
 // providers can run programs and call other hosts.
 type keys struct{ id, secret, token string }
+
+// processEnv is os.Getenv, with the home directory that systemd and mount leave unset.
+func processEnv(name string) string {
+	value := os.Getenv(name)
+	if name == "HOME" && value == "" {
+		if u, err := user.Current(); err == nil {
+			return u.HomeDir
+		}
+	}
+	return value
+}
 
 // findKeys takes the location's profile, or else the keys in the environment,
 // or else the profile that the environment names.

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"net/http"
 	"os"
+	"os/user"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -71,6 +72,14 @@ sso_session = work
 	}
 	_, err := os.Stat(ran)
 	wantError(t, err, fs.ErrNotExist, "")
+}
+
+func TestHomeIsFoundWithoutTheVariable(t *testing.T) {
+	t.Setenv("HOME", "")
+	u, err := user.Current()
+	if must(t, err); processEnv("HOME") != u.HomeDir {
+		t.Errorf("got %q, want %q", processEnv("HOME"), u.HomeDir)
+	}
 }
 
 func TestWithoutKeysNothingIsSent(t *testing.T) {

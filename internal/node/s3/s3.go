@@ -21,7 +21,7 @@ import (
 type Options struct {
 	// Timeout bounds one call, with its retries; 30 s if zero.
 	Timeout time.Duration
-	// Getenv finds the credentials; os.Getenv if nil.
+	// Getenv finds the credentials; in the process's environment if nil.
 	Getenv func(string) string
 
 	host *host // this one if nil

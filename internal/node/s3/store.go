@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"os"
 	"sync/atomic"
 	"time"
 
@@ -50,7 +49,7 @@ func newStore(place config.S3, getenv func(string) string) (*store, error) {
 		s.prefix = place.Prefix + "/"
 	}
 	if getenv == nil {
-		s.getenv = os.Getenv
+		s.getenv = processEnv
 	}
 	return s, nil
 }
