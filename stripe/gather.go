@@ -14,6 +14,10 @@ const (
 	// A read turns to other rows after hedgeAfter plus hedgeFactor usual waits.
 	hedgeAfter  = 10 * time.Millisecond
 	hedgeFactor = 3
+	// An object store's waits vary widely and its bytes are billed, so it also
+	// gets remoteGrace, and time to send its rows at remoteRate bytes a second.
+	remoteGrace = 200 * time.Millisecond
+	remoteRate  = 8 << 20
 	// shunFor is how long later reads avoid a node that was overtaken.
 	shunFor = 2 * time.Second
 )
@@ -92,6 +96,9 @@ func (g *gathering) run() *lrc.Plan {
 		return plan
 	}
 	patience := g.store.patience()
+	if !appends(g.links) {
+		patience += remoteGrace + time.Duration(g.stride*g.request.geometry.Alpha)*time.Second/remoteRate
+	}
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	for start, first := time.Now(), true; g.pending > 0; {
