@@ -6,10 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/format"
-	"github.com/lrcfs/lrcfs/internal/hostfs"
-	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/piece"
 	"github.com/lrcfs/lrcfs/internal/service"
 )
@@ -20,8 +17,8 @@ func newPiece() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "piece NODE --for ID",
 		Short: "Write what one node gives to rebuild another",
-		Long: `Write to standard output what the node in the directory NODE gives to rebuild node
-ID of its group. It needs nothing but that directory, and an unmounted volume.
+		Long: `Write to standard output what NODE, a directory or S3 location, gives to rebuild
+node ID of its group. It needs nothing but that node, and an unmounted volume.
 
 It refuses a repair that the layout does not hide the files from. The node records
 for whom it has given pieces, and refuses more than exposed_repairs until a refresh.`,
@@ -34,12 +31,12 @@ for whom it has given pieces, and refuses more than exposed_repairs until a refr
 			case isTerminal(os.Stdout):
 				return service.UsageError("a piece is not text; send it to a file or a pipe")
 			}
-			dir, err := directoryNode(args[0])
+			n, err := service.OpenNode(args[0])
 			if err != nil {
 				return err
 			}
-			defer dir.Close()
-			helper, err := piece.Open(dir, format.NodeID(target), trusted)
+			defer n.Close()
+			helper, err := piece.Open(n, format.NodeID(target), trusted)
 			if err != nil {
 				return err
 			}
@@ -52,11 +49,4 @@ for whom it has given pieces, and refuses more than exposed_repairs until a refr
 	cmd.Flags().Uint16Var(&target, "for", 0, "the `ID` of the node to rebuild")
 	cmd.Flags().BoolVar(&trusted, "trusted", false, "whoever sees the pieces may see the files: allow any repair, and record nothing")
 	return cmd
-}
-
-func directoryNode(path string) (*node.Dir, error) {
-	if path == "" || config.IsS3(path) {
-		return nil, service.UsageError("NODE must be a directory; lrcfs repair rebuilds a node in an object store")
-	}
-	return node.NewDir(hostfs.Resolve(path)), nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/piece"
+	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
@@ -18,9 +19,10 @@ func newRebuild() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rebuild NODE PIECE...",
 		Short: "Build a node from pieces alone",
-		Long: `Build a node in the empty directory NODE from the pieces that lrcfs piece wrote on
-the other nodes of its group. They may be files or pipes, in any order, and - is
-standard input. It needs no configuration, and sees no more than the pieces.`,
+		Long: `Build a node in NODE, an empty directory or S3 location, from the pieces that
+lrcfs piece wrote on the other nodes of its group. They may be files or pipes, in
+any order, and - is standard input. It needs no configuration, and sees no more
+than the pieces.`,
 		Example: `  lrcfs rebuild /mnt/new/lrcfs from-1 from-2 from-3 from-4
   lrcfs rebuild /mnt/new/lrcfs <(ssh one lrcfs piece /srv/lrcfs --for 0) \
                                <(ssh two lrcfs piece /srv/lrcfs --for 0)`,
@@ -43,12 +45,12 @@ standard input. It needs no configuration, and sees no more than the pieces.`,
 	return addJSONFlag(cmd)
 }
 
-func runRebuild(ctx context.Context, path string, names []string, partial bool) (piece.Result, error) {
-	dir, err := directoryNode(path)
+func runRebuild(ctx context.Context, location string, names []string, partial bool) (piece.Result, error) {
+	n, err := service.OpenNode(location)
 	if err != nil {
 		return piece.Result{}, err
 	}
-	defer dir.Close()
+	defer n.Close()
 	var sources []piece.Source
 	for _, name := range names {
 		file := os.Stdin
@@ -63,7 +65,7 @@ func runRebuild(ctx context.Context, path string, names []string, partial bool) 
 	}
 	var bar progressBar
 	defer bar.clear()
-	result, err := piece.Rebuild(ctx, dir, sources, piece.Options{Partial: partial, Progress: func(done, total int64) {
+	result, err := piece.Rebuild(ctx, n, sources, piece.Options{Partial: partial, Progress: func(done, total int64) {
 		bar.show(control.Progress{Task: "rebuilding", Done: done, Total: total})
 	}})
 	if err != nil {

@@ -2,9 +2,12 @@ package fleet
 
 import (
 	"errors"
+	"fmt"
+	"io/fs"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 )
 
 // ShareServed tells every present node for whom any of them has given a piece.
@@ -18,31 +21,36 @@ func (f *Fleet) ShareServed() error {
 	scheme := schemes[0] // no pieces are given while there are two
 	links := f.Links(scheme)
 	known := make([][]format.NodeID, len(links))
-	links.Each(links.Alive(), func(i int, l *Link) error {
-		known[i] = l.served().In(scheme)
-		return nil
+	unread := links.Each(links.Alive(), func(i int, l *Link) error {
+		served, err := l.served()
+		known[i] = served.In(scheme)
+		return err
 	})
 	all := scheme.Served(slices.Concat(known...)...)
 	return errors.Join(links.Each(links.Alive(), func(i int, l *Link) error {
-		if slices.Equal(known[i], all.Nodes) {
-			return nil
+		// A record that could not be read may be the only one to name a node.
+		if unread[i] != nil || slices.Equal(known[i], all.Nodes) {
+			return unread[i]
 		}
-		return l.changeName(func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
+		return l.change(func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
 	})...)
 }
 
-// served returns the node's record, or none if that cannot be read.
-func (l *Link) served() format.Served {
-	found := new(format.Served)
-	err := l.call(func() error {
-		b, err := l.place.node.Get(format.ServedName, format.MaxServedSize)
-		if err == nil {
-			*found, err = format.ParseServed(b)
-		}
+// served returns the node's record, which is empty if it is absent or garbled.
+func (l *Link) served() (format.Served, error) {
+	found := new([]byte)
+	err := l.call(func() (err error) {
+		*found, err = l.place.node.Get(format.ServedName, format.MaxServedSize)
 		return err
 	})
-	if err != nil {
-		return format.Served{}
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, node.ErrTooLarge):
+		return format.Served{}, nil
+	case err != nil:
+		return format.Served{}, fmt.Errorf("node %d: %w", l.ID, err)
 	}
-	return *found
+	if served, err := format.ParseServed(*found); err == nil {
+		return served, nil
+	}
+	return format.Served{}, nil
 }

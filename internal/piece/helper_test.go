@@ -141,6 +141,16 @@ func TestTheVolumeSharesTheRecordsOfItsGroups(t *testing.T) {
 	wantPiece(t, rig.Nodes[2], 3, false)
 	rig.Nodes[5].SetFile(format.ServedName, []byte("rot"))
 	check(t, rig.Open())
+	rig.Nodes[0].SetHook(func(op nodetest.Op) error {
+		if op == (nodetest.Op{Kind: nodetest.OpRead, Name: format.ServedName}) {
+			return syscall.EIO
+		}
+		return nil
+	})
+	if err := rig.Fleet.ShareServed(); !errors.Is(err, syscall.EIO) {
+		t.Errorf("with a record that cannot be read: %v", err)
+	}
+	rig.Nodes[0].SetHook(nil)
 	check(t, rig.Fleet.ShareServed())
 	rig.Close()
 	wantRefusal(t, rig.Nodes[5], 4, "already given for nodes 1, 3")

@@ -96,7 +96,7 @@ func TestBadPiecesLeaveNoNode(t *testing.T) {
 	v.Expect(2, "come from nodes 1, 2, 3, 4", "piece", v.Nodes[5], "--for", "0", "--trusted")
 	v.Expect(1, "does not exist", "piece", v.Nodes[0], "--for", "1", "--trusted")
 	v.Expect(1, "is not a node", "piece", v.Mnt, "--for", "1", "--trusted")
-	v.Expect(2, "must be a directory", "piece", "s3://bucket/prefix", "--for", "1")
+	v.Expect(2, "must be a directory", "piece", "", "--for", "1")
 	v.Sh(`
 		for n in 1 2 3 4; do lrcfs piece nodes/$n --for 0 --trusted > $n; done
 		lrcfs piece nodes/4 --for 1 --trusted > other
