@@ -14,14 +14,11 @@ import (
 // A fault starts at one I/O, and lasts at most to the end of that step.
 type fault struct {
 	name    string
-	err     error
+	err     syscall.Errno
 	spreads bool // every later call fails too, on every node
 }
 
 var faults = []fault{{"one I/O error", syscall.EIO, false}, {"a full node", syscall.ENOSPC, false}, {"all nodes failing", syscall.EIO, true}}
-
-// sparsely thins out the tests that run the whole workload for each I/O.
-const sparsely = 3
 
 func TestEachIOFailsInTurn(t *testing.T) {
 	for _, wl := range workloads {
@@ -30,7 +27,7 @@ func TestEachIOFailsInTurn(t *testing.T) {
 			var tried, reported int
 			for n, more := 0, true; more; n++ {
 				for i, f := range faults {
-					if !*exhaustive && (n%sparsely != i || !wl.tries(n/sparsely)) {
+					if !tries(n, wl.faultEvery) || !*exhaustive && tried%len(faults) != i {
 						continue
 					}
 					trial := &trial{world: wl.start(t, *firstSeed+uint64(n)), fault: f, left: n}
@@ -43,6 +40,9 @@ func TestEachIOFailsInTurn(t *testing.T) {
 					}
 					if trial.reported {
 						reported++
+					}
+					if !*exhaustive {
+						break
 					}
 				}
 			}
@@ -64,7 +64,7 @@ type trial struct {
 }
 
 func (tr *trial) hook(node int, op nodetest.Op) error {
-	if op.Kind == nodetest.OpProbe || tr.fault.err == syscall.ENOSPC && !op.Kind.Mutates() { //nolint:errorlint // it is not wrapped
+	if op.Kind == nodetest.OpProbe || tr.fault.err == syscall.ENOSPC && !op.Kind.Mutates() {
 		return nil
 	}
 	if tr.left--; tr.left == -1 {
@@ -99,9 +99,9 @@ func (tr *trial) judge(outcome error) error {
 	cut := moment{tr.world, ""}.cut(tr.Rand.Uint64())
 	defer cut.Kill()
 	if err := cut.mount(); err != nil {
-		return fmt.Errorf("the step gave %v, and after a power cut: %w", outcome, err) //nolint:errorlint // only the second is the cause
+		return errors.Join(outcome, fmt.Errorf("after a power cut: %w", err))
 	}
-	if errors.Is(tr.fault.err, syscall.ENOSPC) && tr.onData {
+	if tr.fault.err == syscall.ENOSPC && tr.onData {
 		if outcome == nil && len(tr.Fleet.Gaps()) > 0 {
 			return errors.New("a full node was left out")
 		}

@@ -158,7 +158,7 @@ func TestSalvagePassesOverACommitWhoseFileBytesAreLost(t *testing.T) {
 	w.must("an overwrite", w.store(1, 0, 100))
 	w.Kill()
 	w.setOffline(true, 0, 1)
-	w.adoptKeepingFiles(2)
+	w.unvouch(2)
 	content := w.Nodes[2].Files()[open.ID.String()]
 	content[open.Length+format.FrameHeaderSize] ^= 1
 	w.Nodes[2].SetFile(open.ID.String(), content)
@@ -166,8 +166,8 @@ func TestSalvagePassesOverACommitWhoseFileBytesAreLost(t *testing.T) {
 	w.mustEqual(got, kept)
 }
 
-// adoptKeepingFiles makes a node one that proves nothing by what it lacks.
-func (w *world) adoptKeepingFiles(i int) {
+// unvouch makes a node one that proves nothing by what it lacks.
+func (w *world) unvouch(i int) {
 	w.t.Helper()
 	id, err := format.ParseIdentity(w.Nodes[i].Files()[format.IdentityName])
 	w.must("reading an identity", err)

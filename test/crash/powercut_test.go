@@ -53,7 +53,7 @@ func TestPowerCutAtEveryIO(t *testing.T) {
 			w.must("the workload", err)
 			var first, second int
 			for n, m := range moments {
-				if !wl.tries(n) {
+				if !tries(n, wl.cutEvery) {
 					continue
 				}
 				cuts, err := survive(m, wl.tolerance, *firstSeed<<32+uint64(n))

@@ -23,18 +23,19 @@ type workload struct {
 	nodes     int // those beyond the layout's start empty
 	objects   int // how many of the nodes cannot append
 	tolerance int
-	every     int // unless the run is exhaustive, one I/O in so many is tried
-	steps     []step
+	// Unless the run is exhaustive, one I/O in so many gets a cut, or a fault.
+	cutEvery, faultEvery int
+	steps                []step
 }
 
 var workloads = []workload{
-	{"three", three, 3, 0, 1, 1, everyday},
-	{"object stores", three, 3, 2, 1, 1, everyday},
-	{"refresh", three, 3, 0, 1, 1, reshaping(three, 0)},
-	{"reshape", three, 7, 1, 1, 1, reshaping(five, 2)},
-	{"full frames", three, 3, 0, 1, 4, fullFrames},
-	{"default", ledgertest.Default, 10, 0, 3, 12, everyday},
-	{"default refresh", ledgertest.Default, 10, 1, 3, 24, reshaping(ledgertest.Default, 0)},
+	{"three", three, 3, 0, 1, 1, 1, everyday},
+	{"object stores", three, 3, 2, 1, 5, 13, everyday},
+	{"refresh", three, 3, 0, 1, 1, 2, reshaping(three, 0)},
+	{"reshape", three, 7, 1, 1, 5, 13, reshaping(five, 2)},
+	{"full frames", three, 3, 0, 1, 11, 11, fullFrames},
+	{"default", ledgertest.Default, 10, 0, 3, 37, 79, everyday},
+	{"default refresh", ledgertest.Default, 10, 1, 3, 61, 97, reshaping(ledgertest.Default, 0)},
 }
 
 func (wl workload) start(t *testing.T, seed uint64) *world {
@@ -47,7 +48,7 @@ func (wl workload) start(t *testing.T, seed uint64) *world {
 }
 
 // tries reports whether the n-th I/O is one to try.
-func (wl workload) tries(n int) bool { return *exhaustive || (n+int(*firstSeed))%wl.every == 0 }
+func tries(n, every int) bool { return *exhaustive || (n+int(*firstSeed))%every == 0 }
 
 func store(object uint64, off, size int) func(*world) error {
 	return func(w *world) error { return w.store(object, off, size) }

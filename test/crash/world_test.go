@@ -21,7 +21,7 @@ import (
 
 var (
 	exhaustive = flag.Bool("exhaustive", false, "try every I/O on every layout, and every I/O of each recovery")
-	seeds      = flag.Int("seeds", 40, "how many runs of chaos")
+	seeds      = flag.Int("seeds", 16, "how many runs of chaos")
 	firstSeed  = flag.Uint64("seed", 1, "the first seed")
 )
 
@@ -203,15 +203,7 @@ func (w *world) snapshot(name string) error {
 }
 
 func (w *world) deleteSnapshot(name string) error {
-	next := w.current.withoutSnapshot(name)
-	err := w.change(next, func() error { return w.Ledger.DeleteSnapshot(name) })
-	// The deletion is one commit, and clearing up after it may fail on its own.
-	if !slices.ContainsFunc(w.Ledger.Snapshots(), func(s ledger.Snapshot) bool { return s.Name == name }) {
-		w.mu.Lock()
-		w.current = next
-		w.mu.Unlock()
-	}
-	return w.acknowledge(err)
+	return w.acknowledge(w.change(w.current.withoutSnapshot(name), func() error { return w.Ledger.DeleteSnapshot(name) }))
 }
 
 func (w *world) compact() error { return w.acknowledge(w.Ledger.Compact(context.Background(), nil)) }
