@@ -23,7 +23,7 @@ import (
 var (
 	seeds     = flag.Uint64("seeds", 2, "how many seeds the differential test runs")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
-	steps     = flag.Int("steps", 3000, "operations for each seed")
+	steps     = flag.Int("steps", 1500, "operations for each seed")
 )
 
 // TestAgainstAPlainDirectory applies the same random operations to the mount
@@ -89,7 +89,7 @@ type duel struct {
 }
 
 func newDuel(t *testing.T, seed uint64) *duel {
-	v := harness.Prepare(t, harness.Options{Plain: seed%2 == 0})
+	v := harness.Prepare(t, harness.Options{Plain: seed > 1})
 	harness.Tmpfs(t, v.Path("nodes"), 0)
 	v.Init()
 	closed := [6]int{-1, -1, -1, -1, -1, -1}

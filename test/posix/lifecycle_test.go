@@ -51,7 +51,7 @@ func TestEveryWayOfEndingFlushes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.New(t, inMemory)
+			v := harness.New(t, quick)
 			for i, next := range []string{"mount", "scrub", "compact"} {
 				data, old := randomBytes(uint64(i), mib), v.Server()
 				check(t, os.WriteFile(v.At("f"), data, 0o644))
@@ -82,7 +82,7 @@ func terminate(v *harness.Volume, signal syscall.Signal) error {
 
 func TestSIGTERMKeepsEveryWriteThatSucceeded(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, watched)
 	f, content := create(t, v.At("f")), harness.Random(1)
 	var written atomic.Int64
 	stopped := make(chan struct{})
@@ -112,7 +112,7 @@ func TestSIGTERMKeepsEveryWriteThatSucceeded(t *testing.T) {
 
 func TestFailedSyncReachesTheCaller(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, watched)
 	f, data := create(t, v.At("f")), randomBytes(1, 100*kib)
 	move := func(from, to string) {
 		for _, node := range v.Nodes[:5] {
@@ -147,7 +147,7 @@ func TestFailedSyncReachesTheCaller(t *testing.T) {
 
 func TestRecover(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	want := harness.Fill(t, v.Mnt, 9, 40)
 	v.Unmount()
 	v.Expect(2, "exists", append([]string{"recover", v.Config}, v.Nodes...)...)
@@ -172,7 +172,7 @@ func TestRecover(t *testing.T) {
 
 func TestCommandsBesideAMount(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	want := harness.Fill(t, v.Mnt, 10, 10)
 	v.Expect(0, "healthy", "status", v.Config)
 	v.CleanScrub()
@@ -187,7 +187,7 @@ func TestCommandsBesideAMount(t *testing.T) {
 
 func TestLimitsOfFiles(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	const largest = 1 << 50
 	f, path := create(t, v.At("f")), v.At("f")
 	_, err := f.WriteAt([]byte("z"), largest-1)
@@ -213,7 +213,7 @@ func TestLimitsOfFiles(t *testing.T) {
 
 func TestLimitsOfConfigurations(t *testing.T) {
 	t.Parallel()
-	v := harness.Prepare(t, harness.Options{Nodes: 65})
+	v := harness.Prepare(t, harness.Options{Nodes: 65, Plain: true})
 	v.Expect(2, "2 to 64 nodes", append([]string{"init", v.Config}, v.Nodes...)...)
 	v.WriteConfig(v.Config, v.Nodes[:10], `"code": {"local": "zigzag", "group_data": 8, "group_parity": 2, "dimension": 8}`)
 	v.Expect(2, "more than 64 rows", "init", v.Config)

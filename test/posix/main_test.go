@@ -23,6 +23,13 @@ func TestMain(m *testing.M) { harness.Main(m) }
 
 var check = harness.Check
 
+// The race detector is costly, so it watches only servers that have several
+// things going on at once.
+var (
+	quick   = harness.Options{Memory: true, Plain: true}
+	watched = harness.Options{Memory: true}
+)
+
 func wantErrno(t *testing.T, what string, err error, want syscall.Errno) {
 	t.Helper()
 	if !errors.Is(err, want) {

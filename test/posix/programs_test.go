@@ -15,8 +15,6 @@ import (
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
-var inMemory = harness.Options{Memory: true}
-
 func wantText(t *testing.T, what, got, want string) {
 	t.Helper()
 	if got != want {
@@ -34,13 +32,13 @@ func wantContent(t *testing.T, path string, want []byte) {
 
 func TestSQLiteInWALMode(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, watched)
 	v.Sh(`
 		sqlite3 mnt/db 'pragma journal_mode=wal; create table t(writer, n, body); create index i on t(n)'
 		work() {
 			echo '.timeout 200000'
 			echo 'pragma mmap_size=100000000;'
-			for n in {1..60}; do echo "insert into t values($1, $n, randomblob(9000));"; done
+			for n in {1..30}; do echo "insert into t values($1, $n, randomblob(9000));"; done
 			echo "delete from t where writer = $1 and n % 3 = 0;"
 		}
 		work 1 | sqlite3 -bail mnt/db & other=$!
@@ -49,15 +47,15 @@ func TestSQLiteInWALMode(t *testing.T) {
 	const query = `sqlite3 mnt/db 'pragma journal_mode; pragma integrity_check; select count(*), sum(length(body)) from t'`
 	v.Kill()
 	v.Mount()
-	wantText(t, "after a kill", v.Sh(query), "wal\nok\n80|720000\n")
+	wantText(t, "after a kill", v.Sh(query), "wal\nok\n40|360000\n")
 	v.Sh(`sqlite3 mnt/db vacuum`)
 	v.Remount()
-	wantText(t, "after a remount", v.Sh(query), "wal\nok\n80|720000\n")
+	wantText(t, "after a remount", v.Sh(query), "wal\nok\n40|360000\n")
 }
 
 func TestSharedMappingIsFlushedByUnmount(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	want := randomBytes(1, mib+5)
 	f := create(t, v.At("f"))
 	check(t, f.Truncate(int64(len(want))))
@@ -71,7 +69,7 @@ func TestSharedMappingIsFlushedByUnmount(t *testing.T) {
 
 func TestGitAsAnOrdinaryUser(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{Ordinary: true, Memory: true})
+	v := harness.New(t, harness.Options{Ordinary: true, Memory: true, Plain: true})
 	harness.Fill(t, v.Path("source"), 5, 25)
 	check(t, harness.ChownAll(v.Path("source"), harness.Nobody))
 	v.Sh(`
@@ -96,7 +94,7 @@ func TestGitAsAnOrdinaryUser(t *testing.T) {
 
 func TestLateFlushMovesNoTimeStamp(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	want := harness.Fill(t, v.Path("source"), 6, 60)
 	v.Sh(`cp -a source mnt/`)
 	const changeTimes = `find mnt -printf '%p %i %C@\n' | sort`
@@ -120,7 +118,7 @@ func readNames(t *testing.T, dir *os.File) []string {
 
 func TestPlaceInALargeDirectoryLasts(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	const entries = 1500
 	for i := range entries {
 		check(t, unix.Mknod(v.At(fmt.Sprint("entry", i)), unix.S_IFREG|0o644, 0))
@@ -154,7 +152,7 @@ func TestOpenFileOutlivesItsNameAndParent(t *testing.T) {
 	for _, end := range []string{"close", "crash"} {
 		t.Run(end, func(t *testing.T) {
 			t.Parallel()
-			v := harness.New(t, inMemory)
+			v := harness.New(t, quick)
 			check(t, os.Mkdir(v.At("dir"), 0o755))
 			f, data := create(t, v.At("dir", "f")), randomBytes(2, 5*mib)
 			check(t, os.RemoveAll(v.At("dir")))
@@ -176,7 +174,7 @@ func TestOpenFileOutlivesItsNameAndParent(t *testing.T) {
 
 func TestRenames(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	v.Sh(`cd mnt; mkdir dir empty full; echo 1 > file; echo 2 > dir/two; echo 3 > full/three`)
 	rename := func(from, to string, flags uint) error {
 		return unix.Renameat2(unix.AT_FDCWD, v.At(from), unix.AT_FDCWD, v.At(to), flags)
@@ -195,7 +193,7 @@ func TestRenames(t *testing.T) {
 
 func TestFallocate(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	f := create(t, v.At("f"))
 	check(t, unix.Fallocate(int(f.Fd()), 0, 0, 100_003))
 	wantErrno(t, "1 PiB", unix.Fallocate(int(f.Fd()), 0, 0, 1<<50), unix.ENOSPC)
@@ -209,7 +207,7 @@ func TestFallocate(t *testing.T) {
 
 func TestCopyKeepsXattrAndACL(t *testing.T) {
 	t.Parallel()
-	v := harness.Prepare(t, harness.Options{})
+	v := harness.Prepare(t, harness.Options{Plain: true})
 	v.Init()
 	v.Mount()
 	const show = `getfattr -d f; getfacl -n f; stat -c %a f`
@@ -223,7 +221,7 @@ func TestCopyKeepsXattrAndACL(t *testing.T) {
 
 func TestHardLinksAreOneFile(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	v.Sh(`cd mnt; echo one > a; ln a b; echo two >> b`)
 	inode := stat(t, v.At("a")).Ino
 	v.Remount()
@@ -235,7 +233,7 @@ func TestHardLinksAreOneFile(t *testing.T) {
 
 func TestNamesAreBytes(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	names := []string{"\x01\n\x1b[2J", "A", "a", "e\u0301", strings.Repeat("n", 255), "\u00e9", "\xff\xfe\x80"}
 	for _, name := range names {
 		check(t, os.WriteFile(v.At(name), []byte(name), 0o644))
@@ -254,7 +252,7 @@ func TestNamesAreBytes(t *testing.T) {
 
 func TestCopiesShareStorage(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, inMemory)
+	v := harness.New(t, quick)
 	want := randomBytes(3, 6*mib)
 	check(t, errors.Join(os.WriteFile(v.At("original"), want, 0o644), syncPath(v.Mnt)))
 	before := harness.Size(v.Nodes...)

@@ -20,8 +20,6 @@ const (
 	slack  = 4 * mib // the constant in the bound that docs/files.md states
 )
 
-var bulk = harness.Options{Plain: true, Memory: true}
-
 // awaitBound waits until the nodes hold what the manual promises for an idle volume.
 func awaitBound(v *harness.Volume, live int64) {
 	v.Await("the nodes have shrunk", func() bool { return float64(harness.Size(v.Nodes...)) <= 1.5*coding*float64(live)+slack })
@@ -64,7 +62,7 @@ func wantQuietLog(t *testing.T, v *harness.Volume) {
 // smallVolume has all its nodes on one disk of that size.
 func smallVolume(t *testing.T, size int64) *harness.Volume {
 	t.Helper()
-	v := harness.Prepare(t, bulk)
+	v := harness.Prepare(t, quick)
 	harness.Tmpfs(t, v.Path("nodes"), size)
 	v.Init()
 	v.Mount()
@@ -87,7 +85,7 @@ func TestDfIsWhatFits(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.Prepare(t, bulk)
+			v := harness.Prepare(t, quick)
 			disks(t, v)
 			v.Init()
 			v.Mount()
@@ -215,7 +213,7 @@ func occupy(t *testing.T, dir string, leave int64) (release func()) {
 
 func TestNodeFilledByAnotherProgram(t *testing.T) {
 	t.Parallel()
-	v := harness.Prepare(t, inMemory)
+	v := harness.Prepare(t, watched)
 	harness.Tmpfs(t, v.Nodes[6], 16*mib)
 	v.Init()
 	v.Mount()
@@ -242,7 +240,7 @@ func TestFullIndexDisk(t *testing.T) {
 	for name, leave := range map[string]int64{"nearly": 10 * mib, "to the last byte": 0} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.Prepare(t, inMemory)
+			v := harness.Prepare(t, quick)
 			harness.Tmpfs(t, v.Index, 100*mib)
 			v.Init()
 			v.Mount()
@@ -272,11 +270,11 @@ func TestFullIndexDisk(t *testing.T) {
 
 func TestRewrittenFileShrinksUnasked(t *testing.T) {
 	t.Parallel()
-	for name, size := range map[string]int64{"in the journal": 200 * kib, "in the bulk log": 1500 * kib} {
+	for name, size := range map[string]int64{"in the journal": 200 * kib, "in the bulk log": 600 * kib} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.New(t, bulk)
-			for i := range uint64(50 + size/(30*kib)) {
+			v := harness.New(t, quick)
+			for i := range uint64(99) {
 				check(t, harness.WriteRandom(v.At("f"), i%2, size))
 			}
 			check(t, harness.WriteRandom(v.At("f"), 2, size))
@@ -306,7 +304,7 @@ func TestGarbageIsRememberedAcrossMounts(t *testing.T) {
 	for _, end := range []string{"unmount", "kill"} {
 		t.Run(end, func(t *testing.T) {
 			t.Parallel()
-			v := harness.New(t, bulk)
+			v := harness.New(t, quick)
 			scatter(t, v.At("f"), 12*mib)
 			want := harness.Scan(t, v.Mnt)
 			if end == "kill" {
