@@ -106,7 +106,7 @@ func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
 	if l.broken != nil {
 		return nil, l.broken
 	}
-	tx := Tx{Reader: Reader{ledger: l}}
+	tx := Tx{Reader: Reader{ledger: l}, undo: make([]undo, 0, 6)}
 	if err := fn(&tx); err != nil {
 		tx.rollBack()
 		return nil, err
@@ -115,7 +115,7 @@ func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
 		l.version++
 		l.garbage += tx.dropped
 	}
-	if l.dirty.bytes >= commitBytes {
+	if l.dirty.memory() >= commitBytes {
 		l.commitSoon()
 	}
 	return tx.crowded, nil

@@ -41,20 +41,8 @@ func (l *Ledger) replay() error {
 	if err != nil {
 		return err
 	}
-	next, err := l.readCheckpoint(l.state.checkpoint)
-	if err == nil {
-		err = l.index.Load(next)
-	}
-	if err != nil {
+	if err := l.fillIndex(chain, overlayBytes); err != nil {
 		return err
-	}
-	for _, commit := range chain {
-		_, entries, err := l.readCommit(commit)
-		if err != nil {
-			return err
-		}
-		l.index.Apply(entries)
-		l.index.Wait()
 	}
 	var sum tally
 	if err := l.index.Scan("", "", func(key string, value []byte) bool {
