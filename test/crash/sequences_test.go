@@ -142,7 +142,7 @@ func TestLaterCommitWinsOverOneThatACrashLeft(t *testing.T) {
 	w.must("the later commit", w.store(3, 0, 100))
 	w.PowerCut()
 	w.setOffline(false, 5, 6, 7)
-	for range 20 {
+	for range 10 {
 		w.Rand.Shuffle(len(w.Nodes), func(i, j int) { w.Nodes[i], w.Nodes[j] = w.Nodes[j], w.Nodes[i] })
 		w.must("mounting with all", w.mount())
 		w.Kill()

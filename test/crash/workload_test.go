@@ -30,9 +30,9 @@ type workload struct {
 
 var workloads = []workload{
 	{"three", three, 3, 0, 1, 1, 1, everyday},
-	{"object stores", three, 3, 2, 1, 5, 13, everyday},
-	{"refresh", three, 3, 0, 1, 1, 2, reshaping(three, 0)},
-	{"reshape", three, 7, 1, 1, 5, 13, reshaping(five, 2)},
+	{"object stores", three, 3, 2, 1, 11, 17, everyday},
+	{"refresh", three, 3, 0, 1, 1, 5, reshaping(three, 0)},
+	{"reshape", three, 7, 1, 1, 11, 17, reshaping(five, 2)},
 	{"full frames", three, 3, 0, 1, 11, 11, fullFrames},
 	{"default", ledgertest.Default, 10, 0, 3, 37, 79, everyday},
 	{"default refresh", ledgertest.Default, 10, 1, 3, 61, 97, reshaping(ledgertest.Default, 0)},

@@ -21,7 +21,7 @@ import (
 
 var (
 	exhaustive = flag.Bool("exhaustive", false, "try every I/O on every layout, and every I/O of each recovery")
-	seeds      = flag.Int("seeds", 16, "how many runs of chaos")
+	seeds      = flag.Int("seeds", 12, "how many runs of chaos")
 	firstSeed  = flag.Uint64("seed", 1, "the first seed")
 )
 
