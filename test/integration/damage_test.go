@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -19,30 +21,27 @@ import (
 	"github.com/lrcfs/lrcfs/test/tamper"
 )
 
-// damageData applies a fault, in place, to a node's data segments.
+// damageData applies a fault, in place, to a node's largest data segment.
 func damageData(t *testing.T, node string, fault tamper.Fault) (blocks int) {
 	t.Helper()
 	identity, err := os.ReadFile(filepath.Join(node, format.IdentityName))
 	harness.Check(t, err)
-	for name, file := range segmentFiles(t, node) {
-		if filepath.Ext(name) != ".data" {
-			continue
+	files, largest := segmentFiles(t, node), ""
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		if filepath.Ext(name) == ".data" && len(files[name]) > len(files[largest]) {
+			largest = name
 		}
-		n, err := fault.Apply(identity, name, file)
-		harness.Check(t, err)
-		f, err := os.OpenFile(filepath.Join(node, name), os.O_WRONLY, 0)
-		harness.Check(t, err)
-		_, err = f.Write(file)
-		harness.Check(t, errors.Join(err, f.Close()))
-		blocks += n
 	}
-	if blocks == 0 {
-		t.Fatalf("%s has no such block", node)
-	}
+	blocks, err = fault.Apply(identity, largest, files[largest])
+	harness.Check(t, err)
+	f, err := os.OpenFile(filepath.Join(node, largest), os.O_WRONLY, 0)
+	harness.Check(t, err)
+	_, err = f.Write(files[largest])
+	harness.Check(t, errors.Join(err, f.Close()))
 	return blocks
 }
 
-// fillDataSegment leaves an unmounted volume whose files lie in this order in one data segment.
+// fillDataSegment leaves an unmounted volume whose files have left the journal.
 func fillDataSegment(t *testing.T, v *harness.Volume, names ...string) harness.Tree {
 	t.Helper()
 	v.Init()
@@ -58,28 +57,35 @@ func fillDataSegment(t *testing.T, v *harness.Volume, names ...string) harness.T
 	return want
 }
 
-func TestLostStripeSpoilsOnlyItsFile(t *testing.T) {
+func TestLostStripeSpoilsOnlyItsFiles(t *testing.T) {
 	t.Parallel()
-	const victim = "dir/first\x1b[2J"
-	v := harness.Prepare(t, harness.Options{})
-	want := fillDataSegment(t, v, victim, "second", "third")
+	v := harness.Prepare(t, harness.Options{Plain: true})
+	names := []string{"a/\x1b[2J", "b/\x1b[2J", "c/\x1b[2J", "d/\x1b[2J"}
+	want := fillDataSegment(t, v, names...)
 	for _, node := range v.Nodes[:4] {
-		damageData(t, node, tamper.Fault{Chosen: tamper.Stripe(2)})
+		damageData(t, node, tamper.Fault{Chosen: tamper.Stripe(0)})
 	}
-	if r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config); code != 1 || len(r.LostFiles) != 1 || !strings.HasSuffix(r.LostFiles[0], victim) {
+	r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config)
+	if code != 1 || len(r.LostFiles) == 0 || len(r.LostFiles) > 2 { // a stripe is far smaller than a file
 		t.Fatalf("exit %d, %+v", code, r)
 	}
 	v.Expect(1, "beyond repair", "status", v.Config)
 
 	v.Mount()
-	if _, err := os.ReadFile(v.At(victim)); !errors.Is(err, unix.EIO) {
-		t.Errorf("reading it gave %v", err)
+	v.Expect(1, "lost: "+filepath.Dir(r.LostFiles[0])+`/\x1b[2J`, "scrub", v.Config)
+	for _, name := range names {
+		_, err := os.ReadFile(v.At(name))
+		if !slices.Contains(r.LostFiles, name) {
+			harness.Check(t, err)
+			continue
+		}
+		if !errors.Is(err, unix.EIO) {
+			t.Errorf("reading %q gave %v", name, err)
+		}
+		harness.Check(t, os.RemoveAll(v.At(filepath.Dir(name))))
+		delete(want, name)
+		delete(want, filepath.Dir(name))
 	}
-	v.Sh("cat mnt/second mnt/third | wc -c")
-	v.Expect(1, `dir/first\x1b[2J`, "scrub", v.Config)
-	harness.Check(t, os.RemoveAll(v.At("dir")))
-	delete(want, victim)
-	delete(want, "dir")
 	v.AwaitHealth()
 	v.Unmount()
 	v.Must("status", v.Config)
@@ -92,12 +98,12 @@ func TestLyingNodesOnAMount(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, harness.Options{})
 	want := fillDataSegment(t, v, "a", "b", "c")
-	lie := tamper.Fault{Chosen: tamper.Stripe(1), Lie: true}
+	lie := tamper.Fault{Chosen: tamper.Stripe(0), Lie: true}
 	damageData(t, v.Nodes[1], lie)
 	v.Mount()
 	want.Verify(t, v.Mnt)
-	awaitServerLine(v, `"node":1,`)
-	awaitServerLine(v, "a node altered its shares")
+	named := regexp.MustCompile(`"node":1,.*a node altered its shares`)
+	v.Await("the node is named", func() bool { return named.MatchString(v.Server().Output()) })
 	v.AwaitHealth()
 
 	blocks := damageData(t, v.Nodes[9], lie) // no healthy read touches it

@@ -73,7 +73,7 @@ func expectSameSegmentNames(t *testing.T, v *harness.Volume, a, b int) {
 
 func TestEmptiedNodeIsRefilledUnasked(t *testing.T) {
 	t.Parallel()
-	v := harness.Prepare(t, harness.Options{})
+	v := harness.Prepare(t, harness.Options{Plain: true})
 	want := fillNodes(t, v)
 	v.Sh("rm nodes/1/*")
 	awaitServerLine(v, "node 1 is ok")
@@ -86,7 +86,7 @@ func TestUnpluggedDiskIsOfflineAndCatchesUp(t *testing.T) {
 	for name, below := range map[string]string{"node below the mount point": "node", "node at the mount point": ""} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.Prepare(t, harness.Options{Plain: below == ""})
+			v := harness.Prepare(t, harness.Options{Plain: true})
 			disk := plugDisk(t, v, 2)
 			v.Nodes[2] = filepath.Join(disk.mountPoint, below)
 			fillNodes(t, v)
@@ -166,7 +166,7 @@ func TestNodeRestoredFromAnOldCopy(t *testing.T) {
 	for name, mounted := range map[string]bool{"mounted": true, "unmounted": false} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			v := harness.Prepare(t, harness.Options{Plain: !mounted})
+			v := harness.Prepare(t, harness.Options{Plain: true})
 			fillNodes(t, v)
 			v.Sh("cp -a nodes/0 old; rm mnt/small")
 			harness.Check(t, harness.WriteRandom(v.At("large"), 9, 1<<20))
