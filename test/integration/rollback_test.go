@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
@@ -74,6 +75,20 @@ func TestSalvageAndThenAcceptRollback(t *testing.T) {
 	v.Remount()
 	after.Verify(t, v.Mnt)
 	v.CleanScrub()
+}
+
+func TestSalvageOfAnEarlierState(t *testing.T) {
+	t.Parallel()
+	v := harness.New(t, harness.Options{Nodes: 3})
+	harness.Check(t, harness.WriteRandom(v.At("file"), 1, 1000))
+	earlier, then := harness.Scan(t, v.Mnt), time.Now().Format(time.RFC3339Nano)
+	harness.Check(t, harness.WriteRandom(v.At("file"), 2, 2000))
+	v.Unmount()
+
+	v.Expect(2, "--salvage", "mount", v.Config, v.Mnt, "--before", then)
+	v.Expect(1, "no earlier state", "mount", "-f", v.Config, v.Mnt, "--salvage", "--before", "2001-01-01T00:00:00Z")
+	v.Mount("--salvage", "--before", then)
+	earlier.Verify(t, v.Mnt)
 }
 
 func TestForgerIsIgnoredAndNamedByMountAndRecover(t *testing.T) {
