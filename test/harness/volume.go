@@ -136,7 +136,7 @@ func (v *Volume) Command(program string, args ...string) *exec.Cmd {
 		_ = os.Chmod(races, 0o777) // at worst a report goes unwritten, and the exit code tells
 	}
 	cmd := exec.CommandContext(v.ctx, program, args...)
-	cmd.Dir, cmd.WaitDelay = v.Dir, time.Second
+	cmd.Dir, cmd.WaitDelay = v.Dir, 30*time.Second
 	cmd.Env = append(os.Environ(), "HOME="+v.Dir, "PATH="+filepath.Dir(v.program)+":"+os.Getenv("PATH"),
 		"GORACE=atexit_sleep_ms=0 log_path="+v.racePrefix())
 	cmd.Env = append(cmd.Env, v.Env...)
@@ -160,7 +160,7 @@ func (v *Volume) Exec(cmd *exec.Cmd) Result {
 	v.t.Helper()
 	var stdout, stderr bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
-	if err := cmd.Run(); cmd.ProcessState == nil || v.ctx.Err() != nil {
+	if err := cmd.Run(); cmd.ProcessState == nil || errors.Is(err, exec.ErrWaitDelay) || v.ctx.Err() != nil {
 		v.t.Fatalf("%s: %v\n%s%s", cmd, errors.Join(err, v.ctx.Err()), &stdout, &stderr)
 	}
 	return Result{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
