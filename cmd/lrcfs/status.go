@@ -63,11 +63,12 @@ func describeStatus(s service.VolumeStatus) string {
 	if s.Repair != nil {
 		line("Repair", describeJob(*s.Repair))
 	}
-	if s.Scrub != nil {
+	switch {
+	case s.Scrub != nil:
 		line("Scrub", describeJob(*s.Scrub))
-	} else if !s.Scrubbed.IsZero() {
+	case !s.Scrubbed.IsZero():
 		line("Scrub", "last checked "+humanize.Time(s.Scrubbed))
-	} else if s.State != service.Unavailable {
+	case s.State != service.Unavailable:
 		line("Scrub", "due, to check what was rebuilt")
 	}
 	drawGroups(&b, s.Nodes)

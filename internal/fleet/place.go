@@ -71,12 +71,16 @@ func (p *place) call(timeout time.Duration, fn func() error) error {
 		return fmt.Errorf("%w to an earlier call", ErrTimeout)
 	}
 	start := time.Now()
-	done := make(chan error, 1)
-	go func() { done <- fn() }()
+	var err error
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		err = fn()
+	}()
 	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
-	case err := <-done:
+	case <-done:
 		p.traffic.calls.Add(1)
 		p.traffic.nanos.Add(int64(time.Since(start)))
 		return err
