@@ -18,7 +18,7 @@ func split(t testing.TB, piece []byte) (h head, records []byte) {
 	t.Helper()
 	r, err := newReader(Source{"seed", bytes.NewReader(piece)})
 	check(t, err)
-	return r.head, piece[prefixSize+len(r.head.bytes())+sumSize : len(piece)-sumSize]
+	return r.head, piece[prefixSize+len(r.bytes())+sumSize : len(piece)-sumSize]
 }
 
 // join undoes split, with checksums that fit whatever it is given.

@@ -129,7 +129,7 @@ func TestANewGenerationStartsTheCountAnew(t *testing.T) {
 
 	wantPiece(t, rig.Nodes[1], 2, false)
 	wantRefusal(t, rig.Nodes[1], 0, "already given for node 2")
-	mixed := append(piecesFor(t, secureMSR, rig.Nodes, 0)[:3], old[3])
+	mixed := slices.Concat(piecesFor(t, secureMSR, rig.Nodes, 0)[:3], old[3:])
 	if _, _, err := rebuild(t, mixed, Options{Partial: true}); err == nil || !strings.Contains(err.Error(), "refreshed between") {
 		t.Errorf("pieces of two generations: %v", err)
 	}
