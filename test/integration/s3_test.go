@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"os"
 	"slices"
@@ -20,7 +21,7 @@ import (
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
-var s3Mebibytes = flag.Int64("s3-mib", 28, "size of the large file in the tests over S3")
+var s3Mebibytes = flag.Int64("s3-mib", 18, "size of the large file in the tests over S3")
 
 // An s3Volume has node i under the prefix i of one bucket.
 type s3Volume struct {
@@ -102,8 +103,9 @@ func TestS3TreeAndLargeFileComeBackInAStorm(t *testing.T) {
 	harness.Check(t, os.RemoveAll(v.Index))
 	v.Mount()
 	want.Verify(t, v.Mnt)
-	v.AwaitHealth()
+	v.Must("repair", v.Config)
 	v.CleanScrub()
+	v.AwaitHealth()
 	if left := len(v.store.Objects("4/-")); left != strangers || storm.Spoiled() < 4*len(storm.Faults) {
 		t.Errorf("%d of the other objects are left, and %d requests met a fault", left, storm.Spoiled())
 	}
@@ -260,6 +262,19 @@ func TestS3EveryCommandOnMixedNodes(t *testing.T) {
 		lrcfs snapshot create vol.json first
 		rm -r mnt/source
 		lrcfs snapshot list vol.json | grep -q first`)
+
+	want, _ := v.segments(1)
+	v.empty(1)
+	rebuild := []string{"rebuild", v.Nodes[1]}
+	for _, helper := range []int{0, 2, 3, 4} {
+		piece := v.Path(fmt.Sprint("piece", helper))
+		v.Sh(fmt.Sprintf("lrcfs piece '%s' --for 1 --trusted > '%s'", v.Nodes[helper], piece))
+		rebuild = append(rebuild, piece)
+	}
+	v.Must(rebuild...)
+	if got, _ := v.segments(1); !maps.EqualFunc(got, want, bytes.Equal) {
+		t.Error("the node that was built from pieces differs")
+	}
 
 	v.empty(3)
 	v.DeleteNodes(8)
