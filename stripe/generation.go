@@ -56,7 +56,13 @@ func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
 	if len(old) > 1 {
 		return errors.New("an earlier reshape or refresh has not ended")
 	}
-	g := format.NewGeneration(s.fleet.NextEpoch(), code, members)
+	// The new roster may reach only a few nodes. Its epoch directly follows one
+	// that a quorum has, so every later mount outranks it, whatever the clock says.
+	epoch := s.fleet.NextEpoch()
+	if err := s.fleet.Record(s.sign(epoch, old)); err != nil {
+		return err
+	}
+	g := format.NewGeneration(epoch+1, code, members)
 	scheme, err := format.NewScheme(s.fleet.Volume(), g)
 	if err != nil {
 		return err

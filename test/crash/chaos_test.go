@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
@@ -28,18 +29,27 @@ func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 			var sum outcomes
 			for n := i; n < *seeds; n += len(layouts) {
 				seed := *firstSeed + uint64(n)
-				nodes := ledgertest.Nodes(0, layout.Nodes)
-				nodes[0].SetAppends(seed%5 != 0)
-				c := &chaos{world: newWorld(t, layout, nodes, seed), layout: layout, outcomes: &sum, created: map[creation]bool{}}
-				err := c.run()
-				if c.Kill(); err != nil {
-					t.Fatalf("seed %d: %v\nafter:\n%s", seed, err, strings.Join(c.story, "\n"))
+				run := func(t *testing.T) { runChaos(t, layout, seed, &sum) }
+				if seed%3 == 0 {
+					synctest.Test(t, run) // where the clock stands still, and cannot order the epochs
+				} else {
+					run(t)
 				}
 			}
 			if t.Logf("%+v", sum); sum.mounts == 0 || sum.refusals == 0 || sum.commits == 0 {
 				t.Error("the chaos is too mild or too wild to show anything")
 			}
 		})
+	}
+}
+
+func runChaos(t *testing.T, layout lrc.Layout, seed uint64, sum *outcomes) {
+	nodes := ledgertest.Nodes(0, layout.Nodes)
+	nodes[0].SetAppends(seed%5 != 0)
+	c := &chaos{world: newWorld(t, layout, nodes, seed), layout: layout, outcomes: sum, created: map[creation]bool{}}
+	defer c.Kill()
+	if err := c.run(); err != nil {
+		t.Fatalf("seed %d: %v\nafter:\n%s", seed, err, strings.Join(c.story, "\n"))
 	}
 }
 

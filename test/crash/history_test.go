@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -173,4 +174,34 @@ func (w *world) unvouch(i int) {
 	w.must("reading an identity", err)
 	id.Since = format.Never
 	w.Nodes[i].SetFile(format.IdentityName, id.Bytes())
+}
+
+// A roster that reached one node must not outrank those that were recorded later
+// without it, whatever the clock says.
+func TestGenerationThatWasBarelyBegunDoesNotComeBack(t *testing.T) {
+	t.Parallel()
+	for range 12 {
+		synctest.Test(t, func(t *testing.T) {
+			w := newWorld(t, three, ledgertest.Nodes(0, 3), 1)
+			defer w.Kill()
+			var keysStored bool
+			w.watch(func(i int, op nodetest.Op) error {
+				if keysStored = keysStored || strings.HasSuffix(op.Name, ".keys"); keysStored && op.Kind == nodetest.OpPut && i > 0 {
+					return errStopped
+				}
+				return nil
+			})
+			if err := w.begin(three, w.Nodes); err == nil {
+				t.Fatal("a generation began on one node")
+			}
+			w.Kill()
+			w.unwatch()
+			w.setOffline(true, 0)
+			w.must("mounting without node 0", w.mount())
+			w.must("beginning again", errors.Join(w.Store.Begin(three, w.Fleet.Newest().Members), w.commit()))
+			w.Kill()
+			w.setOffline(false, 0)
+			w.must("mounting with all", w.mount())
+		})
+	}
 }
