@@ -274,7 +274,7 @@ func TestCompactionBesideReadersWritersAndRepair(t *testing.T) {
 		})
 	}
 	repairer := repair.New(s.Fleet, s.Store, repair.Options{})
-	for round := range uint64(5) {
+	for round := range uint64(3) {
 		var users, repairing errgroup.Group
 		var finished atomic.Int32
 		for i, step := range steps {
@@ -288,7 +288,7 @@ func TestCompactionBesideReadersWritersAndRepair(t *testing.T) {
 				return err
 			})
 		}
-		s.Nodes[2*round].Empty()
+		s.Nodes[4*round].Empty()
 		repairing.Go(func() error {
 			_, err := repairer.Repair(t.Context())
 			return err

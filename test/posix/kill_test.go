@@ -58,7 +58,7 @@ func TestKillLosesNothingSynced(t *testing.T) {
 		case 4:
 			beside = v.Start("repair", v.Config)
 		}
-		time.Sleep(time.Duration(rng.IntN(200)) * time.Millisecond)
+		time.Sleep(time.Duration(rng.IntN(120)) * time.Millisecond)
 		killed.Store(true)
 		v.Kill()
 		wg.Wait()

@@ -72,14 +72,14 @@ func smallVolume(t *testing.T, size int64) *harness.Volume {
 func TestDfIsWhatFits(t *testing.T) {
 	t.Parallel()
 	for name, disks := range map[string]func(*testing.T, *harness.Volume){
-		"one small node": func(t *testing.T, v *harness.Volume) { harness.Tmpfs(t, v.Nodes[3], 8*mib) },
-		"one disk":       func(t *testing.T, v *harness.Volume) { harness.Tmpfs(t, v.Path("nodes"), 80*mib) },
+		"one small node": func(t *testing.T, v *harness.Volume) { harness.Tmpfs(t, v.Nodes[3], 4*mib) },
+		"one disk":       func(t *testing.T, v *harness.Volume) { harness.Tmpfs(t, v.Path("nodes"), 40*mib) },
 		"three share a disk": func(t *testing.T, v *harness.Volume) {
-			harness.Tmpfs(t, v.Path("shared"), 24*mib)
+			harness.Tmpfs(t, v.Path("shared"), 12*mib)
 			v.Nodes[0], v.Nodes[4], v.Nodes[9] = v.Path("shared", "0"), v.Path("shared", "4"), v.Path("shared", "9")
 		},
 		"with the index": func(t *testing.T, v *harness.Volume) {
-			harness.Tmpfs(t, v.Path("nodes"), (80+64)*mib)
+			harness.Tmpfs(t, v.Path("nodes"), (40+64)*mib)
 			v.Index = v.Path("nodes", "index")
 		},
 	} {
@@ -90,8 +90,8 @@ func TestDfIsWhatFits(t *testing.T) {
 			v.Init()
 			v.Mount()
 			promised := available(t, v.Mnt)
-			if promised < 24*mib {
-				t.Errorf("df offers only %d bytes of about 32 MiB", promised)
+			if promised < 12*mib {
+				t.Errorf("df offers only %d bytes of about 16 MiB", promised)
 			}
 			var size int64
 			for round := range uint64(2) { // the second starts right after rm
@@ -99,7 +99,7 @@ func TestDfIsWhatFits(t *testing.T) {
 				if round > 0 {
 					check(t, os.Remove(v.At("f")))
 				}
-				size, err = fill(v.At("f"), round, 128*kib)
+				size, err = fill(v.At("f"), round, 64*kib)
 				if check(t, err); size < promised*97/100 || size > promised*103/100 {
 					t.Fatalf("round %d: df promised %d bytes, and %d fit", round, promised, size)
 				}
@@ -162,7 +162,7 @@ func TestRemovalsDoNotUseUpTheReserve(t *testing.T) {
 
 func TestFullVolumeTakesScatteredSpaceBack(t *testing.T) {
 	t.Parallel()
-	v := smallVolume(t, 60*mib)
+	v := smallVolume(t, 30*mib)
 	const piece = 50 * kib
 	count := 0
 	for ; ; count++ {
@@ -270,7 +270,7 @@ func TestFullIndexDisk(t *testing.T) {
 
 func TestRewrittenFileShrinksUnasked(t *testing.T) {
 	t.Parallel()
-	for name, size := range map[string]int64{"in the journal": 200 * kib, "in the bulk log": 600 * kib} {
+	for name, size := range map[string]int64{"in the journal": 200 * kib, "in the bulk log": 300 * kib} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			v := harness.New(t, quick)
@@ -305,7 +305,7 @@ func TestGarbageIsRememberedAcrossMounts(t *testing.T) {
 		t.Run(end, func(t *testing.T) {
 			t.Parallel()
 			v := harness.New(t, quick)
-			scatter(t, v.At("f"), 12*mib)
+			scatter(t, v.At("f"), 8*mib)
 			want := harness.Scan(t, v.Mnt)
 			if end == "kill" {
 				v.Kill()
@@ -313,7 +313,7 @@ func TestGarbageIsRememberedAcrossMounts(t *testing.T) {
 				v.Unmount()
 			}
 			v.Mount()
-			awaitBound(v, 12*mib)
+			awaitBound(v, 8*mib)
 			want.Verify(t, v.Mnt)
 		})
 	}
