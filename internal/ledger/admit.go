@@ -93,12 +93,17 @@ func (l *Ledger) reclaim(n int64) bool {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
 	fits := func() bool { return l.Space().Free >= n }
-	if l.fleet.Refresh(); fits() || n > l.Space().Total {
+	if fits() || n > l.Space().Total {
 		return fits()
 	}
+	// Bytes on their way to the nodes count twice, as pending and as written.
+	err := l.Sync()
+	if l.fleet.Refresh(); fits() {
+		return true
+	}
 	ctx := context.Background()
-	_, _, err := l.fleet.Sweep(true)
-	err = errors.Join(err, l.purgeSnapshots(ctx))
+	_, _, sweepErr := l.fleet.Sweep(true)
+	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
 	if !fits() && (l.lastPass.unsure || l.lastPass.fresh(l.waste().garbage, keepFull) >= minWaste) {
 		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
 	}

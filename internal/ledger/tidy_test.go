@@ -195,6 +195,30 @@ func TestCompactionStopsWhenItsRoomIsTaken(t *testing.T) {
 	s.verify()
 }
 
+func TestBytesInFlightDoNotCountTwice(t *testing.T) {
+	s := newShelf(t, 2<<20)
+	// Syncs are slow: the first frame is on the nodes, and still in the stage.
+	written, release := make(chan struct{}, 100), make(chan struct{})
+	s.Nodes[0].SetHook(func(op nodetest.Op) error {
+		if op.Kind == nodetest.OpSync && strings.HasSuffix(op.Name, ".data") {
+			written <- struct{}{}
+			<-release
+		}
+		return nil
+	})
+	s.must(s.write(0, 0, s.noise), s.write(1, 0, s.noise))
+	<-written
+	s.Fleet.Refresh()
+	var rest errgroup.Group
+	rest.Go(func() error { return s.write(2, 0, s.noise[:1<<20]) })
+	for range 1000 {
+		runtime.Gosched()
+	}
+	close(release)
+	s.must(rest.Wait())
+	s.verify()
+}
+
 func TestNoCheckpointIsBegunThatCannotEnd(t *testing.T) {
 	s := newShelf(t, 0)
 	s.must(s.Ledger.Update(ledger.Need{}, func(tx *ledger.Tx) error {

@@ -90,8 +90,8 @@ func TestDfIsWhatFits(t *testing.T) {
 			v.Init()
 			v.Mount()
 			promised := available(t, v.Mnt)
-			if promised < 12*mib {
-				t.Errorf("df offers only %d bytes of about 16 MiB", promised)
+			if promised < 12*mib || promised > 16*mib {
+				t.Errorf("df offers %d bytes of about 16 MiB", promised)
 			}
 			var size int64
 			for round := range uint64(2) { // the second starts right after rm
