@@ -12,6 +12,9 @@ const (
 	// maxExtents is more than whole pages can make, so only smaller writes
 	// ever cause a chunk to be rewritten.
 	maxExtents = 3 * chunkSize / PageSize / 2
+	// extentLimit keeps a chunk within MaxValue while it cannot be rewritten,
+	// for want of room or because a part of it is unreadable.
+	extentLimit = MaxValue / 64
 )
 
 func (r *Reader) chunk(key string) (chunk, error) {
@@ -104,6 +107,9 @@ func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
 		return 0, err
 	}
 	c := old.replace(from, to, with)
+	if len(c) > max(extentLimit, len(old)) {
+		return 0, fmt.Errorf("a part of the file is in too many pieces: %w", syscall.ENOSPC)
+	}
 	tx.Put(key, c.encode())
 	tx.dropped += old.bytes() + with.bytes() - c.bytes()
 	if len(c) > maxExtents {
