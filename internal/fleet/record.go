@@ -151,7 +151,11 @@ func (f *Fleet) save(links Links, edit func(*format.Identity)) []error {
 }
 
 func (l *Link) saveIdentity(id *format.Identity) error {
-	err := l.fleet.putIdentity(l.place, id, l.changeName)
+	// Held from the start, since a probe that overlaps a save goes by the saved
+	// identity, and would miss that another directory is there now.
+	l.place.attached.RLock()
+	defer l.place.attached.RUnlock()
+	err := l.fleet.putIdentity(l.place, id, l.change)
 	if err == nil {
 		l.update(func(*place) { l.superseded = false })
 	}
