@@ -147,7 +147,8 @@ func (r *restoration) checkFrame(in *inspection, header format.Header) (read int
 func (r *restoration) copyOwn(position int, end int64) {
 	from := int64(len(r.files[position]))
 	own := make([]byte, end-from)
-	if _, err := r.links[position].ReadAt(r.id, own, from); err != nil && !errors.Is(err, fleet.ErrLacks) {
+	// The start of a file is copied because it was found good, so none may be absent.
+	if _, err := r.links[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
 		r.nodes, r.files[position] = r.nodes.Without(position), nil
 		return
 	}
