@@ -97,13 +97,17 @@ func requireMount(dir string) (mountEntry, error) {
 
 // mountsAt returns the mounts at a resolved path, the uppermost last.
 func mountsAt(dir string) ([]mountEntry, error) {
+	return mountsWhere(func(m mountEntry) bool { return m.dir == dir })
+}
+
+func mountsWhere(match func(mountEntry) bool) ([]mountEntry, error) {
 	table, err := os.ReadFile("/proc/self/mountinfo")
 	if err != nil {
 		return nil, fmt.Errorf("list the mounts: %w", err)
 	}
 	var mounts []mountEntry
 	for line := range strings.Lines(string(table)) {
-		if m, ok := parseMountEntry(line); ok && m.dir == dir {
+		if m, ok := parseMountEntry(line); ok && match(m) {
 			mounts = append(mounts, m)
 		}
 	}

@@ -10,6 +10,10 @@ import (
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
+// go-fuse answers for takenName in the root by itself, so a file that was given
+// that name could be neither read nor removed. Only a rename to it gets through.
+const takenName = ".go-fuse-epoll-hack"
+
 // fillEntry describes a name in dir.
 func fillEntry(out *fuse.EntryOut, dir volume.Ino, attr volume.Attr) {
 	out.NodeId, out.Attr = uint64(attr.Ino), fuseAttr(attr)
@@ -92,6 +96,9 @@ func (h *handler) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.
 }
 
 func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	if volume.Ino(in.Newdir) == volume.Root && newName == takenName {
+		return fuse.EPERM
+	}
 	var mode volume.RenameMode
 	switch in.Flags {
 	case 0:

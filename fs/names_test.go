@@ -43,6 +43,13 @@ func TestNames(t *testing.T) {
 	m.twice(func() { equal(t, "listing", strings.Join(m.names("."), "/"), strings.Join(names, "/")) })
 }
 
+func TestNoFileIsLostUnderTheTakenName(t *testing.T) {
+	m := newMount(t)
+	m.write("a", []byte("kept"))
+	wantError(t, os.Rename(m.path("a"), m.path(takenName)), unix.EPERM)
+	m.twice(func() { m.wantContent("a", []byte("kept")) })
+}
+
 func TestSpecialFiles(t *testing.T) {
 	m := newMount(t)
 	target := strings.Repeat("t", 4095)

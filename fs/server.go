@@ -107,6 +107,13 @@ func (s *Server) Wait() {
 	<-s.done
 }
 
+// Attached reports whether the mount is still in the mount table. It may have
+// been covered, or moved with a directory above it.
+func (s *Server) Attached() bool {
+	mounts, err := mountsWhere(func(m mountEntry) bool { return m.device == s.mount.device && m.source == s.mount.source })
+	return len(mounts) > 0 || err != nil
+}
+
 // Unmount removes the mount and then waits as Wait does. If the mount is in
 // use, it stays, and the error wraps EBUSY.
 func (s *Server) Unmount() error {

@@ -80,10 +80,7 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 		return errors.Join(err, s.close())
 	}
 	// After a plain umount, callers wait until the volume has been closed.
-	s.serve(server, func(string) bool {
-		_, ok, err := fs.Mounted(dir)
-		return ok || err != nil
-	})
+	s.serve(server, func(string) bool { return mounted.Attached() })
 	closing := &closing{done: make(chan struct{})}
 	control.Handle(door, unmountCall, func(context.Context, None, Report) (None, error) { return None{}, s.unmount(mounted, closing) })
 	door.Serve()
@@ -195,7 +192,7 @@ type closing struct {
 }
 
 func (s *service) unmount(mounted *fs.Server, c *closing) error {
-	if _, ok, _ := fs.Mounted(s.mountPoint); ok {
+	if mounted.Attached() {
 		if err := s.ledger.Sync(); err != nil {
 			return fmt.Errorf("still mounted, because the last changes cannot be stored (umount -f would give them up): %w", err)
 		}
