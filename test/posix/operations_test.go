@@ -164,6 +164,9 @@ func (d *duel) remove() operation {
 func (d *duel) setAttr() operation {
 	path, mode := d.oldPath(), d.mode()
 	uid, gid := oneOf(d, -1, 0, harness.Nobody), oneOf(d, -1, 0, harness.Nobody)
+	if uid == -1 && gid == -1 { // a difference that docs/files.md lists
+		gid = 0
+	}
 	stamp := unix.Timespec{Sec: d.Int64N(setByHand) - 1e8, Nsec: d.Int64N(1e9)}
 	setTimes := act(func(s *side) error {
 		return unix.UtimesNanoAt(unix.AT_FDCWD, s.path(path), []unix.Timespec{stamp, stamp}, unix.AT_SYMLINK_NOFOLLOW)
@@ -349,10 +352,28 @@ func (d *duel) allocate() operation {
 	}, "fallocate", slot, mode, off, n)
 }
 
+// copyAll goes on after a short copy, which any signal can cause on ext4.
+func copyAll(from int, fromOff int64, to int, toOff int64, n int) (int, error) {
+	var st unix.Stat_t
+	if err := unix.Fstat(from, &st); err != nil {
+		return 0, err
+	}
+	want := min(n, int(st.Size-fromOff))
+	for done := 0; ; n = want - done {
+		count, err := unix.CopyFileRange(from, &fromOff, to, &toOff, n, 0)
+		if errors.Is(err, unix.EINTR) {
+			continue
+		}
+		if done += count; err != nil || count == 0 || done >= want {
+			return done, err
+		}
+	}
+}
+
 func (d *duel) copyRange() operation {
 	from, to, fromOff, toOff, n := d.openSlot(), d.openSlot(), d.offset(), d.offset(), d.length()
 	return ask(func(s *side) (string, error) {
-		count, err := unix.CopyFileRange(s.files[from], new(fromOff), s.files[to], new(toOff), n, 0)
+		count, err := copyAll(s.files[from], fromOff, s.files[to], toOff, n)
 		return s.status(to, count, err)
 	}, "copy", from, fromOff, to, toOff, n)
 }
@@ -372,7 +393,7 @@ func (d *duel) restore() operation {
 			return "", err
 		}
 		defer f.Close()
-		count, err := unix.CopyFileRange(int(f.Fd()), nil, s.files[to], new(off), 2*mib, 0)
+		count, err := copyAll(int(f.Fd()), 0, s.files[to], off, 2*mib)
 		return s.status(to, count, err)
 	}, "restore", path, to, off)
 }
