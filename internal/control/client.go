@@ -48,9 +48,14 @@ func call(ctx context.Context, a Address, req request, report func(Progress)) (j
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	// Anyone can listen at any address, so say nothing before we know who does.
-	_, uid, err := peerOf(conn)
-	if err == nil && !mayCall(os.Geteuid(), uid) {
+	pid, uid, err := peerOf(conn)
+	switch {
+	case err != nil:
+	case !mayCall(os.Geteuid(), uid):
 		err = otherUser(uid)
+	case !a.mayServe(uid):
+		err = fmt.Errorf("%w (uid %d, process %d), who does not own the index %q; end that process, or run the command as that user",
+			ErrOtherUser, uid, pid, a.index)
 	}
 	var result json.RawMessage
 	if err == nil {
@@ -91,7 +96,7 @@ func otherUser(uid int) error {
 
 func dial(ctx context.Context, a Address) (*net.UnixConn, error) {
 	for ctx.Err() == nil {
-		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: string(a)})
+		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: a.name})
 		switch {
 		case errors.Is(err, syscall.ECONNREFUSED):
 			return nil, ErrNoServer

@@ -11,6 +11,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
+	"path/filepath"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/hostfs"
@@ -29,18 +31,41 @@ var (
 )
 
 // Address names a socket.
-type Address string
+type Address struct {
+	name  string
+	index string // for a volume; see mayServe
+}
 
 // VolumeAddress is where the process that has this index open listens.
-func VolumeAddress(indexDir string) Address { return address("volume", hostfs.Resolve(indexDir)) }
+func VolumeAddress(indexDir string) Address {
+	index := hostfs.Resolve(indexDir)
+	return Address{socketName("volume", index), index}
+}
 
 // MountAddress is where the process that serves a mount at dir listens. It does
 // not touch dir, which may be a dead mount.
-func MountAddress(dir string) Address { return address("mount", hostfs.ResolveParent(dir)) }
+func MountAddress(dir string) Address {
+	return Address{name: socketName("mount", hostfs.ResolveParent(dir))}
+}
 
-func address(kind, path string) Address {
+func socketName(kind, path string) string {
 	sum := sha256.Sum256([]byte(path))
-	return Address(fmt.Sprintf("@lrcfs/%s/%x", kind, sum[:16]))
+	return fmt.Sprintf("@lrcfs/%s/%x", kind, sum[:16])
+}
+
+// mayServe says whether a user's answers are to be believed. Anyone can listen at
+// any address, and could tell root that all is well. Whoever owns the index, or a
+// directory above it, has the volume's keeping anyway.
+func (a Address) mayServe(uid int) bool {
+	if a.index == "" || uid == os.Geteuid() {
+		return true
+	}
+	for dir := a.index; ; dir = filepath.Dir(dir) {
+		var st syscall.Stat_t
+		if owns := syscall.Stat(dir, &st) == nil && int(st.Uid) == uid; owns || dir == "/" {
+			return owns
+		}
+	}
 }
 
 // Progress says how far a call has come.

@@ -263,7 +263,9 @@ func TestOnlyTheOwnerAndRootMayCall(t *testing.T) {
 		}
 		var s *Server
 		var err, rawErr error
-		a := VolumeAddress(t.TempDir())
+		index := t.TempDir()
+		want(t, os.Chown(index, c.server, -1), nil)
+		a := VolumeAddress(index)
 		asUser(t, uintptr(c.server), func() { s, err = Listen(a) })
 		want(t, err, nil)
 		Handle(s, "ping", func(context.Context, none, func(Progress)) (none, error) { return none{}, nil })
@@ -276,6 +278,19 @@ func TestOnlyTheOwnerAndRootMayCall(t *testing.T) {
 			t.Errorf("%+v: the client says %v, and the server %v", c, err, rawErr)
 		}
 		want(t, s.Close(), nil)
+	}
+}
+
+func TestOnlyOwnersOfTheIndexMayServe(t *testing.T) {
+	dir, owner := t.TempDir(), os.Geteuid()
+	if owner == 0 {
+		owner = 12345
+		want(t, os.Chown(dir, owner, -1), nil)
+	}
+	for _, index := range []string{dir, dir + "/deleted/index"} {
+		if a := VolumeAddress(index); !a.mayServe(owner) || !a.mayServe(os.Geteuid()) || a.mayServe(owner+1) {
+			t.Errorf("%s: the wrong users are believed", index)
+		}
 	}
 }
 

@@ -42,7 +42,7 @@ type Server struct {
 
 // Listen takes the address, or fails with ErrTaken. Callers wait until Serve.
 func Listen(a Address) (*Server, error) {
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: string(a)})
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: a.name})
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, ErrTaken
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/lrc"
@@ -28,11 +29,18 @@ func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logge
 	if err == nil {
 		err = s.fleet.Vacant()
 	}
-	if err == nil && write {
-		err = cfg.Create()
-	}
 	if err != nil {
 		return nil, err
+	}
+	lock, err := lockIndex(cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer lock.Close()
+	if write {
+		if err := cfg.Create(); err != nil {
+			return nil, err
+		}
 	}
 	if err := s.format(layout, options); err != nil {
 		if write {
@@ -41,6 +49,17 @@ func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logge
 		return nil, errors.Join(fmt.Errorf("making the volume: %w", err), s.fleet.Abandon())
 	}
 	return warnings(layout, s.fleet.Report().Nodes), nil
+}
+
+// lockIndex keeps a new volume from deleting an index that is in use.
+func lockIndex(cfg *config.Config) (*control.Server, error) {
+	lock, err := control.Listen(control.VolumeAddress(cfg.Index))
+	if errors.Is(err, control.ErrTaken) {
+		return nil, &config.Error{
+			File: cfg.Path, Key: "index", Problem: fmt.Sprintf("%q is %s", cfg.Index, err), Remedy: "give each volume an index of its own",
+		}
+	}
+	return lock, err
 }
 
 func (s *service) format(layout lrc.Layout, o stripe.Options) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/lrcfs/lrcfs/fs"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/index"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
@@ -43,7 +44,7 @@ func take(ctx context.Context, cfg *config.Config) (*control.Server, error) {
 		if !errors.Is(err, control.ErrTaken) {
 			return server, err
 		}
-		if _, err := control.Call[None, None](ctx, address, claim.name, None{}, nil); !nobody(err) {
+		if _, err := claim.ask(ctx, cfg, None{}, nil); !nobody(err) {
 			return nil, err
 		}
 		time.Sleep(10 * time.Millisecond)
@@ -169,7 +170,7 @@ func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
 		return
 	case <-ctx.Done():
 	}
-	err := mounted.Unmount()
+	err := fs.Unmount(s.mountPoint) // mounted.Unmount would wait for bind mounts and containers
 	if errors.Is(err, syscall.EBUSY) {
 		s.log.Warn().Msg("stopping while the mount is in use; what was written so far is kept")
 		err = fs.Detach(s.mountPoint)
@@ -183,7 +184,10 @@ func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
 	}
 }
 
-const unmountCall = "unmount"
+const (
+	unmountCall = "unmount"
+	unstored    = "still mounted, because the last changes cannot be stored (umount -f would give them up): %w"
+)
 
 // closing carries the outcome of the last commit to whoever asked for it.
 type closing struct {
@@ -194,7 +198,7 @@ type closing struct {
 func (s *service) unmount(mounted *fs.Server, c *closing) error {
 	if mounted.Attached() {
 		if err := s.ledger.Sync(); err != nil {
-			return fmt.Errorf("still mounted, because the last changes cannot be stored (umount -f would give them up): %w", err)
+			return fmt.Errorf(unstored, err)
 		}
 		if err := mounted.Unmount(); err != nil {
 			return err
@@ -222,11 +226,27 @@ func Unmount(ctx context.Context, dir string) error {
 	if err == nil {
 		return nil
 	}
-	// Nobody answered, so a mount that is still there has lost its process.
+	unheard := errors.Is(err, control.ErrNoServer) && pid == 0
 	if _, ok, err := fs.Mounted(dir); err != nil || !ok && pid != 0 {
 		return err
 	} else if !ok {
 		return fmt.Errorf("%q: %w", dir, fs.ErrNotMounted)
 	}
+	if unheard {
+		return unmountUnheard(dir)
+	}
 	return fs.Detach(dir)
+}
+
+// unmountUnheard removes a mount at whose address nobody listens. Its process
+// need not be dead: this may be a bind mount, or a directory above it has been
+// renamed, or we are in another network namespace.
+func unmountUnheard(dir string) error {
+	switch err := hostfs.SyncDir(dir); {
+	case errors.Is(err, syscall.ENOTCONN), errors.Is(err, syscall.ECONNABORTED):
+		return fs.Detach(dir)
+	case err != nil && !errors.Is(err, syscall.EACCES): // even root is kept out of a user's mount, dead or alive
+		return fmt.Errorf(unstored, err)
+	}
+	return fs.Unmount(dir)
 }

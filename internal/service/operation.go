@@ -3,6 +3,8 @@ package service
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -10,6 +12,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/text"
 )
 
 // A Report is told how far a long operation has got.
@@ -40,7 +43,7 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (res Re
 	}
 	address := control.VolumeAddress(c.Config.Index)
 	for {
-		res, err = control.Call[Req, Res](ctx, address, op.name, req, c.Report)
+		res, err = op.ask(ctx, c.Config, req, c.Report)
 		if !nobody(err) {
 			return res, err
 		}
@@ -53,6 +56,35 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (res Re
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
+}
+
+// A request says which volume it is for. The address tells only the index, and a
+// configuration that was copied for a second volume may name the first one's.
+type request[Req any] struct {
+	Places []string
+	Body   Req
+}
+
+// places lists a volume's configuration file and nodes, as JSON can carry them.
+func places(cfg *config.Config) []string {
+	list := []string{text.Unicode(cfg.Path)}
+	for _, location := range cfg.Nodes {
+		list = append(list, text.Unicode(location))
+	}
+	return list
+}
+
+func (op Operation[Req, Res]) ask(ctx context.Context, cfg *config.Config, req Req, report Report) (Res, error) {
+	return control.Call[request[Req], Res](ctx, control.VolumeAddress(cfg.Index), op.name, request[Req]{places(cfg), req}, report)
+}
+
+// checkPlaces refuses a caller whose configuration has nothing in common with ours.
+func (s *service) checkPlaces(theirs []string) error {
+	cfg := s.config.Load()
+	if slices.ContainsFunc(places(cfg), func(place string) bool { return slices.Contains(theirs, place) }) {
+		return nil
+	}
+	return UsageError(fmt.Sprintf("the index %q is in use by the volume of %q; give each volume an index of its own", cfg.Index, cfg.Path))
 }
 
 func nobody(err error) bool {
@@ -86,12 +118,15 @@ func (op Operation[Req, Res]) call(ctx context.Context, s *service, req Req, rep
 // register answers the operation while admits says so. Other calls are held
 // until this process has let go of the volume, and are then made afresh.
 func (op Operation[Req, Res]) register(server *control.Server, s *service, admits func(name string) bool) {
-	control.Handle(server, op.name, func(ctx context.Context, req Req, report Report) (res Res, err error) {
+	control.Handle(server, op.name, func(ctx context.Context, req request[Req], report Report) (res Res, err error) {
+		if err := s.checkPlaces(req.Places); err != nil {
+			return res, err
+		}
 		if !admits(op.name) {
 			<-ctx.Done()
 			return res, ctx.Err()
 		}
-		return op.call(ctx, s, req, report)
+		return op.call(ctx, s, req.Body, report)
 	})
 }
 
@@ -99,7 +134,7 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 	for _, register := range []func(*control.Server, *service, func(string) bool){
 		Status.register, Repair.register, Scrub.register, Compact.register,
 		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
-		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, StoredLayout.register, claim.register,
+		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
 	} {
 		register(server, s, admits)
 	}
