@@ -23,7 +23,7 @@ const frozenDir = "testdata/format1"
 func frozenVolume(t *testing.T) (*harness.Volume, string) {
 	t.Helper()
 	t.Parallel()
-	v := harness.Prepare(t, harness.Options{Nodes: 8})
+	v := harness.Prepare(t, harness.Options{Nodes: 8, Plain: true})
 	harness.Check(t, os.CopyFS(v.Path("nodes"), os.DirFS(filepath.Join(frozenDir, "nodes"))))
 	v.WriteConfig(v.Config, v.Nodes)
 	want, err := os.ReadFile(filepath.Join(frozenDir, "files.txt"))
@@ -152,7 +152,7 @@ func TestLaterFormatIsRefusedAndUntouched(t *testing.T) {
 
 func TestFormatPagesDescribeANewVolume(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{})
+	v := harness.New(t, harness.Options{Plain: true})
 	harness.Fill(t, v.At("tree"), 3, 12)
 	harness.Check(t, harness.WriteRandom(v.At("large"), 3, 1_200_000))
 	v.Sh(`cd mnt; snapshot() { lrcfs snapshot "$1" ../vol.json "$2"; }
