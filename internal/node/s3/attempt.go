@@ -42,7 +42,19 @@ func checkAddress(address string) error {
 	if err != nil {
 		return err
 	}
-	ip := to.Addr().Unmap().WithZone("")
+	return checkIP(to.Addr())
+}
+
+// checkHost is for a request through a proxy, whose address is all that the dialler sees.
+func checkHost(host string) error {
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return checkIP(ip)
+	}
+	return nil
+}
+
+func checkIP(ip netip.Addr) error {
+	ip = ip.Unmap().WithZone("")
 	if slices.ContainsFunc(metadataRanges, func(p netip.Prefix) bool { return p.Contains(ip) }) {
 		return unfit(fmt.Sprintf("%s is a link-local or metadata address, which lrcfs never contacts", ip))
 	}
@@ -76,6 +88,9 @@ func newAttempt(ctx context.Context, transport http.RoundTripper, patience time.
 
 // RoundTrip sends the library's request.
 func (a *attempt) RoundTrip(r *http.Request) (*http.Response, error) {
+	if err := checkHost(r.URL.Hostname()); err != nil {
+		return nil, err
+	}
 	r = r.Clone(a.ctx)
 	for name, values := range a.header {
 		r.Header[name] = values

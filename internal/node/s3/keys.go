@@ -16,13 +16,20 @@ import (
 // providers can run programs and call other hosts.
 type keys struct{ id, secret, token string }
 
-// processEnv is os.Getenv, with the home directory that systemd and mount leave unset.
+// startDir is what relative paths mean, although a mount later changes to /.
+var startDir, _ = os.Getwd()
+
+// processEnv is os.Getenv, with the home directory that systemd and mount leave
+// unset, and with the credentials file's whole path.
 func processEnv(name string) string {
 	value := os.Getenv(name)
 	if name == "HOME" && value == "" {
 		if u, err := user.Current(); err == nil {
 			return u.HomeDir
 		}
+	}
+	if name == "AWS_SHARED_CREDENTIALS_FILE" && value != "" && !filepath.IsAbs(value) {
+		return filepath.Join(startDir, value)
 	}
 	return value
 }

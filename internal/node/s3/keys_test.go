@@ -82,6 +82,16 @@ func TestHomeIsFoundWithoutTheVariable(t *testing.T) {
 	}
 }
 
+func TestRelativeCredentialsFileOutlastsAChangeOfDirectory(t *testing.T) {
+	want, err := filepath.Abs("keys")
+	must(t, err)
+	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", "keys")
+	t.Chdir(t.TempDir())
+	if got := processEnv("AWS_SHARED_CREDENTIALS_FILE"); got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestWithoutKeysNothingIsSent(t *testing.T) {
 	t.Parallel()
 	server := s3test.New(t)

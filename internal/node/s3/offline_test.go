@@ -218,12 +218,13 @@ func TestAddressesThatAreRefused(t *testing.T) {
 	t.Parallel()
 	for _, p := range metadataRanges {
 		for _, ip := range []netip.Addr{p.Addr(), netip.AddrFrom16(p.Addr().As16())} {
-			if _, refused := errors.AsType[unfit](checkAddress(netip.AddrPortFrom(ip, 80).String())); !refused {
+			if _, refused := errors.AsType[unfit](checkAddress(netip.AddrPortFrom(ip, 80).String())); !refused || checkHost(ip.String()) == nil {
 				t.Errorf("%s is allowed", ip)
 			}
 		}
 	}
 	must(t, checkAddress("127.0.0.1:9000"))
+	must(t, checkHost("localhost"))
 	must(t, checkAddress("[::1]:9000"))
 }
 
