@@ -21,12 +21,16 @@ import (
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
-// memoryLimit makes the collector work harder before the heap doubles.
-const memoryLimit = 320 << 20
+// The collector runs seldom while the heap is small, and often near the limit.
+const (
+	memoryLimit = 320 << 20
+	gcPercent   = 300
+)
 
 func main() {
-	if os.Getenv("GOMEMLIMIT") == "" {
+	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" {
 		debug.SetMemoryLimit(memoryLimit)
+		debug.SetGCPercent(gcPercent)
 	}
 	zerolog.DurationFieldFormat = zerolog.DurationFormatString // a bare number would hide its unit
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)

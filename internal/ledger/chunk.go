@@ -49,7 +49,7 @@ func (c chunk) encode() []byte {
 	if len(c) == 0 {
 		return nil
 	}
-	b := make([]byte, 0, 12+18*len(c))
+	b := make([]byte, 0, 12+14*len(c))
 	var last extent
 	for _, e := range c {
 		b = binary.AppendUvarint(b, uint64(e.at-last.end()))
@@ -65,8 +65,10 @@ func (c chunk) encode() []byte {
 	return b
 }
 
-func decodeChunk(value []byte) (chunk, error) {
-	c := make(chunk, 0, len(value)/12+1)
+func decodeChunk(value []byte) (chunk, error) { return make(chunk, 0, len(value)/12+1).decode(value) }
+
+// decode appends the extents in value.
+func (c chunk) decode(value []byte) (chunk, error) {
 	var last extent
 	r := wire.NewReader(value)
 	for r.Len() > 0 {
@@ -106,9 +108,9 @@ func (c chunk) addRange(src chunk, from, to uint32) chunk {
 	return c
 }
 
-// replace returns c with the bytes from from to to mapped as in with.
-func (c chunk) replace(from, to uint32, with chunk) chunk {
-	return make(chunk, 0, len(c)+len(with)+1).addRange(c, 0, from).addRange(with, from, to).addRange(c, to, chunkSize)
+// addReplaced appends old, with the bytes from from to to mapped as in with.
+func (c chunk) addReplaced(old chunk, from, to uint32, with chunk) chunk {
+	return c.addRange(old, 0, from).addRange(with, from, to).addRange(old, to, chunkSize)
 }
 
 func (c chunk) bytes() (n int64) {

@@ -82,7 +82,7 @@ func FuzzExtents(f *testing.F) {
 		}
 		// They are in order and within the chunk, so mapping them anew keeps all.
 		return func() []byte {
-			if c.replace(0, 0, nil).bytes() != c.bytes() || c.bytes() > chunkSize || c.pages() > chunkSize/PageSize {
+			if chunk(nil).addReplaced(c, 0, 0, nil).bytes() != c.bytes() || c.bytes() > chunkSize || c.pages() > chunkSize/PageSize {
 				return []byte("extents that overlap")
 			}
 			return c.encode()

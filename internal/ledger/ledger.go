@@ -69,6 +69,7 @@ type Ledger struct {
 	version   uint64     // counts updates
 	stage     stage
 	forward   forwarding
+	scratch   [2]chunk   // spares each write two allocations
 	snapshots []Snapshot // oldest first, those being deleted included
 	garbage   int64      // at most this many bytes have died since the last census
 	metadata  int64      // bytes of keys and values

@@ -102,11 +102,18 @@ func checkRange(off, n int64) error {
 
 // splice maps a range of one chunk anew, and returns the change in its pages.
 func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
-	old, err := tx.chunk(key)
+	value, err := tx.Get(key)
 	if err != nil {
 		return 0, err
 	}
-	c := old.replace(from, to, with)
+	scratch := &tx.ledger.scratch
+	old, err := scratch[0][:0].decode(value)
+	if err != nil {
+		return 0, err
+	}
+	scratch[0], old = old, tx.ledger.resolve(old)
+	c := scratch[1][:0].addReplaced(old, from, to, with)
+	scratch[1] = c
 	if len(c) > max(extentLimit, len(old)) {
 		return 0, fmt.Errorf("a part of the file is in too many pieces: %w", syscall.ENOSPC)
 	}
