@@ -40,8 +40,8 @@ type gluster struct{}
 
 func (gluster) name() string { return "GlusterFS" }
 
-func (gluster) volume(verb string, args ...string) string {
-	return run("gluster", append([]string{"--mode=script", "volume", verb, "bench"}, args...)...)
+func (gluster) volume(verb string, args ...string) {
+	run("gluster", append([]string{"--mode=script", "volume", verb, "bench"}, args...)...)
 }
 
 func (gluster) brick(h home, i int) string { return glusterHost + ":" + h.node(i) }
