@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -38,9 +39,11 @@ func isolate(fn func(scratch string) error) error {
 		return err
 	}
 	defer os.RemoveAll(scratch)
-	signal.Notify(make(chan os.Signal, 1), os.Interrupt) // the child ends, and we clean up
-	runtime.LockOSThread()                               // the death signal goes by thread
-	child := exec.Command("/proc/self/exe", os.Args[1:]...)
+	// A signal ends the child, and then we clean up.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	runtime.LockOSThread() // the death signal goes by thread
+	child := exec.CommandContext(ctx, "/proc/self/exe", os.Args[1:]...)
 	child.Env = append(os.Environ(), scratchVariable+"="+scratch)
 	child.Stdout, child.Stderr = os.Stdout, os.Stderr
 	child.SysProcAttr = &syscall.SysProcAttr{
