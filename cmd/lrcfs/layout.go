@@ -67,41 +67,30 @@ func flagError(err error) error {
 	return service.UsageError(name + ": " + bad.Problem + "; " + bad.Remedy)
 }
 
-// codeKeys is a layout as the key "code" of a configuration has it.
-type codeKeys struct {
-	Local          lrc.Local   `json:"local"`
-	GroupData      int         `json:"group_data"`
-	GroupParity    int         `json:"group_parity"`
-	Dimension      int         `json:"dimension"`
-	ExposedNodes   int         `json:"exposed_nodes"`
-	ExposedRepairs int         `json:"exposed_repairs"`
-	Watched        lrc.Watched `json:"watched"`
-}
-
 // layoutFigures is what plan and audit print of a layout. Its keys are a promise.
 type layoutFigures struct {
-	Nodes        int      `json:"nodes"`
-	Code         codeKeys `json:"code"`
-	Alpha        int      `json:"alpha"`
-	Subfield     int      `json:"q"`
-	Degree       int      `json:"e"`
-	Random       int      `json:"random"`
-	Secure       int      `json:"secure"`
-	Usable       float64  `json:"usable"`
-	Distance     int      `json:"dmin"`
-	Bound        int      `json:"bound"`
-	Survived     string   `json:"survived_at_dmin"`
-	RepairData   int      `json:"repair_data"`
-	RepairParity int      `json:"repair_parity"`
-	WriteCost    int      `json:"write_cost"`
-	ReadCost     int      `json:"read_cost"`
+	Nodes        int             `json:"nodes"`
+	Code         config.CodeForm `json:"code"`
+	Alpha        int             `json:"alpha"`
+	Subfield     int             `json:"q"`
+	Degree       int             `json:"e"`
+	Random       int             `json:"random"`
+	Secure       int             `json:"secure"`
+	Usable       float64         `json:"usable"`
+	Distance     int             `json:"dmin"`
+	Bound        int             `json:"bound"`
+	Survived     string          `json:"survived_at_dmin"`
+	RepairData   int             `json:"repair_data"`
+	RepairParity int             `json:"repair_parity"`
+	WriteCost    int             `json:"write_cost"`
+	ReadCost     int             `json:"read_cost"`
 }
 
 func figuresOf(f lrc.Figures) layoutFigures {
 	l := f.Layout
 	return layoutFigures{
 		Nodes: l.Nodes,
-		Code:  codeKeys{l.Local, l.GroupData, l.GroupParity, l.Dimension, l.ExposedNodes, l.ExposedRepairs, l.Watched},
+		Code:  config.CodeForm(l),
 		Alpha: f.Alpha, Subfield: f.Subfield, Degree: f.Degree, Random: f.Random, Secure: f.Secure, Usable: f.Usable(),
 		Distance: f.Distance, Bound: f.Bound, Survived: fmt.Sprintf("%d/%d", f.Survived, f.Patterns),
 		RepairData: f.RepairData, RepairParity: f.RepairParity, WriteCost: f.WriteCost, ReadCost: f.ReadCost,

@@ -22,7 +22,7 @@ import (
 type fileForm struct {
 	Nodes       []string  `json:"nodes"`
 	Index       string    `json:"index,omitempty"`
-	Code        *codeForm `json:"code,omitempty"`
+	Code        *CodeForm `json:"code,omitempty"`
 	Entropy     string    `json:"entropy,omitempty"`
 	Metrics     string    `json:"metrics,omitempty"`
 	RepairRate  string    `json:"repair_rate,omitempty"`
@@ -30,9 +30,9 @@ type fileForm struct {
 	NodeTimeout string    `json:"node_timeout,omitempty"`
 }
 
-// codeForm is lrc.Layout with tags. It is always written whole, since it states
+// CodeForm is lrc.Layout with tags. It is always written whole, since it states
 // what the volume keeps secret.
-type codeForm struct {
+type CodeForm struct {
 	Local          lrc.Local   `json:"local"`
 	Nodes          int         `json:"-"`
 	GroupData      int         `json:"group_data"`
@@ -133,7 +133,7 @@ func (c *Config) render() ([]byte, error) {
 }
 
 func (c *Config) form() fileForm {
-	form := fileForm{Nodes: []string{}, Code: (*codeForm)(c.Code), Entropy: c.relative(c.Entropy), Metrics: c.Metrics}
+	form := fileForm{Nodes: []string{}, Code: (*CodeForm)(c.Code), Entropy: c.relative(c.Entropy), Metrics: c.Metrics}
 	for _, location := range c.Nodes {
 		form.Nodes = append(form.Nodes, c.relative(location))
 	}
