@@ -16,6 +16,19 @@ import (
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
+// addTreeAndCheckLarge adds a tree beside the file "large", which must hold the
+// bytes of seed 1, and returns all that the mount then has.
+func addTreeAndCheckLarge(t *testing.T, v *harness.Volume, files int, size int64) harness.Tree {
+	t.Helper()
+	harness.Fill(t, v.At("tree"), 1, files)
+	want := harness.Scan(t, v.Mnt)
+	digest, err := harness.Digest(io.LimitReader(harness.Random(1), size))
+	if harness.Check(t, err); !strings.HasSuffix(want["large"], fmt.Sprintf("size %d digest %x", size, digest)) {
+		t.Fatalf("the file differs from what was written: %s", want["large"])
+	}
+	return want
+}
+
 func TestTreeAndGibibyteComeBack(t *testing.T) {
 	t.Parallel()
 	const size = 1 << 30
@@ -24,12 +37,7 @@ func TestTreeAndGibibyteComeBack(t *testing.T) {
 	if ratio := float64(harness.Size(v.Nodes...)) / size; ratio > 2.6 {
 		t.Errorf("the nodes hold %.3f times the file's size", ratio)
 	}
-	harness.Fill(t, v.At("tree"), 1, 400)
-	want := harness.Scan(t, v.Mnt)
-	digest, err := harness.Digest(io.LimitReader(harness.Random(1), size))
-	if harness.Check(t, err); !strings.HasSuffix(want["large"], fmt.Sprintf("size %d digest %x", size, digest)) {
-		t.Fatalf("the file differs from what was written: %s", want["large"])
-	}
+	want := addTreeAndCheckLarge(t, v, 400, size)
 
 	v.Remount()
 	want.Verify(t, v.Mnt)

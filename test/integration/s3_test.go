@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"flag"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"os"
@@ -88,12 +87,7 @@ func TestS3TreeAndLargeFileComeBackInAStorm(t *testing.T) {
 	if ratio := float64(stored) / float64(size); ratio > 2.6 {
 		t.Errorf("the nodes hold %.3f times the file's size", ratio)
 	}
-	harness.Fill(t, v.At("tree"), 1, 40)
-	want := harness.Scan(t, v.Mnt)
-	digest, err := harness.Digest(io.LimitReader(harness.Random(1), size))
-	if harness.Check(t, err); !strings.HasSuffix(want["large"], fmt.Sprintf("size %d digest %x", size, digest)) {
-		t.Fatalf("the file differs from what was written: %s", want["large"])
-	}
+	want := addTreeAndCheckLarge(t, v.Volume, 40, size)
 
 	v.Remount()
 	want.Verify(t, v.Mnt)
