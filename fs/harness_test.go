@@ -197,7 +197,7 @@ const (
 func needRoot(t *testing.T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
-		t.Skip("only root can make devices and act as other users")
+		t.Fatal("only root can make devices and act as other users; make test uses sudo")
 	}
 }
 
