@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
@@ -21,17 +20,8 @@ import (
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
-// The collector runs seldom while the heap is small, and often near the limit.
-const (
-	memoryLimit = 320 << 20
-	gcPercent   = 300
-)
-
 func main() {
-	if os.Getenv("GOMEMLIMIT") == "" && os.Getenv("GOGC") == "" {
-		debug.SetMemoryLimit(memoryLimit)
-		debug.SetGCPercent(gcPercent)
-	}
+	tuneMemory()
 	zerolog.DurationFieldFormat = zerolog.DurationFormatString // a bare number would hide its unit
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once

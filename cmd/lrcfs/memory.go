@@ -1,0 +1,31 @@
+package main
+
+import (
+	"os"
+	"runtime/debug"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// The collector runs seldom while the heap is small, and often near the limit.
+	memoryLimit = 320 << 20
+	gcPercent   = 300
+	// hugeHeap is well under the limit, since a huge page takes room that the
+	// collector does not count.
+	hugeHeap = 192 << 20
+)
+
+// tuneMemory gives way to a user who has set the collector up.
+func tuneMemory() {
+	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
+		return
+	}
+	// Page faults would take a fifth of a mount's time. Go has no switch for huge
+	// pages, but it reuses its lowest free addresses, and advice stays with an
+	// address. The slice is never touched, so it takes no memory.
+	_ = unix.Madvise(make([]byte, hugeHeap), unix.MADV_HUGEPAGE) // only a hint
+	debug.FreeOSMemory()
+	debug.SetMemoryLimit(memoryLimit)
+	debug.SetGCPercent(gcPercent)
+}
