@@ -49,8 +49,11 @@ func (c chunk) encode() []byte {
 	if len(c) == 0 {
 		return nil
 	}
-	b := make([]byte, 0, 12+14*len(c))
-	var last extent
+	return c.appendAfter(make([]byte, 0, 12+14*len(c)), extent{})
+}
+
+// appendAfter appends the encoding of extents that follow last.
+func (c chunk) appendAfter(b []byte, last extent) []byte {
 	for _, e := range c {
 		b = binary.AppendUvarint(b, uint64(e.at-last.end()))
 		b = binary.AppendUvarint(b, uint64(e.size))
@@ -65,11 +68,12 @@ func (c chunk) encode() []byte {
 	return b
 }
 
-func decodeChunk(value []byte) (chunk, error) { return make(chunk, 0, len(value)/12+1).decode(value) }
+func decodeChunk(value []byte) (chunk, error) {
+	return make(chunk, 0, len(value)/12+1).decodeAfter(value, extent{})
+}
 
-// decode appends the extents in value.
-func (c chunk) decode(value []byte) (chunk, error) {
-	var last extent
+// decodeAfter appends the extents in value, which follow last.
+func (c chunk) decodeAfter(value []byte, last extent) (chunk, error) {
 	r := wire.NewReader(value)
 	for r.Len() > 0 {
 		at, size := uint64(last.end())+uint64(r.Uvarint32()), r.Uvarint32()

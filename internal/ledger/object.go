@@ -102,24 +102,33 @@ func checkRange(off, n int64) error {
 
 // splice maps a range of one chunk anew, and returns the change in its pages.
 func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
-	value, err := tx.Get(key)
-	if err != nil {
-		return 0, err
+	// Addresses are brought up to date once for each commit. After that, a write
+	// costs little however many extents its chunk has.
+	value, changed := tx.ledger.dirty.get(key)
+	w := windowOn(value, from, to)
+	var err error
+	if !changed {
+		if w.body, err = tx.Get(key); err != nil {
+			return 0, err
+		}
 	}
 	scratch := &tx.ledger.scratch
-	old, err := scratch[0][:0].decode(value)
+	old, err := scratch[0][:0].decodeAfter(w.body, w.before)
 	if err != nil {
 		return 0, err
 	}
-	scratch[0], old = old, tx.ledger.resolve(old)
+	if scratch[0] = old; !changed {
+		old = tx.ledger.resolve(old)
+	}
 	c := scratch[1][:0].addReplaced(old, from, to, with)
 	scratch[1] = c
-	if len(c) > max(extentLimit, len(old)) {
+	extents := w.outside() + len(c)
+	if extents > extentLimit && len(c) > len(old) {
 		return 0, fmt.Errorf("a part of the file is in too many pieces: %w", syscall.ENOSPC)
 	}
-	tx.Put(key, c.encode())
+	tx.Put(key, w.with(c))
 	tx.dropped += old.bytes() + with.bytes() - c.bytes()
-	if len(c) > maxExtents {
+	if extents > maxExtents {
 		tx.crowded = append(tx.crowded, key)
 	}
 	return c.pages() - old.pages(), nil
