@@ -19,6 +19,7 @@ type snapshot struct {
 	empty   bool
 	refs    atomic.Int32
 	answers answers
+	runs    runs
 }
 
 func (d *database) snapshot() *snapshot {
@@ -58,7 +59,22 @@ func (s *snapshot) get(key string) ([]byte, error) {
 	if found {
 		return value, nil
 	}
-	err := s.read(func() error {
+	r, err := s.runAt(key)
+	switch {
+	case r != nil:
+		value = r.get(key)
+	case err == nil:
+		value, err = s.lookUp(key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.answers.put(key, value)
+	return value, nil
+}
+
+func (s *snapshot) lookUp(key string) (value []byte, err error) {
+	err = s.read(func() error {
 		item, err := s.txn.Get(storedKey(key))
 		if errors.Is(err, badger.ErrKeyNotFound) {
 			return nil
@@ -68,11 +84,26 @@ func (s *snapshot) get(key string) ([]byte, error) {
 		}
 		return err
 	})
-	if err != nil {
+	return value, err
+}
+
+// runAt returns a run that covers a key, or nil if none is worth reading.
+func (s *snapshot) runAt(key string) (*run, error) {
+	if key == "" {
+		return nil, nil
+	}
+	r, worth := s.runs.find(key)
+	if !worth {
+		return r, nil
+	}
+	if err := s.read(func() (err error) {
+		r, err = readRun(s.txn, key)
+		return err
+	}); err != nil {
 		return nil, err
 	}
-	s.answers.put(key, value)
-	return value, nil
+	s.runs.add(r)
+	return r, nil
 }
 
 // read runs a call of Badger's. Once it has failed to make a memtable, every
@@ -86,64 +117,4 @@ func (s *snapshot) read(call func() error) (err error) {
 		}
 	}()
 	return call()
-}
-
-// An iterator steps through the stored keys that have one prefix.
-type iterator struct {
-	from   *snapshot
-	it     *badger.Iterator // nil if there is nothing to step through
-	entry  Entry
-	loaded bool // entry is the current one
-	moved  bool // it is at an entry that has been skipped
-	err    error
-}
-
-// iterate accepts a nil snapshot, as one without keys.
-func (s *snapshot) iterate(prefix, from string) (iterator, error) {
-	i := iterator{from: s}
-	if s == nil || s.empty {
-		return i, nil
-	}
-	err := s.read(func() error {
-		i.it = s.txn.NewIterator(badger.IteratorOptions{Prefix: storedKey(prefix)})
-		i.it.Seek(storedKey(from))
-		return nil
-	})
-	return i, err
-}
-
-// peek returns the current entry, or nil at the end or after an error.
-func (i *iterator) peek() *Entry {
-	if i.it != nil && !i.loaded && i.err == nil {
-		i.err = i.from.read(i.load)
-	}
-	if !i.loaded {
-		return nil
-	}
-	return &i.entry
-}
-
-func (i *iterator) load() (err error) {
-	if i.moved {
-		i.it.Next()
-		i.moved = false
-	}
-	if !i.it.Valid() {
-		i.close()
-		return nil
-	}
-	item := i.it.Item()
-	i.entry.Key = string(item.Key()[len(keyPrefix):])
-	i.entry.Value, err = item.ValueCopy(nil)
-	i.loaded = err == nil
-	return err
-}
-
-func (i *iterator) skip() { i.loaded, i.moved = false, true }
-
-func (i *iterator) close() {
-	if i.it != nil {
-		i.it.Close()
-		i.it = nil
-	}
 }
