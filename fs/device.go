@@ -4,19 +4,19 @@ import (
 	"encoding/binary"
 	"errors"
 	"os"
-	"runtime"
 	"time"
+	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/spin"
 )
 
 const (
 	// A program that makes one call after another is back within spinFor. Waking
 	// a thread for each of its requests would take longer than answering them.
 	spinFor = 60 * time.Microsecond
-	// maxSkips is the most requests to sleep for, once spinning has been in vain.
-	maxSkips = 64
 
 	replyHeaderSize = 16
 )
@@ -26,7 +26,7 @@ type device struct {
 	file *os.File // for notices, which may come after the close
 	fd   int
 
-	skips, penalty int
+	spin spin.Gauge
 }
 
 func openDevice(fd int) (*device, error) {
@@ -41,13 +41,11 @@ func openDevice(fd int) (*device, error) {
 // receive waits for a request. If one is likely soon, it does so awake.
 func (d *device) receive(buf []byte, likely bool) (int, error) {
 	var until time.Time
-	if d.skips > 0 {
-		d.skips--
-	} else if likely && runtime.NumCPU() > 1 {
+	if likely && d.spin.Worth() {
 		until = time.Now().Add(spinFor)
 	}
 	for spun := false; ; spun = !until.IsZero() {
-		n, err := unix.Read(d.fd, buf)
+		n, err := d.read(buf)
 		switch {
 		case n == 0:
 			return 0, unix.ENODEV
@@ -55,13 +53,14 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 			continue
 		case !errors.Is(err, unix.EAGAIN):
 			if spun {
-				d.penalty = 0
+				d.spin.Paid()
 			}
 			return n, err
 		case time.Now().Before(until):
 			continue
 		case spun:
-			d.skips, d.penalty, until = d.penalty, min(2*d.penalty+1, maxSkips), time.Time{}
+			d.spin.Wasted()
+			until = time.Time{}
 		}
 		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(d.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
 			return 0, err
@@ -69,9 +68,22 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 	}
 }
 
-func (d *device) send(reply ...[]byte) error {
+// read, like send, never waits. So neither tells Go's scheduler, which would
+// wake other threads to take over from a call that is about to return.
+func (d *device) read(buf []byte) (int, error) {
+	return result(unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf))))
+}
+
+func result(n, _ uintptr, errno unix.Errno) (int, error) {
+	if errno != 0 {
+		return -1, errno
+	}
+	return int(n), nil
+}
+
+func (d *device) send(reply []byte) error {
 	for {
-		switch _, err := unix.Writev(d.fd, reply); {
+		switch _, err := result(unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))); {
 		case errors.Is(err, unix.EINTR):
 		case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV): // nobody waits for it any more
 			return nil

@@ -25,7 +25,9 @@ const (
 	// largeRequest is the size from which reads and writes are timed apart.
 	largeRequest = 64 << 10
 	// smallReply has room for an extended attribute, and any reply but data and listings.
-	smallReply = 128 << 10
+	smallReply = 127 << 10
+	// replyAt puts the data of a reply, not its header, on a cache line.
+	replyAt = 64 - replyHeaderSize
 )
 
 // The parts of a request that are needed before go-fuse parses it.
@@ -122,16 +124,17 @@ func (d *dispatcher) dispatch(request []byte) (listening bool) {
 
 // answer returns the time that the volume took.
 func (d *dispatcher) answer(request []byte) time.Duration {
-	header, body := make([]byte, replyHeaderSize), buffer.Get(max(wanted(request), smallReply))
-	defer body.Release()
+	buf := buffer.Get(replyAt + replyHeaderSize + max(wanted(request), smallReply))
+	defer buf.Release()
+	reply := buf.B[replyAt:]
 	start := time.Now()
-	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{header, body.B})
+	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{reply})
 	took := time.Since(start)
 	if !status.Ok() {
-		header, n = message(binary.NativeEndian.Uint64(request[uniqueAt:]), status, 0), replyHeaderSize
+		n = copy(reply, message(binary.NativeEndian.Uint64(request[uniqueAt:]), status, 0))
 	}
 	if n > 0 {
-		if err := d.device.send(header, body.B[:n-replyHeaderSize]); err != nil {
+		if err := d.device.send(reply[:n]); err != nil {
 			d.log.Error().Err(err).Uint32("opcode", opcode(request)).Msg("the kernel refused a reply")
 		}
 	}

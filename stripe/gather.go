@@ -20,6 +20,8 @@ const (
 	remoteRate  = 8 << 20
 	// shunFor is how long later reads avoid a node that was overtaken.
 	shunFor = 2 * time.Second
+	// pollFor is enough for a fast disk to fetch the rows of a small read.
+	pollFor = 400 * time.Microsecond
 )
 
 type rowState uint8
@@ -51,9 +53,12 @@ type gathering struct {
 	failed  bool
 }
 
+// A stretch is neighbouring rows of one node.
+type stretch struct{ row, rows int }
+
 type answer struct {
-	row, rows int
-	err       error
+	stretch
+	err error
 }
 
 func (s *Store) gather(r *request) *gathering {
@@ -128,9 +133,9 @@ func (g *gathering) run() *lrc.Plan {
 func (g *gathering) take(a answer) {
 	g.pending--
 	if a.err == nil {
-		g.mark(a.row, a.rows, rowHere)
+		g.mark(a.stretch, rowHere)
 	} else {
-		g.mark(a.row, a.rows, rowFailed)
+		g.mark(a.stretch, rowFailed)
 		g.failed = true
 		g.usable = g.usable.Without(a.row / g.request.geometry.Alpha)
 	}
@@ -141,9 +146,9 @@ func (g *gathering) take(a answer) {
 	}
 }
 
-func (g *gathering) mark(row, rows int, state rowState) {
-	for i := range rows {
-		g.state[row+i] = state
+func (g *gathering) mark(s stretch, state rowState) {
+	for i := range s.rows {
+		g.state[s.row+i] = state
 	}
 }
 
@@ -180,35 +185,73 @@ func (g *gathering) replan() {
 		return
 	}
 	g.plans = append(g.plans, plan)
+	var wanted []stretch
 	for rows := plan.Inputs(); len(rows) > 0; {
 		n := 1
 		if g.state[rows[0]] == rowUnasked {
 			for g.whole() && n < len(rows) && rows[n] == rows[0]+n && rows[n]%r.geometry.Alpha != 0 && g.state[rows[n]] == rowUnasked {
 				n++
 			}
-			g.fetch(rows[0], n)
+			if s := (stretch{rows[0], n}); !g.try(s) {
+				wanted = append(wanted, s)
+			}
 		}
 		rows = rows[n:]
 	}
+	for _, s := range g.poll(wanted) {
+		g.fetch(s)
+	}
 }
 
-// fetch reads neighbouring rows of one node: at once if they are in memory,
-// and otherwise in the background.
-func (g *gathering) fetch(row, rows int) {
+func (g *gathering) locate(s stretch) (link *fleet.Link, p []byte, off int64) {
 	r := g.request
-	link, p := g.links[row/r.geometry.Alpha], g.buf.B[row*g.stride:][:rows*g.stride]
-	off := r.geometry.RunOffset(r.frame, row) + int64(r.firstStripe*r.geometry.Block)
-	if link.TryReadAt(g.name, p, off) {
-		g.mark(row, rows, rowHere)
-		return
+	return g.links[s.row/r.geometry.Alpha], g.buf.B[s.row*g.stride:][:s.rows*g.stride],
+		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
+}
+
+// try reads rows if they are in memory.
+func (g *gathering) try(s stretch) bool {
+	link, p, off := g.locate(s)
+	here := link.TryReadAt(g.name, p, off)
+	if here {
+		g.mark(s, rowHere)
 	}
+	return here
+}
+
+// poll tries again for a moment, and returns what is still wanted. The first
+// try has set the disk going, and a fast one is done before a thread for each
+// row could be woken. Only one small read at a time may spend a core on this.
+func (g *gathering) poll(wanted []stretch) []stretch {
+	if len(wanted) == 0 || g.request.stripes > 2 || !g.store.polling.TryLock() {
+		return wanted
+	}
+	defer g.store.polling.Unlock()
+	if !g.store.spin.Worth() {
+		return wanted
+	}
+	for until := time.Now().Add(pollFor); len(wanted) > 0; {
+		if g.try(wanted[0]) {
+			wanted = wanted[1:]
+		} else if time.Now().After(until) {
+			g.store.spin.Wasted()
+			return wanted
+		}
+	}
+	g.store.spin.Paid()
+	return nil
+}
+
+// fetch reads rows in the background.
+func (g *gathering) fetch(s stretch) {
 	if g.answers == nil {
 		g.answers = make(chan answer, len(g.state))
 	}
-	g.mark(row, rows, rowPending)
+	g.mark(s, rowPending)
 	g.pending++
+	link, p, off := g.locate(s)
 	go func(id format.SegmentID, answers chan<- answer) {
 		_, err := link.ReadAt(id, p, off)
-		answers <- answer{row, rows, err}
-	}(r.frame.Segment, g.answers)
+		answers <- answer{s, err}
+	}(g.request.frame.Segment, g.answers)
 }

@@ -17,14 +17,14 @@ type planKey struct {
 // do not suffice.
 func (s *Store) decoder(code *lrc.Code, nodes lrc.Set, first, count int) *lrc.Plan {
 	return s.plan(planKey{layout: code.Layout(), nodes: nodes, first: first, count: count}, func() (*lrc.Plan, error) {
-		return code.Decoder(code.RowsOf(nodes), span(first, count))
+		return code.Decoder(code.RowsOf(nodes), span(first, count, code.Secure()))
 	})
 }
 
 // rowDecoder returns the plan for all data blocks from any rows.
 func (s *Store) rowDecoder(code *lrc.Code, have lrc.Rows) *lrc.Plan {
 	return s.plan(planKey{layout: code.Layout(), rows: pack(have)}, func() (*lrc.Plan, error) {
-		return code.Decoder(have, span(0, code.Secure()))
+		return code.Decoder(have, span(0, code.Secure(), code.Secure()))
 	})
 }
 
@@ -44,10 +44,10 @@ func (s *Store) plan(key planKey, build func() (*lrc.Plan, error)) *lrc.Plan {
 	return plan
 }
 
-func span(first, count int) []int {
+func span(first, count, modulus int) []int {
 	list := make([]int, count)
 	for i := range list {
-		list[i] = first + i
+		list[i] = (first + i) % modulus
 	}
 	return list
 }

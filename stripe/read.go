@@ -50,7 +50,7 @@ type request struct {
 	out      []byte
 
 	firstStripe, stripes int
-	firstBlock, blocks   int // within each of those stripes
+	firstBlock, blocks   int // within each of those stripes, wrapping round
 }
 
 func (s *Store) locate(f format.Frame, off, n int) (request, error) {
@@ -64,7 +64,7 @@ func (s *Store) locate(f format.Frame, off, n int) (request, error) {
 	}
 	first, last := off/g.BlockPayload(), (off+n-1)/g.BlockPayload()
 	r := request{scheme: scheme, geometry: g, frame: f, off: off, firstStripe: first / g.Secure, blocks: g.Secure}
-	if r.stripes = last/g.Secure - r.firstStripe + 1; r.stripes == 1 {
+	if r.stripes = last/g.Secure - r.firstStripe + 1; last-first+1 < g.Secure {
 		r.firstBlock, r.blocks = first%g.Secure, last-first+1
 	}
 	return r, nil
@@ -101,7 +101,7 @@ func (s *Store) readQuickly(r *request) bool {
 		}
 		plan.Apply(rows, data)
 		for i, block := range data {
-			n := (r.firstStripe+stripe)*r.geometry.Secure + r.firstBlock + i
+			n := (r.firstStripe+stripe)*r.geometry.Secure + (r.firstBlock+i)%r.geometry.Secure
 			if out, skip := r.overlap(n); out != nil {
 				if !tags.Sound(n, block) {
 					return false

@@ -16,6 +16,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/spin"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -49,6 +50,8 @@ type Store struct {
 
 	activity atomic.Uint64
 	latency  atomic.Int64 // of recent reads that had to wait, in nanoseconds
+	polling  sync.Mutex
+	spin     spin.Gauge // guarded by polling
 
 	// A lane is taken from its channel for the length of a write.
 	lanes   map[format.Kind]chan *lane
