@@ -2,11 +2,15 @@ package fleet
 
 import (
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
+
+// joinBelow is the size up to which a copy costs less than a second write.
+const joinBelow = 32 << 10
 
 // An Appender writes one new segment on one node.
 type Appender struct {
@@ -28,6 +32,9 @@ func (a *Appender) Append(sync bool, parts ...[]byte) error {
 	var n int64
 	for _, part := range parts {
 		n += int64(len(part))
+	}
+	if len(parts) > 1 && n <= joinBelow {
+		parts = [][]byte{slices.Concat(parts...)}
 	}
 	p := a.link.place
 	if !a.created {
