@@ -104,7 +104,8 @@ func (l *Ledger) reclaim(n int64) bool {
 	ctx := context.Background()
 	_, _, sweepErr := l.fleet.Sweep(true)
 	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
-	if !fits() && (l.lastPass.unsure || l.lastPass.fresh(l.waste().garbage, keepFull) >= minWaste) {
+	// Before this mount's first pass, the count lacks what earlier ones put up with.
+	if !fits() && (l.lastPass.unsure || l.lastPass.keep == 0 || l.lastPass.fresh(l.waste().garbage, keepFull) >= minWaste) {
 		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
 	}
 	if !fits() {

@@ -174,7 +174,7 @@ func (b *batch) write(rider *pile) (out written, err error) {
 	for i, c := range b.changes {
 		b.changes[i].extents = l.resolve(c.extents)
 	}
-	b.state.garbage = l.garbage
+	b.state.garbage = l.garbage - l.tolerated
 	l.mu.RUnlock()
 	var data []byte
 	if rider != nil {

@@ -115,13 +115,28 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 			return errNoRoom
 		}
 		if tried == 0 {
-			l.lastPass = pass{keep: p.keep, left: found.garbage}
-			return nil
+			return l.conclude(p, found.garbage)
 		}
 		for _, id := range round[:tried] {
 			untried[id] = false
 		}
 	}
+}
+
+// conclude notes the garbage that a pass has put up with. Commits leave that
+// out of their count, or every later mount would make the same pass again.
+func (l *Ledger) conclude(p policy, left int64) error {
+	l.lastPass = pass{keep: p.keep, left: left}
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	l.mu.Lock()
+	fresh := l.lastPass.fresh(l.garbage, keepIdle)
+	l.tolerated = l.garbage - fresh
+	l.mu.Unlock()
+	if p.desperate || l.state.garbage-fresh < minWaste {
+		return nil
+	}
+	return l.commit(nil)
 }
 
 // room returns the bytes that compaction may write, the reserve included. It
@@ -213,7 +228,7 @@ func (l *Ledger) survey(ctx context.Context, p policy) (found findings, err erro
 func (l *Ledger) addGarbage(bytes int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.garbage += bytes
+	l.garbage, l.tolerated = l.garbage+bytes, 0 // until the pass concludes
 }
 
 // dropDead takes a census, and drops the segments that nothing refers to.

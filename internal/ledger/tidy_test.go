@@ -29,9 +29,11 @@ type shelf struct {
 }
 
 // newShelf makes nodes of that many bytes, or without a limit.
-func newShelf(t *testing.T, capacity int64) *shelf {
+func newShelf(t *testing.T, capacity int64) *shelf { return newShelfWithIndex(t, capacity, "") }
+
+func newShelfWithIndex(t *testing.T, capacity int64, dir string) *shelf {
 	t.Parallel()
-	s := &shelf{Rig: ledgertest.On(t, ledgertest.Nodes(0, 10), ledger.Options{Manual: true}), t: t, noise: make([]byte, 2<<20)}
+	s := &shelf{Rig: ledgertest.On(t, ledgertest.Nodes(0, 10), ledger.Options{Manual: true, IndexDir: dir}), t: t, noise: make([]byte, 2<<20)}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(s.noise) // it cannot fail
 	s.limit(capacity)
 	s.Create(ledgertest.Default)
@@ -128,6 +130,33 @@ func TestIdlePassTakesWhatABusyOneLeft(t *testing.T) {
 	live := s.scatter()
 	s.must(s.Ledger.CompactAsIfBusy(t.Context()))
 	s.settle(live)
+}
+
+// sprinkle writes 4 MiB, of which too little dies to be worth an idle pass.
+func (s *shelf) sprinkle() {
+	s.must(s.write(0, 0, s.noise), s.write(0, len(s.noise), s.noise), s.Ledger.Sync())
+	for off := 0; off < 4<<20; off += 64 << 10 {
+		s.must(s.punch(0, off, 10<<10))
+	}
+	s.must(s.Ledger.Sync(), s.Ledger.Tidy(s.t.Context(), true))
+}
+
+func TestNextMountDoesNotRepeatAPass(t *testing.T) {
+	s := newShelfWithIndex(t, 0, t.TempDir())
+	s.sprinkle()
+	s.Reopen()
+	before := s.Store.Activity()
+	if s.must(s.Ledger.Tidy(t.Context(), true)); s.Store.Activity() != before {
+		t.Error("the mount made a pass, though nothing had changed")
+	}
+}
+
+func TestFullVolumeTakesWhatAnEarlierMountPutUpWith(t *testing.T) {
+	s := newShelfWithIndex(t, 4<<20, t.TempDir())
+	s.sprinkle()
+	s.Reopen()
+	s.must(s.write(1, 0, make([]byte, s.Ledger.Space().Free+100<<10)))
+	s.verify()
 }
 
 func TestFailedPassIsMadeAgain(t *testing.T) {
