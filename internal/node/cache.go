@@ -2,13 +2,24 @@ package node
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/sys/unix"
 )
 
-// maxCached bounds the read descriptors that one node keeps open.
-const maxCached = 128
+// A node keeps from minCached to maxCached files open for reading. Each is
+// looked at again whenever the directory changes, which bounds their number.
+const minCached, maxCached = 16, 1024
+
+// cached counts them over all nodes.
+var cached atomic.Int64
+
+// scarce reports whether they have taken half of what the process may open.
+func scarce() bool {
+	var limit unix.Rlimit
+	return unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil || uint64(cached.Load()) >= limit.Cur/2
+}
 
 // A readCache keeps recently read files open. Its lock is never held across a
 // system call: even a close can take long, if it frees a deleted file.
@@ -37,16 +48,21 @@ func (c *readCache) get(name string) (f *descriptor, ticket uint64) {
 // add keeps f, unless its name may have changed hands since the ticket.
 func (c *readCache) add(name string, f *descriptor, ticket uint64) {
 	var evicted *descriptor
+	room := maxCached
+	if scarce() {
+		room = minCached
+	}
 	c.mu.Lock()
 	if !c.closed && ticket == c.drops && !c.files.Contains(name) && f.retain() {
-		if c.files.Len() == maxCached {
+		if c.files.Len() >= room {
 			_, evicted, _ = c.files.RemoveOldest()
 		}
+		cached.Add(1)
 		c.files.Add(name, f)
 	}
 	c.mu.Unlock()
 	if evicted != nil {
-		evicted.release()
+		forget(evicted)
 	}
 }
 
@@ -57,7 +73,7 @@ func (c *readCache) drop(name string) {
 	c.drops++
 	c.mu.Unlock()
 	if ok {
-		f.release()
+		forget(f)
 	}
 }
 
@@ -82,6 +98,11 @@ func (c *readCache) close() {
 	c.closed = true
 	c.mu.Unlock()
 	for _, f := range files {
-		f.release()
+		forget(f)
 	}
+}
+
+func forget(f *descriptor) {
+	cached.Add(-1)
+	f.release()
 }

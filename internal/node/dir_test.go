@@ -220,14 +220,23 @@ func TestChangesBehindOurBackAreNoticed(t *testing.T) {
 }
 
 func TestCacheIsBounded(t *testing.T) {
-	d := madeDir(t)
-	for i := range 300 {
-		must(t, os.WriteFile(in(d, fmt.Sprint(i)), []byte("x"), 0o600))
-		_, err := firstByte(d, fmt.Sprint(i))
-		must(t, err)
-	}
-	if n := openUnder(t, d.Location()); n != 128+1 {
-		t.Errorf("%d descriptors are open, want 128 and the directory", n)
+	var usual syscall.Rlimit
+	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
+	defer func() { must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)) }()
+	for limit, kept := range map[uint64][2]int{200: {100, 16}, 4096: {1024, 1024}} {
+		must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: limit, Max: usual.Max}))
+		nodes := []*node.Dir{madeDir(t), madeDir(t)}
+		for k, d := range nodes {
+			for i := range kept[k] + 20 {
+				must(t, os.WriteFile(in(d, fmt.Sprint(i)), []byte("x"), 0o600))
+				_, err := firstByte(d, fmt.Sprint(i))
+				must(t, err)
+			}
+			if n := openUnder(t, d.Location()); n != kept[k]+1 {
+				t.Errorf("under a limit of %d, node %d has %d descriptors open, want %d and the directory", limit, k, n, kept[k])
+			}
+		}
+		must(t, errors.Join(nodes[0].Close(), nodes[1].Close()))
 	}
 }
 
