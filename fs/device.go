@@ -26,7 +26,8 @@ type device struct {
 	file *os.File // for notices, which may come after the close
 	fd   int
 
-	spin spin.Gauge
+	offers uint32 // the capabilities in the kernel's greeting
+	spin   spin.Gauge
 }
 
 func openDevice(fd int) (*device, error) {
@@ -45,17 +46,21 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 		until = time.Now().Add(spinFor)
 	}
 	for spun := false; ; spun = !until.IsZero() {
-		n, err := d.read(buf)
+		// A call that never waits is kept from Go's scheduler, which would wake
+		// other threads to take over from it.
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case n == 0:
 			return 0, unix.ENODEV
-		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOENT): // withdrawn by its caller
-			continue
-		case !errors.Is(err, unix.EAGAIN):
+		case errno == 0:
 			if spun {
 				d.spin.Paid()
 			}
-			return n, err
+			return int(n), nil
+		case errno == unix.EINTR, errno == unix.ENOENT: // withdrawn by its caller
+			continue
+		case errno != unix.EAGAIN:
+			return 0, errno
 		case time.Now().Before(until):
 			continue
 		case spun:
@@ -68,27 +73,14 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 	}
 }
 
-// read, like send, never waits. So neither tells Go's scheduler, which would
-// wake other threads to take over from a call that is about to return.
-func (d *device) read(buf []byte) (int, error) {
-	return result(unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf))))
-}
-
-func result(n, _ uintptr, errno unix.Errno) (int, error) {
-	if errno != 0 {
-		return -1, errno
-	}
-	return int(n), nil
-}
-
 func (d *device) send(reply []byte) error {
 	for {
-		switch _, err := result(unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))); {
-		case errors.Is(err, unix.EINTR):
-		case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV): // nobody waits for it any more
+		switch _, _, errno := unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply))); errno {
+		case unix.EINTR:
+		case 0, unix.ENOENT, unix.ENODEV: // sent, or nobody waits for it any more
 			return nil
 		default:
-			return err
+			return errno
 		}
 	}
 }

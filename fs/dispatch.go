@@ -34,7 +34,7 @@ const (
 const (
 	opRead, opReadDir, opReadDirPlus = 15, 28, 44
 
-	opcodeAt, uniqueAt, readSizeAt = 4, 8, 56
+	opcodeAt, uniqueAt, offersAt, readSizeAt = 4, 8, 52, 56
 )
 
 // A dispatcher takes the place of go-fuse's loop, in which several threads sleep
@@ -63,6 +63,7 @@ func (d *dispatcher) greet() error {
 	d.inbox = inboxes.Get().(*[]byte)
 	n, err := d.device.receive(*d.inbox, false)
 	if err == nil {
+		d.device.offers = binary.NativeEndian.Uint32((*d.inbox)[offersAt:])
 		d.answer((*d.inbox)[:n])
 	}
 	return err

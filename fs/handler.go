@@ -29,7 +29,9 @@ func newHandler(v *volume.Volume, kernel *device) *handler {
 		for _, ino := range gone {
 			h.uncache(ino)
 		}
+		// In this order, since dropping a name waits for a listing under way.
 		kernel.dropName(uint64(volume.Snapshots), name)
+		h.uncache(volume.Snapshots)
 	})
 	return h
 }

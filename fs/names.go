@@ -117,7 +117,12 @@ func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	return status(err)
 }
 
+// OpenDir tells the kernel not to ask again, if it can be told. It then keeps
+// every listing.
 func (h *handler) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if h.kernel.offers&fuse.CAP_NO_OPENDIR_SUPPORT != 0 {
+		return fuse.ENOSYS
+	}
 	if lifetime(inode(&in.InHeader)) > 0 {
 		out.OpenFlags = fuse.FOPEN_CACHE_DIR | fuse.FOPEN_KEEP_CACHE
 	}

@@ -69,6 +69,15 @@ func TestDeletedSnapshotIsNotServedFromCaches(t *testing.T) {
 	m.wantContent(".snapshots/s/f", []byte("other"))
 }
 
+func TestListOfSnapshotsFollowsNamesNeverLookedUp(t *testing.T) {
+	m := newMount(t)
+	for _, step := range [][2]string{{"snapshot a", "a"}, {"snapshot b", "a b"}, {"delete-snapshot a", "b"}, {"delete-snapshot b", ""}} {
+		m.names(".snapshots")
+		m.do(step[0])
+		equal(t, "list after "+step[0], strings.Join(m.names(".snapshots"), " "), step[1])
+	}
+}
+
 func TestRestoreFromSnapshot(t *testing.T) {
 	m := newMount(t)
 	want := randomBytes(100_000)
