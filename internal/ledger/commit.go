@@ -101,7 +101,7 @@ func (l *Ledger) thaw(cause error) {
 
 // collect takes in the frozen layer, and saves for the snapshots what it replaces.
 func (b *batch) collect() (err error) {
-	b.changes = make([]change, 0, b.ledger.frozen.tree.Len()+2)
+	b.changes = make([]change, 0, len(b.ledger.frozen.values)+2)
 	_ = b.ledger.frozen.scan("", "", func(key string, value []byte) bool {
 		var c change
 		if c, err = b.change(key, value); err != nil || bytes.Equal(c.old, value) {

@@ -11,39 +11,43 @@ import (
 
 // A layer holds changes that the index does not have yet. A nil value deletes.
 type layer struct {
-	tree  *btree.BTreeG[index.Entry]
-	bytes int64
+	values map[string][]byte
+	keys   *btree.BTreeG[string] // for scans, which are few beside look-ups
+	bytes  int64
 }
 
 func newLayer() *layer {
-	return &layer{tree: btree.NewG(16, func(a, b index.Entry) bool { return a.Key < b.Key })}
+	return &layer{values: map[string][]byte{}, keys: btree.NewOrderedG[string](16)}
 }
 
 // memory is about what the layer takes, until it has been committed.
-func (y *layer) memory() int64 { return y.bytes + 100*int64(y.tree.Len()) }
+func (y *layer) memory() int64 { return y.bytes + 100*int64(len(y.values)) }
 
 func (y *layer) get(key string) ([]byte, bool) {
-	e, ok := y.tree.Get(index.Entry{Key: key})
-	return e.Value, ok
+	value, ok := y.values[key]
+	return value, ok
 }
 
 func (y *layer) set(key string, value []byte) (old []byte, had bool) {
-	e, had := y.tree.ReplaceOrInsert(index.Entry{Key: key, Value: value})
-	if y.bytes += int64(len(value) - len(e.Value)); !had {
+	old, had = y.values[key]
+	y.values[key] = value
+	if y.bytes += int64(len(value) - len(old)); !had {
+		y.keys.ReplaceOrInsert(key)
 		y.bytes += int64(len(key))
 	}
-	return e.Value, had
+	return old, had
 }
 
 func (y *layer) unset(key string) {
-	if e, had := y.tree.Delete(index.Entry{Key: key}); had {
-		y.bytes -= int64(len(key) + len(e.Value))
+	if _, had := y.keys.Delete(key); had {
+		y.bytes -= int64(len(key) + len(y.values[key]))
+		delete(y.values, key)
 	}
 }
 
 func (y *layer) scan(prefix, from string, fn func(key string, value []byte) bool) error {
-	y.tree.AscendGreaterOrEqual(index.Entry{Key: max(prefix, from)}, func(e index.Entry) bool {
-		return strings.HasPrefix(e.Key, prefix) && fn(e.Key, e.Value)
+	y.keys.AscendGreaterOrEqual(max(prefix, from), func(key string) bool {
+		return strings.HasPrefix(key, prefix) && fn(key, y.values[key])
 	})
 	return nil
 }
