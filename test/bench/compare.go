@@ -81,6 +81,7 @@ func (b bench) compareOnDisk() {
 			case bare:
 				size, logs = 2.5*gib, nodes // what lrcfs asks of it
 			}
+			r.add(syncedWrite, s, syncedAppends(s, logs))
 			r.add(seqWrite, s, writeInOrder(s, size))
 			r.add(seqRead, s, readInOrder(s, size))
 			if h, ok := system.(healer); ok {
@@ -92,7 +93,6 @@ func (b bench) compareOnDisk() {
 			r.add(randomWrite, s, atRandom(s, size, "write"))
 			check(os.Remove(filepath.Join(s.mnt(), "big")))
 			s.chill()
-			r.add(syncedWrite, s, syncedAppends(s, logs))
 			r.add(unpackTree, s, unpack(s, archive))
 			if g, ok := system.(gluster); ok {
 				g.destroy()

@@ -29,6 +29,7 @@ func (b bench) scale() {
 		createFiles(s, filled, size.files-sample)
 		filled = size.files
 		r.put("create a file", size.column, perFile(func() { createFiles(s, filled-sample, filled) }))
+		awaitRest(ours.server.Process.Pid)
 		r.put("stat a random file", size.column, randomFiles(s, filled, func(path string) { must(os.Stat(path)) }))
 		r.put("read a random file", size.column, randomFiles(s, filled, func(path string) { must(os.ReadFile(path)) }))
 	}
@@ -99,6 +100,16 @@ func randomFiles(s subject, files int, visit func(path string)) (microseconds fl
 		for _, i := range chosen {
 			visit(fileName(s, i))
 		}
+	})
+}
+
+// awaitRest lets the checkpoint that follows a burst of changes run to its end.
+func awaitRest(pid int) {
+	const watch = 4 * time.Second // longer than lrcfs waits before it starts one
+	await("lrcfs to come to rest", func() bool {
+		before := cpuSeconds(pid)
+		time.Sleep(watch)
+		return cpuSeconds(pid)-before < watch.Seconds()/20
 	})
 }
 
