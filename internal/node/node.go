@@ -65,7 +65,8 @@ type Node interface {
 	// ReadAt is like io.ReaderAt. An absent file gives fs.ErrNotExist.
 	ReadAt(name string, p []byte, off int64) (int, error)
 	// TryReadAt fills p if that needs no waiting, and does not allocate. When it
-	// returns false, the contents of p are undefined.
+	// returns false, the contents of p are undefined, and it may have started to
+	// fetch them, so that a later try succeeds.
 	TryReadAt(name string, p []byte, off int64) bool
 	// Get returns the whole file as it is now, or ErrTooLarge if it has more than
 	// limit bytes.

@@ -1,0 +1,123 @@
+package stripe_test
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"runtime"
+	"sync/atomic"
+	"testing"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/stripe"
+)
+
+// A specimen is one frame on nodes that count its reads.
+type specimen struct {
+	t        *testing.T
+	store    *stripe.Store
+	geometry format.Geometry
+	frame    format.Frame
+	data     []byte
+
+	misses       atomic.Int64 // tries that are still to fail
+	bytes, waits atomic.Int64
+}
+
+type countedNode struct {
+	node.Node
+	*specimen
+}
+
+func (n countedNode) TryReadAt(name string, p []byte, off int64) bool {
+	if n.misses.Add(-1) >= 0 {
+		clear(p)
+		return false
+	}
+	n.bytes.Add(int64(len(p)))
+	return n.Node.TryReadAt(name, p, off)
+}
+
+func (n countedNode) ReadAt(name string, p []byte, off int64) (int, error) {
+	n.waits.Add(1)
+	return n.Node.ReadAt(name, p, off)
+}
+
+func newSpecimen(t *testing.T) *specimen {
+	s := &specimen{t: t}
+	var nodes []node.Node
+	for _, n := range ledgertest.Nodes(0, ledgertest.Default.Nodes) {
+		nodes = append(nodes, countedNode{n, s})
+	}
+	f := fleet.New(nodes, fleet.Options{})
+	t.Cleanup(func() { _ = f.Close() }) // nodes in memory cannot fail to close
+	var err error
+	if s.store, err = stripe.Create(f, ledgertest.Default, stripe.Options{}); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.store.Close)
+	s.geometry = f.Newest().Geometry(format.KindData)
+	s.data = make([]byte, 4*s.geometry.StripePayload())
+	_, _ = rand.NewChaCha8([32]byte{}).Read(s.data) // it cannot fail
+	frames, err := s.store.Write(format.KindData, [][]byte{s.data})
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.frame = frames[0]
+	return s
+}
+
+// read checks a range, and returns the blocks that were in memory and the reads that waited.
+func (s *specimen) read(off, n int) (blocks, waits int) {
+	s.t.Helper()
+	s.bytes.Store(0)
+	s.waits.Store(0)
+	got := make([]byte, n)
+	if err := s.store.ReadAt(s.frame, got, off); err != nil || !bytes.Equal(got, s.data[off:][:n]) {
+		s.t.Fatalf("%d bytes at %d differ, or failed: %v", n, off, err)
+	}
+	return int(s.bytes.Load()) / s.geometry.Block, int(s.waits.Load())
+}
+
+func TestEveryRangeOfBlocksReadsBack(t *testing.T) {
+	s := newSpecimen(t)
+	size, perStripe := s.geometry.BlockPayload(), s.geometry.Secure
+	for first := range perStripe {
+		for count := 2; count <= perStripe+2; count++ {
+			s.read((first+1)*size-1, (count-2)*size+2)
+		}
+	}
+}
+
+func TestSmallReadFetchesFewRows(t *testing.T) {
+	const randomRows = 4
+	s := newSpecimen(t)
+	for _, c := range []struct{ off, blocks int }{
+		{0, randomRows + 1},
+		{s.geometry.BlockPayload() - 1, randomRows + 2},
+		{s.geometry.StripePayload() - 1, 2 * (randomRows + 2)},
+	} {
+		if blocks, _ := s.read(c.off, 2); blocks != c.blocks {
+			t.Errorf("two bytes at %d took %d blocks, want %d", c.off, blocks, c.blocks)
+		}
+	}
+}
+
+func TestSmallReadPollsAFastDiskAndWaitsForASlowOne(t *testing.T) {
+	const rows = 5
+	s := newSpecimen(t)
+	s.misses.Store(rows)
+	want := 0
+	if runtime.NumCPU() == 1 { // a lone core is never spent on polling
+		want = rows
+	}
+	if _, waits := s.read(0, 100); waits != want {
+		t.Errorf("%d reads waited for rows that came at the second try, want %d", waits, want)
+	}
+	s.misses.Store(1 << 62)
+	if _, waits := s.read(0, 100); waits < rows {
+		t.Errorf("%d reads waited for rows that never came by trying, want %d", waits, rows)
+	}
+}
