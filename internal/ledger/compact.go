@@ -115,7 +115,7 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 			return errNoRoom
 		}
 		if tried == 0 {
-			return l.conclude(p, found.garbage)
+			return l.conclude(p, found)
 		}
 		for _, id := range round[:tried] {
 			untried[id] = false
@@ -123,17 +123,18 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 	}
 }
 
-// conclude notes the garbage that a pass has put up with. Commits leave that
-// out of their count, or every later mount would make the same pass again.
-func (l *Ledger) conclude(p policy, left int64) error {
-	l.lastPass = pass{keep: p.keep, left: left}
+// conclude notes the garbage that a pass has put up with. Commits leave the thin
+// part out of their count, or every later mount would make the same pass again.
+// The rest, which could not be moved, is worth another try.
+func (l *Ledger) conclude(p policy, found findings) error {
+	l.lastPass = pass{keep: p.keep, left: found.garbage}
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	l.mu.Lock()
-	fresh := l.lastPass.fresh(l.garbage, keepIdle)
-	l.tolerated = l.garbage - fresh
+	l.tolerated = min(found.thin, l.garbage)
+	counted := l.garbage - l.tolerated
 	l.mu.Unlock()
-	if p.desperate || l.state.garbage-fresh < minWaste {
+	if p.desperate || l.state.garbage-counted < minWaste {
 		return nil
 	}
 	return l.commit(nil)
@@ -191,6 +192,7 @@ type findings struct {
 	dead    []victim // closed, and nothing refers to them
 	sparse  []victim
 	garbage int64 // in all but the dead
+	thin    int64 // the part of it in segments that an idle pass leaves alone
 }
 
 // survey takes a census, and puts the count of garbage right.
@@ -218,6 +220,9 @@ func (l *Ledger) survey(ctx context.Context, p policy) (found findings, err erro
 		}
 		if found.garbage += v.garbage(); v.must || float64(v.live) < p.keep*float64(v.size) {
 			found.sparse = append(found.sparse, v)
+		}
+		if !v.must && float64(v.live) >= keepIdle*float64(v.size) {
+			found.thin += v.garbage()
 		}
 	}
 	l.addGarbage(garbage - c.garbage)

@@ -72,7 +72,7 @@ type Ledger struct {
 	scratch   [2]chunk   // spares each write two allocations
 	snapshots []Snapshot // oldest first, those being deleted included
 	garbage   int64      // at most this many bytes have died since the last census
-	tolerated int64      // the part of them that an idle pass has put up with
+	tolerated int64      // the part of them that a pass has found too thin to gather
 	metadata  int64      // bytes of keys and values
 	broken    error
 	onChange  func(name string)

@@ -159,6 +159,41 @@ func TestFullVolumeTakesWhatAnEarlierMountPutUpWith(t *testing.T) {
 	s.verify()
 }
 
+func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
+	for cause, hinder := range map[string]func(*shelf){
+		"no room": func(s *shelf) {
+			s.limit(s.Fleet.Report().Nodes[0].Stored + 100<<10)
+			s.Fleet.Refresh()
+			if err := s.write(1, 0, s.noise[:400<<10]); !errors.Is(err, syscall.ENOSPC) {
+				s.t.Fatalf("the write gave %v", err)
+			}
+			s.limit(0)
+			s.Fleet.Refresh()
+		},
+		"failed reads": func(s *shelf) {
+			for _, n := range s.Nodes {
+				n.SetHook(func(op nodetest.Op) error {
+					if op.Kind == nodetest.OpRead && strings.HasSuffix(op.Name, ".data") {
+						return syscall.EIO
+					}
+					return nil
+				})
+				defer n.SetHook(nil)
+			}
+			s.must(s.Ledger.Tidy(s.t.Context(), true))
+		},
+	} {
+		t.Run(cause, func(t *testing.T) {
+			s := newShelfWithIndex(t, 0, t.TempDir())
+			live := s.scatter()
+			hinder(s)
+			s.must(s.write(1, 0, s.noise[:10]), s.Ledger.Sync())
+			s.Reopen()
+			s.settle(live)
+		})
+	}
+}
+
 func TestFailedPassIsMadeAgain(t *testing.T) {
 	s := newShelf(t, 0)
 	live := s.scatter()
