@@ -25,7 +25,7 @@ const (
 	// largeRequest is the size from which reads and writes are timed apart.
 	largeRequest = 64 << 10
 	// smallReply has room for an extended attribute, and any reply but data and listings.
-	smallReply = 127 << 10
+	smallReply = 128 << 10
 	// replyAt puts the data of a reply, not its header, on a cache line.
 	replyAt = 64 - replyHeaderSize
 )
