@@ -100,6 +100,13 @@ func dropCaches() {
 	for _, name := range []string{*program, "fio", "tar", "ls", "rm"} {
 		must(os.ReadFile(must(exec.LookPath(name))))
 	}
+	warmMemory()
+}
+
+// warmMemory touches free memory. A virtual machine's host may have taken it
+// back, and then whichever system used it next would run several times slower.
+func warmMemory() {
+	check(unix.Munmap(must(unix.Mmap(-1, 0, 3*gib, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))))
 }
 
 // deviceReads returns the bytes ever read from the block device under dir.

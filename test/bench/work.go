@@ -38,7 +38,10 @@ func fio(s subject, size int64, args ...string) float64 {
 	return 1000 * (job.Read.Bytes + job.Write.Bytes) / (job.Read.Milliseconds + job.Write.Milliseconds)
 }
 
-func writeInOrder(s subject, size int64) float64 { return fio(s, size, "--rw=write", "--bs=1M") / mib }
+func writeInOrder(s subject, size int64) float64 {
+	warmMemory()
+	return fio(s, size, "--rw=write", "--bs=1M") / mib
+}
 
 func readInOrder(s subject, size int64) float64 {
 	s.chill()
