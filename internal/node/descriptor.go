@@ -74,14 +74,20 @@ func (d *descriptor) unlink(name string) error {
 	return restart(func() error { return unix.Unlinkat(d.fd, name, 0) })
 }
 
-func (d *descriptor) sync() error {
-	return restart(func() error { return unix.Fsync(d.fd) })
+func (d *descriptor) sync() error     { return d.flush(unix.SYS_FSYNC) }
+func (d *descriptor) syncData() error { return d.flush(unix.SYS_FDATASYNC) }
+
+func (d *descriptor) flush(trap uintptr) error {
+	return restart(func() error {
+		_, err := blockingCall(trap, d.fd, nil, 0)
+		return err
+	})
 }
 
 func (d *descriptor) readAt(p []byte, off int64) (int, error) {
 	done := 0
 	for done < len(p) {
-		n, err := unix.Pread(d.fd, p[done:], off+int64(done))
+		n, err := blockingCall(unix.SYS_PREAD64, d.fd, p[done:], off+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

@@ -131,7 +131,7 @@ func (w *dirWriter) Sync() error {
 
 func (w *dirWriter) sync() error {
 	size := w.size.Load()
-	if err := restart(func() error { return unix.Fdatasync(w.file.fd) }); err != nil {
+	if err := w.file.syncData(); err != nil {
 		return err
 	}
 	if !w.named {
