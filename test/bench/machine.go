@@ -103,10 +103,11 @@ func dropCaches() {
 	warmMemory()
 }
 
-// warmMemory touches free memory. A virtual machine's host may have taken it
-// back, and then whichever system used it next would run several times slower.
+// warmMemory touches as much free memory as a GiB written to lrcfs takes. A
+// virtual machine's host may have taken it back, and then whichever system used
+// it next would run several times slower.
 func warmMemory() {
-	check(unix.Munmap(must(unix.Mmap(-1, 0, 3*gib, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))))
+	check(unix.Munmap(must(unix.Mmap(-1, 0, 4*gib, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))))
 }
 
 // deviceReads returns the bytes ever read from the block device under dir.
