@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -79,10 +81,17 @@ func (g gluster) lose(h home) {
 	g.volume("reset-brick", g.brick(h, 1), g.brick(h, 1), "commit", "force")
 }
 
-// begin leaves out the seconds that the daemon takes to get going.
+// begin leaves out the seconds that the daemon takes to get going. At times it
+// overlooks that the brick is empty, and must be told to search.
 func (g gluster) begin(h home) {
 	g.volume("set", "cluster.disperse-self-heal-daemon", "enable")
-	await("GlusterFS to start healing", func() bool { return healed(h) > 0.05 })
+	enabled, search := time.Now(), sync.OnceFunc(func() { g.volume("heal", "full") })
+	await("GlusterFS to start healing", func() bool {
+		if time.Since(enabled) > 15*time.Second {
+			search()
+		}
+		return healed(h) > 0.05
+	})
 }
 
 func (gluster) finish(h home) { await("GlusterFS to heal", func() bool { return healed(h) > 0.98 }) }

@@ -100,14 +100,17 @@ func dropCaches() {
 	for _, name := range []string{*program, "fio", "tar", "ls", "rm"} {
 		must(os.ReadFile(must(exec.LookPath(name))))
 	}
-	warmMemory()
 }
 
 // warmMemory touches as much free memory as a GiB written to lrcfs takes. A
 // virtual machine's host may have taken it back, and then whichever system used
 // it next would run several times slower.
 func warmMemory() {
-	check(unix.Munmap(must(unix.Mmap(-1, 0, 4*gib, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))))
+	memory := must(unix.Mmap(-1, 0, 4*gib, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE))
+	// Linux tells the host of all free pages two seconds after some are freed.
+	// The report that earlier work has made due must not include these.
+	time.Sleep(3 * time.Second)
+	check(unix.Munmap(memory))
 }
 
 // deviceReads returns the bytes ever read from the block device under dir.

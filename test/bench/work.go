@@ -45,6 +45,7 @@ func writeInOrder(s subject, size int64) float64 {
 
 func readInOrder(s subject, size int64) float64 {
 	s.chill()
+	warmMemory()
 	return fio(s, size, "--rw=read", "--bs=1M") / mib
 }
 
@@ -122,6 +123,7 @@ func rebuildNode(s subject, h healer) (rate, cost float64) {
 	defer s.mount(s.home)
 	h.lose(s.home)
 	dropCaches()
+	warmMemory()
 	before := deviceReads(s.path())
 	h.begin(s.home)
 	early := occupied(s.node(1))
