@@ -22,6 +22,9 @@ const (
 	shunFor = 2 * time.Second
 	// pollFor is enough for a fast disk to fetch the rows of a small read.
 	pollFor = 400 * time.Microsecond
+	// maxPolls is more tries than fit in pollFor. It ends a poll under a
+	// simulated clock, which stands still while anything runs.
+	maxPolls = 2000
 )
 
 type rowState uint8
@@ -230,10 +233,10 @@ func (g *gathering) poll(wanted []stretch) []stretch {
 	if !g.store.spin.Worth() {
 		return wanted
 	}
-	for until := time.Now().Add(pollFor); len(wanted) > 0; {
+	for until, tries := time.Now().Add(pollFor), 0; len(wanted) > 0; tries++ {
 		if g.try(wanted[0]) {
 			wanted = wanted[1:]
-		} else if time.Now().After(until) {
+		} else if tries >= maxPolls || time.Now().After(until) {
 			g.store.spin.Wasted()
 			return wanted
 		}

@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -120,4 +121,14 @@ func TestSmallReadPollsAFastDiskAndWaitsForASlowOne(t *testing.T) {
 	if _, waits := s.read(0, 100); waits < rows {
 		t.Errorf("%d reads waited for rows that never came by trying, want %d", waits, rows)
 	}
+}
+
+func TestPollingEndsThoughTheClockStandsStill(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSpecimen(t)
+		s.misses.Store(1_000_000)
+		if blocks, _ := s.read(0, 100); blocks != 0 {
+			t.Error("a read was still polling after a million tries")
+		}
+	})
 }
