@@ -3,6 +3,7 @@ package repair_test
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -69,6 +70,27 @@ func TestScrubFindsEveryKindOfDamage(t *testing.T) {
 			})
 		})
 	}
+}
+
+// A share that is read short must not be made good by whatever fills its buffer.
+func TestScrubFindsAShareThatLostOnlyAZero(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		name, id := "", -1
+		for id < 0 { // one share in 256 ends so
+			name = v.write(1).String()
+			id = slices.IndexFunc(v.nodes, func(n *nodetest.Mem) bool { return bytes.HasSuffix(n.Files()[name], []byte{0}) })
+		}
+		whole := v.shares()
+		v.nodes[id].SetFile(name, bytes.TrimSuffix(whole[id][name], []byte{0}))
+		found := v.scrub()
+		expectList(t, "suspects", found.Suspects, format.NodeID(id))
+		if found.DamagedBlocks != 1 || found.RepairedBlocks != 1 {
+			t.Errorf("%+v, want one block", found)
+		}
+		v.expectShares(whole)
+		v.expectHealth()
+	})
 }
 
 func TestScrubCountsDamagedBlocks(t *testing.T) {

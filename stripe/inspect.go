@@ -31,6 +31,7 @@ type inspection struct {
 	asked  lrc.Set // nodes that answered, with their share or without
 	short  lrc.Set // those that had not all of it
 	failed lrc.Set // nodes whose read failed, which proves nothing
+	sizes  []int   // the bytes that each node gave, by position
 	hung   bool
 	read   int64
 
@@ -66,7 +67,7 @@ func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fle
 	in := &inspection{
 		store: s, scheme: scheme, links: links, sheet: sheet,
 		pending: nodes, answers: make(chan share, len(links)),
-		damaged: make([]int, len(links)), mended: make([]int, len(links)),
+		sizes: make([]int, len(links)), damaged: make([]int, len(links)), mended: make([]int, len(links)),
 	}
 	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
 	scratch, all := blocks(2*sheet.Secure+len(sheet.Runs), sheet.Block)
@@ -108,8 +109,8 @@ func (in *inspection) take(a share) {
 	case a.err != nil:
 		in.failed = in.failed.With(i)
 	}
-	clear(in.sheet.Share(i)[a.size:])
-	in.asked = in.asked.With(i)
+	clear(in.sheet.Share(i)[a.size:]) // stale bytes must not reach a node
+	in.asked, in.sizes[i] = in.asked.With(i), a.size
 }
 
 func (in *inspection) release() {
@@ -117,11 +118,12 @@ func (in *inspection) release() {
 	in.scratch.Release()
 }
 
-// soundRows returns the rows of a stripe that pass their CRCs.
+// soundRows returns the rows of a stripe that were read and pass their CRCs.
+// The CRC alone would pass a share that has lost nothing but zeros.
 func (in *inspection) soundRows(stripe int) lrc.Rows {
 	rows := in.scheme.Code.RowsOf(in.asked)
 	for row, asked := range rows {
-		rows[row] = asked && in.sheet.Runs[row].Sound(stripe)
+		rows[row] = asked && in.sizes[row/in.sheet.Alpha] >= in.sheet.Reach(row, stripe) && in.sheet.Runs[row].Sound(stripe)
 	}
 	return rows
 }

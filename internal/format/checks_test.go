@@ -66,3 +66,22 @@ func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
 		}
 	}
 }
+
+func TestReachEndsAtTheLastByteThatABlockNeeds(t *testing.T) {
+	sheet := sampleScheme(t).NewSheet(Frame{sampleFrame.Segment, sampleFrame.Offset, 3})
+	for row, run := range sheet.Runs {
+		for stripe := range 3 {
+			run.Seal(stripe)
+			share, reach := sheet.Share(row/sheet.Alpha), sheet.Reach(row, stripe)
+			for i := reach; i < len(share); i++ {
+				share[i]++
+			}
+			if !run.Sound(stripe) {
+				t.Fatalf("row %d of stripe %d needs more than %d bytes", row, stripe, reach)
+			}
+			if share[reach-1]++; run.Sound(stripe) {
+				t.Fatalf("row %d of stripe %d needs fewer than %d bytes", row, stripe, reach)
+			}
+		}
+	}
+}

@@ -40,6 +40,11 @@ func (sh *Sheet) RunBytes(row, n int) []byte {
 	return sh.Share(row / sh.Alpha)[FrameHeaderSize+row%sh.Alpha*size:][:n*size]
 }
 
+// Reach returns how much of its node's share it takes to hold a block and its CRC.
+func (sh *Sheet) Reach(row, stripe int) int {
+	return FrameHeaderSize + row%sh.Alpha*sh.RunSize(sh.Frame) + int(sh.Frame.Stripes)*sh.Block + (stripe+1)*CRCSize
+}
+
 // Stripe points rows at the blocks of one stripe.
 func (sh *Sheet) Stripe(stripe int, rows [][]byte) {
 	for row, run := range sh.Runs {
