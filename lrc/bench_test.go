@@ -1,6 +1,7 @@
 package lrc
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"unsafe"
@@ -28,15 +29,23 @@ func benchProgram(b *testing.B, name string, c *Code, size int, p *Plan) {
 	})
 }
 
-// benchKernels times bulk blocks with each kernel, and then journal blocks.
-func benchKernels(b *testing.B, c *Code, p *Plan) {
+// benchKernels times bulk blocks with each kernel, in the way that it is used
+// and in the other way, and then journal blocks.
+func benchKernels(b *testing.B, plan func(*Code) *Plan) {
 	b.Helper()
+	c := mustNew(b, defaultLayout)
 	for _, kernel := range gf.Kernels() {
-		other := *p
-		other.program = p.program.Using(kernel)
-		benchProgram(b, kernel, c, 6<<10, &other)
+		used := strandsSuit(kernel)
+		for _, strands := range []bool{used, !used} {
+			name, p := kernel, plan(withStrands(c, strands))
+			if strands != used {
+				name += fmt.Sprint("-if-strands=", strands)
+			}
+			p.program = p.program.Using(kernel)
+			benchProgram(b, name, c, 6<<10, p)
+		}
 	}
-	benchProgram(b, "narrow", c, gf.Alignment*c.Degree(), p)
+	benchProgram(b, "narrow", c, gf.Alignment*c.Degree(), plan(c))
 }
 
 func mustDecoder(b *testing.B, c *Code, have Rows, blocks int) *Plan {
@@ -49,14 +58,11 @@ func mustDecoder(b *testing.B, c *Code, have Rows, blocks int) *Plan {
 }
 
 func BenchmarkEncode(b *testing.B) {
-	c := mustNew(b, defaultLayout)
-	// Apply runs this exactly as Encode would, but lets us change the kernel.
-	benchKernels(b, c, &Plan{program: c.encoder(), rows: c.rows(), outputs: c.Secure()})
+	benchKernels(b, (*Code).compileEncoder)
 }
 
 func BenchmarkDecode(b *testing.B) {
-	c := mustNew(b, defaultLayout)
-	benchKernels(b, c, mustDecoder(b, c, without(c), c.Secure()))
+	benchKernels(b, func(c *Code) *Plan { return mustDecoder(b, c, without(c), c.Secure()) })
 }
 
 func BenchmarkRead(b *testing.B) {
@@ -90,7 +96,7 @@ func BenchmarkTable(b *testing.B) {
 	for _, row := range readTable(b) {
 		c := mustNew(b, row.layout)
 		size := ceilDiv(6<<10, 128*c.Degree()) * 128 * c.Degree()
-		benchProgram(b, row.name+"/write", c, size, &Plan{program: c.encoder(), rows: c.rows(), outputs: c.Secure()})
+		benchProgram(b, row.name+"/write", c, size, c.encoder())
 		benchProgram(b, row.name+"/read", c, size, mustDecoder(b, c, without(c), c.Secure()))
 	}
 }

@@ -19,7 +19,8 @@ type Code struct {
 	// Each symbol in terms of the first rank() symbols, and in the subcode that
 	// masks the data, in terms of the random rows.
 	symbols, masks gf.Matrix
-	encoder        func() *gf.Program
+	strands        bool // whether programs may use them
+	encoder        func() *Plan
 }
 
 // A shape is what can be known of a code without the big field.
@@ -74,7 +75,7 @@ func New(l Layout) (*Code, error) {
 }
 
 func newCode(s shape, points []gf.Element) *Code {
-	c := &Code{shape: s, field: gf.NewField(s.degree())}
+	c := &Code{shape: s, field: gf.NewField(s.degree()), strands: strandsSuit(gf.Kernel())}
 	c.groups = slices.Repeat([]*group{newGroup(s.local, s.layout.GroupData)}, s.layout.groups())
 	if last := len(c.groups) - 1; s.layout.dataIn(last) < s.layout.GroupData {
 		c.groups[last] = newGroup(s.local, s.layout.dataIn(last))

@@ -33,11 +33,13 @@ func (c *Code) Decoder(have Rows, want []int) (*Plan, error) {
 		return nil, err
 	}
 	blocks := s.blocksOf(needed)
+	p := precoding{inputs: blocks[:min(c.random, len(blocks))], factors: func(symbol int) gf.Vector { return c.masks[symbol] }}
 	for i, block := range want {
-		terms := []gf.Term{{Block: blocks[c.random+i], Factor: gf.Element{1}}}
-		terms = append(terms, termsOf(c.masks[c.random+block], blocks)...)
-		s.sums = append(s.sums, gf.Sum{Block: c.rows() + i, Terms: terms})
+		masked := gf.Term{Block: blocks[c.random+i], Factor: gf.Element{1}}
+		p.outputs = append(p.outputs, output{c.random + block, c.rows() + i, []gf.Term{masked}})
 	}
+	sums, scratch := c.precode(p, c.rows()+s.outputs+s.scratch)
+	s.sums, s.scratch = append(s.sums, sums...), s.scratch+scratch
 	return s.plan(), nil
 }
 

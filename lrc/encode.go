@@ -16,31 +16,43 @@ func (c *Code) Encode(data, rows [][]byte) {
 	if len(data) != c.secure() || len(rows) != c.rows() {
 		panic(fmt.Sprintf("lrc: Encode got %d data blocks and %d rows, want %d and %d", len(data), len(rows), c.secure(), c.rows()))
 	}
-	run(c.encoder(), rows, data, 0)
+	c.encoder().Apply(rows, data)
 }
 
-// compileEncoder writes a program over the rows, followed by the data.
-func (c *Code) compileEncoder() *gf.Program {
-	var sums []gf.Sum
-	random := c.RandomRows()
+// compileEncoder writes a plan that runs backwards: it reads the data where
+// others write their outputs, and fills the rows.
+func (c *Code) compileEncoder() *Plan {
+	p := precoding{inputs: append(c.RandomRows(), sequence(c.rows(), c.secure())...), factors: c.encoding}
 	for symbol := c.random; symbol < len(c.symbols); symbol++ {
-		// The masking codeword, plus the one that is zero on the random rows
-		// and equals the data on the rows after them.
-		terms := termsOf(c.masks[symbol], random)
-		for i := range c.secure() {
-			if !c.symbols[symbol].IsZero(c.random + i) {
-				terms = append(terms, gf.Term{Block: c.rows() + i, Factor: c.symbols[symbol].At(c.random + i)})
-			}
+		out := output{symbol: symbol, block: c.symbolRow(symbol)}
+		if symbol < c.rank() {
+			out.plus = []gf.Term{{Block: p.inputs[symbol], Factor: c.symbols[symbol].At(symbol)}}
 		}
-		sums = append(sums, gf.Sum{Block: c.symbolRow(symbol), Terms: terms})
+		p.outputs = append(p.outputs, out)
 	}
+	sums, scratch := c.precode(p, c.rows()+c.secure())
 	for i, g := range c.groups {
 		data := sequence(c.firstRow(i), g.rank())
 		for row := g.rank(); row < len(g.rows); row++ {
 			sums = append(sums, gf.Sum{Block: c.firstRow(i) + row, Terms: termsOf(g.rows[row], data)})
 		}
 	}
-	return c.field.Compile(sums)
+	return &Plan{program: c.field.Compile(sums), rows: c.rows(), outputs: c.secure(), scratch: scratch}
+}
+
+// encoding returns a symbol's factors for the random rows and the data: the
+// masking codeword, plus the one that is zero on the random rows and equals the
+// data on the rows after them. Those rows get their data apart, by one addition.
+func (c *Code) encoding(symbol int) gf.Vector {
+	factors := c.field.NewVector(c.rank())
+	for i := range c.rank() {
+		if i < c.random {
+			factors.Set(i, c.masks[symbol].At(i))
+		} else if symbol >= c.rank() {
+			factors.Set(i, c.symbols[symbol].At(i))
+		}
+	}
+	return factors
 }
 
 // termsOf pairs the nonzero factors with their blocks.

@@ -9,7 +9,7 @@ import "github.com/lrcfs/lrcfs/gf"
 // points returns n elements that are independent over q: g^a·x^b, with a
 // counting fastest.
 func points(q subfield, n int) []gf.Element {
-	perByte := 8 / int(q)
+	perByte := q.perByte()
 	points := make([]gf.Element, n)
 	for s := range points {
 		points[s][s/perByte] = gf.Exp(s % perByte)

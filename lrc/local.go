@@ -9,6 +9,9 @@ var subfields = []subfield{1, 2, 4, 8}
 
 func (q subfield) size() int { return 1 << q }
 
+// perByte returns the degree of GF(256) over the subfield.
+func (q subfield) perByte() int { return 8 / int(q) }
+
 // power returns w^n, where w generates the subfield's nonzero elements.
 func (q subfield) power(n int) byte { return gf.Exp(n * (255 / (q.size() - 1))) }
 
