@@ -70,6 +70,7 @@ func serve(t *testing.T) {
 			}
 			rig.Fleet.Probe(t.Context())
 		case "break":
+			v.Close() // or its reaper could be the first to trip
 			*v = volume.Volume{}
 		default:
 			t.Fatalf("unknown command %q", command)

@@ -17,6 +17,7 @@ const roundBytes = 1 << 30
 var errNoRoom = fmt.Errorf("there is no room to compact: %w", syscall.ENOSPC)
 
 // Progress is told how many of the bytes to be copied have been. It may be nil.
+// It must not write, since a writer that lacks room waits for the compaction.
 type Progress func(done, total int64)
 
 // A policy says how hard one pass of compaction tries.

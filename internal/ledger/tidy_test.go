@@ -250,11 +250,12 @@ func TestCompactionStopsWhenItsRoomIsTaken(t *testing.T) {
 	}
 	filled := false
 	s.must(s.Ledger.Compact(t.Context(), func(_, _ int64) {
-		// Writers, which know nothing of the copy, take all that df offers.
+		// Writers, which know nothing of the copy, take all that df offers. Bytes
+		// in flight count twice, and a write that found no room would wait for
+		// this very compaction, so each lands before the next look.
 		for ; !filled; filled = s.Ledger.Space().Free < 200<<10 {
-			s.must(s.write(7, len(s.objects[7]), s.noise[:100<<10]))
+			s.must(s.write(7, len(s.objects[7]), s.noise[:100<<10]), s.Ledger.Sync())
 		}
-		s.must(s.Ledger.Sync())
 	}))
 	s.verify()
 }
