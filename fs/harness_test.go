@@ -58,6 +58,8 @@ func mountWith(t *testing.T, dir, options string) *testMount {
 	m := &testMount{t: t, dir: dir, server: exec.CommandContext(ctx, must(os.Executable())(t))}
 	m.server.Env = append(os.Environ(), dirVariable+"="+dir, optionsVariable+"="+options, "GORACE=atexit_sleep_ms=0")
 	m.server.Stderr = &m.log
+	m.server.Cancel = func() error { return m.server.Process.Signal(unix.SIGQUIT) } // to log where it hangs
+	m.server.WaitDelay = 5 * time.Second
 	m.commands = must(m.server.StdinPipe())(t)
 	m.replies = bufio.NewReader(must(m.server.StdoutPipe())(t))
 	check(t, m.server.Start())

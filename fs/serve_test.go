@@ -12,6 +12,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/volume"
+	"github.com/lrcfs/lrcfs/test/isolate"
 )
 
 // A process must not use a mount that it serves, so the tests run this binary
@@ -35,7 +36,7 @@ func TestMain(m *testing.M) {
 		matchAll := func(_, _ string) (bool, error) { return true, nil }
 		testing.Main(matchAll, []testing.InternalTest{{Name: "serve", F: serve}}, nil, nil)
 	}
-	m.Run()
+	isolate.Main(m)
 }
 
 // serve mounts a volume on in-memory nodes, and obeys commands on standard

@@ -9,13 +9,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"runtime/debug"
 	"slices"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/test/isolate"
 )
 
 const (
@@ -52,12 +52,7 @@ func runInNamespace() error {
 	if err := errors.Join(os.Chmod(scratch, 0o755), build(scratch)); err != nil {
 		return err
 	}
-	runtime.LockOSThread() // the child dies with the thread that started it
-	tests := exec.Command("/proc/self/exe", os.Args[1:]...)
-	tests.Env = append(os.Environ(), scratchVariable+"="+scratch)
-	tests.Stdout, tests.Stderr = os.Stdout, os.Stderr
-	tests.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
-	return tests.Run()
+	return isolate.Rerun(scratchVariable + "=" + scratch)
 }
 
 // build makes the program as it is shipped, and again with the race detector if
