@@ -73,9 +73,17 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 	}
 }
 
-func (d *device) send(reply []byte) error {
+// send keeps the call from Go's scheduler, unless it may be slow: a garbage
+// collection would wait for it, and every goroutine for the collection.
+func (d *device) send(reply []byte, slow bool) error {
 	for {
-		switch _, _, errno := unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply))); errno {
+		var errno unix.Errno
+		if slow {
+			_, _, errno = unix.Syscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))
+		} else {
+			_, _, errno = unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))
+		}
+		switch errno {
 		case unix.EINTR:
 		case 0, unix.ENOENT, unix.ENODEV: // sent, or nobody waits for it any more
 			return nil

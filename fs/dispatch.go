@@ -32,7 +32,7 @@ const (
 
 // The parts of a request that are needed before go-fuse parses it.
 const (
-	opRead, opReadDir, opReadDirPlus = 15, 28, 44
+	opRead, opRelease, opReadDir, opReleaseDir, opReadDirPlus = 15, 18, 28, 29, 44
 
 	opcodeAt, uniqueAt, offersAt, readSizeAt = 4, 8, 52, 56
 )
@@ -135,8 +135,11 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 		n = copy(reply, message(binary.NativeEndian.Uint64(request[uniqueAt:]), status, 0))
 	}
 	if n > 0 {
-		if err := d.device.send(reply[:n]); err != nil {
-			d.log.Error().Err(err).Uint32("opcode", opcode(request)).Msg("the kernel refused a reply")
+		op := opcode(request)
+		// A release may end the kernel's hold on an inode, and it then frees all
+		// the cached pages while it takes the reply: 0.2 s for a GiB.
+		if err := d.device.send(reply[:n], op == opRelease || op == opReleaseDir); err != nil {
+			d.log.Error().Err(err).Uint32("opcode", op).Msg("the kernel refused a reply")
 		}
 	}
 	return took

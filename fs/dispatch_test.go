@@ -2,7 +2,12 @@ package fs
 
 import (
 	"encoding/binary"
+	"fmt"
+	"os"
+	"runtime"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/rs/zerolog"
@@ -66,4 +71,49 @@ func TestStalledRequestsHoldUpNoOther(t *testing.T) {
 	equal(t, "late answers", len(late), stalls)
 	check(t, unix.Shutdown(kernel, unix.SHUT_RDWR))
 	<-ended
+}
+
+// The kernel may free all the cached pages of a file before it returns from the
+// reply to its release. A full socket stands in for that.
+func TestSlowReplyToAReleaseHoldsUpNoCollection(t *testing.T) {
+	ends := must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0))(t)
+	kernel, ours := ends[0], ends[1]
+	defer unix.Close(kernel)
+	defer unix.Close(ours)
+	check(t, unix.SetsockoptTimeval(ours, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 30}))
+	queued := 0
+	for unix.Send(ours, []byte{0}, unix.MSG_DONTWAIT) == nil {
+		queued++
+	}
+	d := &dispatcher{
+		device: &device{fd: ours}, log: zerolog.Nop(),
+		protocol: fuse.NewProtocolServer(fuse.NewDefaultRawFileSystem(), fuseOptions(zerolog.Nop())),
+	}
+	request := must(binary.Append(nil, binary.NativeEndian, fuse.ReleaseIn{InHeader: fuse.InHeader{Opcode: opRelease, Unique: 7}}))(t)
+	thread, ended := make(chan int, 1), make(chan struct{})
+	go func() {
+		defer close(ended)
+		runtime.LockOSThread() // for good, since its mask changes
+		// Freeing pages is not cut short by the signal that preempts a goroutine.
+		if err := unix.PthreadSigmask(unix.SIG_BLOCK, &unix.Sigset_t{Val: [16]uint64{1 << (unix.SIGURG - 1)}}, nil); err != nil {
+			t.Error(err)
+		}
+		thread <- unix.Gettid()
+		d.answer(request)
+	}()
+
+	call, writing := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread), fmt.Sprintf("%d %#x ", unix.SYS_WRITE, ours)
+	for !strings.HasPrefix(string(must(os.ReadFile(call))(t)), writing) {
+		time.Sleep(time.Millisecond)
+	}
+	runtime.GC() // if it waits for the reply, that is given up and never arrives
+	reply := make([]byte, 256)
+	for range queued {
+		must(unix.Read(kernel, reply))(t)
+	}
+	<-ended
+	n, _, err := unix.Recvfrom(kernel, reply, unix.MSG_DONTWAIT)
+	check(t, err)
+	equal(t, "the size of the reply", n, replyHeaderSize)
+	equal(t, "the request that was answered", binary.NativeEndian.Uint64(reply[uniqueAt:]), 7)
 }
