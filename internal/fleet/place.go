@@ -10,6 +10,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -77,7 +78,7 @@ func (p *place) call(timeout time.Duration, fn func() error) error {
 		defer close(done)
 		err = fn()
 	}()
-	timer := time.NewTimer(timeout)
+	timer := clock.NewTimer(timeout)
 	defer timer.Stop()
 	select {
 	case <-done:
