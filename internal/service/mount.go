@@ -14,9 +14,6 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
-	"github.com/lrcfs/lrcfs/internal/index"
-	"github.com/lrcfs/lrcfs/internal/ledger"
-	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
 // MountOptions configure Mount.
@@ -123,38 +120,6 @@ func takeMountPoint(ctx context.Context, dir string) (*control.Server, error) {
 			return nil, fmt.Errorf("another process still serves an earlier mount at %q", dir)
 		}
 	}
-}
-
-func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
-	s, err := open(cfg, o.Log, openOptions{
-		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
-		ledger: ledger.Options{Before: o.Before, ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
-			switch {
-			case o.Salvage:
-				o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
-			case o.AcceptRollback:
-				o.Log.Warn().Err(loss.Cause).Msgf("rolling back: %s", loss)
-			default:
-				return fmt.Errorf("%w\nIf the nodes are gone for good, --salvage reads an older state and changes nothing; with --accept-rollback %s",
-					loss.Cause, loss)
-			}
-			return nil
-		}},
-	})
-	if err != nil {
-		return nil, err
-	}
-	if err = s.unavailable; err == nil {
-		s.volume, err = volume.Open(s.ledger, o.Log)
-	}
-	if err != nil {
-		return nil, errors.Join(err, s.close())
-	}
-	// Nodes on the index's disk cannot have the room that the index needs.
-	if st := new(syscall.Stat_t); syscall.Stat(cfg.Index, st) == nil {
-		s.fleet.SetAside(st.Dev, index.Reserve)
-	}
-	return s, nil
 }
 
 // awaitEnd returns once the mount is gone. When told to stop it unmounts, and

@@ -1,0 +1,79 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/text"
+	"github.com/lrcfs/lrcfs/internal/volume"
+)
+
+// ScrubResult is what the scrub command prints.
+type ScrubResult struct {
+	CheckedBytes   int64           `json:"checked_bytes"`
+	DamagedBlocks  int             `json:"damaged_blocks"`
+	RepairedBlocks int             `json:"repaired_blocks"`
+	SuspectNodes   []format.NodeID `json:"suspect_nodes"`
+	LyingNodes     []format.NodeID `json:"lying_nodes"`
+	LostFiles      []string        `json:"lost_files"`
+	Problems       []string        `json:"problems,omitempty"`
+}
+
+// Scrub checks every share and tag, and mends what it can.
+var Scrub = Operation[None, ScrubResult]{name: "scrub", run: (*service).scrub}
+
+func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult, error) {
+	if s.salvaging {
+		return ScrubResult{}, errSalvaging
+	}
+	defer s.relayRepair(report)()
+	found, err := s.repairer.Scrub(ctx)
+	var lost []string
+	if len(found.Unsolved) > 0 && ctx.Err() == nil {
+		var lossErr error
+		lost, lossErr = s.sortOutLosses(ctx, found.Unsolved)
+		err = errors.Join(err, lossErr, s.fleet.StoreStamps())
+	}
+	return ScrubResult{
+		found.CheckedBytes, found.DamagedBlocks, found.RepairedBlocks,
+		listed(found.Suspects), listed(found.Liars), listed(lost), s.problems(err, nil),
+	}, ctx.Err()
+}
+
+// sortOutLosses rescues what it can from segments with lost stripes, and
+// returns the paths of the files that are in those stripes.
+func (s *service) sortOutLosses(ctx context.Context, segments []format.SegmentID) (paths []string, err error) {
+	if !s.ledger.ReadOnly() {
+		if err = s.freeOrphans(); err == nil {
+			err = s.ledger.Evacuate(ctx)
+		}
+	}
+	objects, readErr := s.ledger.Unreadable(ctx, segments)
+	if readErr != nil {
+		return nil, errors.Join(err, readErr)
+	}
+	err = errors.Join(err, s.withVolume(func(v *volume.Volume) error {
+		for _, snap := range slices.Sorted(maps.Keys(objects)) {
+			found, err := v.Paths(snap, objects[snap])
+			if err != nil && !errors.Is(err, ledger.ErrNoSnapshot) {
+				return err
+			}
+			for _, path := range found {
+				paths = append(paths, text.Unicode(path))
+			}
+		}
+		return nil
+	}))
+	remains := func(id format.SegmentID) bool {
+		_, needed := s.fleet.Segment(id)
+		return needed
+	}
+	if err == nil && len(paths) == 0 && slices.ContainsFunc(segments, remains) {
+		err = errors.New("some stripes cannot be decoded, though no named file is in them")
+	}
+	return paths, err
+}
