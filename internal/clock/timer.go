@@ -1,46 +1,82 @@
-// Package clock measures waits in the time during which this process ran. The
+// Package clock measures time in the two ways that package time cannot. The
 // monotonic clock goes on while a process is stopped, frozen or migrated, so a
-// plain deadline would blame a node for our own absence.
+// plain deadline would blame a node for our own absence: a Timer counts only the
+// time that the process ran. And it stands still while the host is suspended, so
+// a lease would seem to last for ever: an Instant counts that time too. Neither
+// is moved by setting the date.
 package clock
 
 import (
+	"context"
 	"sync"
 	"time"
 )
 
-// steps is the number of parts that a wait is cut into. A pause of any length
-// uses up only the part in which it falls.
-const steps = 8
+const (
+	// A wait is cut into at least minSteps steps, of at most maxStep each.
+	minSteps = 8
+	maxStep  = 500 * time.Millisecond
+	// maxDelay is how late a running process is woken. A step that ends later than
+	// that had a pause in it, and does not count.
+	maxDelay = 250 * time.Millisecond
+)
 
 // A Timer fires once the process has run for its duration.
 type Timer struct {
-	C <-chan struct{} // closed when it fires
+	C <-chan struct{} // closed when it fires; nil for a Timer made by AfterFunc
+
+	fire func()
 
 	mu      sync.Mutex
-	step    *time.Timer
-	left    int
+	timer   *time.Timer
+	step    time.Duration
+	left    time.Duration
+	due     time.Time // the end of this step
 	stopped bool
 }
 
 // NewTimer starts a Timer.
 func NewTimer(d time.Duration) *Timer {
 	fired := make(chan struct{})
-	t := &Timer{C: fired, left: steps}
+	t := AfterFunc(d, func() { close(fired) })
+	t.C = fired
+	return t
+}
+
+// AfterFunc starts a Timer that calls fn in a goroutine of its own.
+func AfterFunc(d time.Duration, fn func()) *Timer {
+	t := &Timer{fire: fn, step: min(max(d/minSteps, time.Nanosecond), maxStep), left: d}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.step = time.AfterFunc(d/steps, func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.left--
-		switch {
-		case t.stopped:
-		case t.left == 0:
-			close(fired)
-		default:
-			t.step.Reset(d / steps)
-		}
-	})
+	t.due = time.Now().Add(t.step)
+	t.timer = time.AfterFunc(t.step, t.tick)
 	return t
+}
+
+func (t *Timer) tick() {
+	if t.advance(time.Now()) {
+		t.fire()
+	}
+}
+
+// advance ends a step, and reports whether it was the last.
+func (t *Timer) advance(now time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.stopped {
+		return false
+	}
+	if delay := now.Sub(t.due); delay <= maxDelay {
+		t.left -= t.step + delay
+	}
+	if t.left <= 0 {
+		t.stopped = true
+		return true
+	}
+	t.step = min(t.step, t.left)
+	t.due = now.Add(t.step)
+	t.timer.Reset(t.step)
+	return false
 }
 
 // Stop keeps the Timer from firing, if it has not yet.
@@ -48,5 +84,37 @@ func (t *Timer) Stop() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.stopped = true
-	t.step.Stop()
+	t.timer.Stop()
+}
+
+// WithTimeout returns a context that is cancelled once the process has run for
+// d. Its cause is then context.DeadlineExceeded.
+func WithTimeout(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	return WithTimeoutCause(parent, d, context.DeadlineExceeded)
+}
+
+// WithTimeoutCause is WithTimeout with a cause of the caller's.
+func WithTimeoutCause(parent context.Context, d time.Duration, cause error) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(parent)
+	t := AfterFunc(d, func() { cancel(cause) })
+	return ctx, func() {
+		t.Stop()
+		cancel(nil)
+	}
+}
+
+// WatchPauses calls paused with the length of each pause of the process, as soon
+// as that is over, until ctx ends. It can miss up to maxStep of each.
+func WatchPauses(ctx context.Context, paused func(time.Duration)) {
+	for {
+		due := time.Now().Add(maxStep)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(maxStep):
+		}
+		if delay := time.Since(due); delay > maxDelay {
+			paused(delay)
+		}
+	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
@@ -80,7 +81,7 @@ func (c *Config) places() []place {
 // survey fills in the canonical names. A directory whose disk does not answer
 // is taken at its word: one hung node must not stop every command.
 func survey(places []place) []place {
-	ctx, cancel := context.WithTimeout(context.Background(), surveyTime)
+	ctx, cancel := clock.WithTimeout(context.Background(), surveyTime)
 	defer cancel()
 	answers := make([]chan string, len(places))
 	for i, p := range places {
