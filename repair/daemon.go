@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
@@ -23,6 +24,7 @@ func (r *Repairer) Run(ctx context.Context) {
 	wg.Go(func() { r.keepLogging(ctx) })
 	wg.Go(func() { r.keepRepairing(ctx) })
 	wg.Go(func() { r.keepScrubbing(ctx) })
+	wg.Go(func() { clock.WatchPauses(ctx, r.notePause) })
 	wg.Wait()
 }
 
@@ -95,7 +97,7 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 		}
 		return pacer.pace(read)
 	}
-	scheduled := r.options.ScrubEvery > 0 && time.Since(oldest) > r.options.ScrubEvery
+	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
 	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
 		_, err := r.scrubAll(ctx, pace)
 		return err

@@ -35,12 +35,14 @@ type Repairer struct {
 	// The daemon makes way for the jobs that someone has asked for.
 	repairsWanted, scrubsWanted atomic.Int32
 
-	failed map[attempt]time.Time // guarded by turn, and by mu among workers: when to try again
+	failed   map[attempt]time.Time // guarded by turn, and by mu among workers: when to try again
+	scrubAge scrubAge              // guarded by scrubTurn
 
 	mu        sync.Mutex
 	repairing Progress
 	scrubbing Progress
 	totals    Totals
+	paused    map[time.Time]time.Duration   // for how long the process was stopped, by the start of a job
 	logged    map[format.NodeID]fleet.State // nil unless Run is logging
 }
 
@@ -67,8 +69,8 @@ func (t turn) take(ctx context.Context) (release func(), err error) {
 
 // Progress is that of a job under way. It is zero when there is none.
 type Progress struct {
-	Done, Total int64 // bytes
-	Started     time.Time
+	Done, Total int64     // bytes
+	Started     time.Time // moved on by the time that the process has been stopped since
 }
 
 // Remaining estimates the time left from the pace so far, or returns 0.
@@ -90,7 +92,23 @@ type Totals struct {
 func (r *Repairer) State() (repairing, scrubbing Progress, totals Totals) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.repairing, r.scrubbing, r.totals
+	repairing, scrubbing = r.repairing, r.scrubbing
+	repairing.Started = repairing.Started.Add(r.paused[repairing.Started])
+	scrubbing.Started = scrubbing.Started.Add(r.paused[scrubbing.Started])
+	return repairing, scrubbing, r.totals
+}
+
+// notePause keeps a pause out of the estimates of the jobs that it fell in.
+func (r *Repairer) notePause(length time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	paused := map[time.Time]time.Duration{}
+	for _, job := range []Progress{r.repairing, r.scrubbing} {
+		if job.Total > 0 && time.Since(job.Started) >= length {
+			paused[job.Started] = r.paused[job.Started] + length
+		}
+	}
+	r.paused = paused
 }
 
 func (r *Repairer) update(fn func()) {

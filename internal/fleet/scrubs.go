@@ -9,6 +9,16 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
+// The stamps that stand for a time. Lower ones have meanings of their own, and
+// higher ones are in years that JSON cannot carry.
+const (
+	minStamp = 2
+	maxStamp = 253_370_764_800 // the start of 9999
+)
+
+// stampAt returns the stamp of a scrub at a given time, however wrong that is.
+func stampAt(t time.Time) int64 { return min(max(t.Unix(), minStamp), maxStamp) }
+
 // stamp returns what the node's identity should say of its last scrub. It is
 // zero while the node has unchecked segments, so that a later process scrubs
 // it, and negative while stripes are lost, so that a later process knows.
@@ -25,11 +35,12 @@ func (l *Link) stamp() int64 {
 
 // recallStamp undoes stamp for a new link.
 func (l *Link) recallStamp(stamp int64) {
-	if l.scrubbed = stamp; stamp >= 0 {
-		return
+	if stamp < 0 {
+		l.fleet.lostBefore = l.fleet.lostBefore || !l.fleet.lossesKnown
+		stamp = -stamp
 	}
-	l.fleet.lostBefore = l.fleet.lostBefore || !l.fleet.lossesKnown
-	if l.scrubbed = -stamp; l.scrubbed <= 1 {
+	l.scrubbed = min(stamp, maxStamp)
+	if stamp < minStamp {
 		l.scrubbed = 0
 	}
 }
@@ -102,11 +113,13 @@ func (f *Fleet) MarkChecked(id format.SegmentID) {
 // MarkScrubbed records when a scrub of everything on the given links began.
 // certain says that it told of every segment whether it is lost.
 func (f *Fleet) MarkScrubbed(links Links, at time.Time, certain bool) {
+	now := time.Now()
+	stamp := stampAt(now.Add(-now.Sub(at))) // by the date as it is now, which may have been set since
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, l := range links {
 		if l != nil {
-			l.scrubbed = at.Unix()
+			l.scrubbed = stamp
 		}
 	}
 	if certain {
