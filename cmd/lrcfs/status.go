@@ -9,6 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
@@ -22,10 +23,11 @@ func newStatus() *cobra.Command {
 		Long:  "Show the volume's health, its nodes by group, its space and any repair under way.\nExits 1 unless it is healthy.",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			deadline := time.Now().Add(wait)
+			waiting, cancel := clock.WithTimeout(cmd.Context(), wait)
+			defer cancel()
 			status, err := do(cmd, args[0], service.Status, service.None{})
-			for err == nil && status.State != service.Healthy && time.Now().Before(deadline) {
-				time.Sleep(min(250*time.Millisecond, time.Until(deadline)))
+			for err == nil && status.State != service.Healthy && wait > 0 && waiting.Err() == nil {
+				time.Sleep(min(250*time.Millisecond, wait))
 				status, err = do(cmd, args[0], service.Status, service.None{})
 			}
 			if err == nil {
@@ -66,6 +68,8 @@ func describeStatus(s service.VolumeStatus) string {
 	switch {
 	case s.Scrub != nil:
 		line("Scrub", describeJob(*s.Scrub))
+	case time.Until(s.Scrubbed) > time.Minute:
+		line("Scrub", "last checked at a time still to come; a clock is or was wrong")
 	case !s.Scrubbed.IsZero():
 		line("Scrub", "last checked "+humanize.Time(s.Scrubbed))
 	case s.State != service.Unavailable:
