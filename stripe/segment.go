@@ -124,7 +124,8 @@ func (seg *segment) close() {
 	}
 	seg.links.Each(opened, func(i int, l *fleet.Link) error {
 		if seg.files[i].Close(); seg.durable == 0 && seg.started && seg.id.Kind != format.KindJournal {
-			return l.Remove(seg.id) // nothing can refer to it; if this fails, a sweep will do
+			// Nothing can refer to it; if this fails, a sweep will do.
+			return seg.store.fleet.UnlessHeld(func() error { return l.Remove(seg.id) })
 		}
 		return nil
 	})

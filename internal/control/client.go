@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 // pollEvery is how soon a wait that cannot be interrupted looks at its context.
@@ -108,14 +110,21 @@ func dial(ctx context.Context, a Address) (*net.UnixConn, error) {
 			return conn, err
 		}
 	}
+	if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
+		return nil, errors.New("the lrcfs process takes no calls; it may be stopped")
+	}
 	return nil, ctx.Err()
 }
 
 // Owner returns the process and user that listen at a, whether or not they
 // answer calls. The pid is 0 for a process outside our PID namespace.
 func Owner(a Address) (pid, uid int, err error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	ctx, cancel := clock.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
+	return owner(ctx, a)
+}
+
+func owner(ctx context.Context, a Address) (pid, uid int, err error) {
 	conn, err := dial(ctx, a)
 	if err != nil {
 		return 0, 0, err

@@ -12,6 +12,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 const (
@@ -148,7 +150,9 @@ func (s *Server) answer(present context.Context, conn *net.UnixConn, req request
 
 	progress := startRelay(conn)
 	result, err := handle(ctx, req.Body, progress.report)
-	defer context.AfterFunc(s.serving, func() { _ = conn.SetWriteDeadline(time.Now().Add(lastWords)) })()
+	defer context.AfterFunc(s.serving, func() {
+		clock.AfterFunc(lastWords, func() { _ = conn.SetWriteDeadline(time.Now()) })
+	})()
 	progress.finish()
 	switch {
 	case err == nil:

@@ -41,6 +41,7 @@ type Fleet struct {
 	changes atomic.Uint64
 	space   atomic.Pointer[Space]
 
+	holds     holdGate
 	recording sync.Mutex // one writer of identities at a time
 
 	mu       sync.RWMutex

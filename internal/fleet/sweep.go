@@ -30,8 +30,8 @@ func (f *Fleet) AllowSweep() {
 
 // Sweep deletes the segment files that the catalog does not need. They may be
 // the only good copy of an older state, so it waits until what replaced them
-// is on every node, unless force says that space has run out. It returns the
-// bytes freed and the bytes still kept.
+// is on every node, unless force says that space has run out. During a hold it
+// deletes nothing. It returns the bytes freed and the bytes still kept.
 func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 	dead := map[*Link][]format.SegmentID{}
 	var spared int64
@@ -58,7 +58,18 @@ func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 	if !allowed {
 		return 0, kept, nil
 	}
+	err = f.UnlessHeld(func() error { return removeAll(dead) })
+	if errors.Is(err, ErrHeld) {
+		return 0, kept, nil
+	}
+	f.Refresh()
+	if err != nil {
+		return 0, kept, err
+	}
+	return kept - spared, spared, nil
+}
 
+func removeAll(dead map[*Link][]format.SegmentID) (err error) {
 	var wg sync.WaitGroup
 	errs := make(chan error, len(dead))
 	for l, ids := range dead {
@@ -76,11 +87,7 @@ func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 	for e := range errs {
 		err = errors.Join(err, e)
 	}
-	f.Refresh()
-	if err != nil {
-		return 0, kept, err
-	}
-	return kept - spared, spared, nil
+	return err
 }
 
 // newestLost returns the last segment with stripes beyond repair, or zero.

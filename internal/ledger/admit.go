@@ -101,6 +101,9 @@ func (l *Ledger) reclaim(n int64) bool {
 	if l.fleet.Refresh(); fits() {
 		return true
 	}
+	if l.fleet.Held() {
+		return false
+	}
 	ctx := context.Background()
 	_, _, sweepErr := l.fleet.Sweep(true)
 	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))

@@ -2,9 +2,11 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -156,7 +158,7 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 		l.maintenance.Unlock()
 		if settled = err == nil; settled {
 			wait = tidyEvery
-		} else if ctx.Err() == nil {
+		} else if ctx.Err() == nil && !errors.Is(err, fleet.ErrHeld) {
 			l.log.Warn().Err(err).Msg("compaction failed, and will be tried again")
 			wait = min(2*wait, maxRetry)
 		}

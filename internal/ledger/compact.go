@@ -39,6 +39,9 @@ func (l *Ledger) Compact(ctx context.Context, progress Progress) error {
 
 // Evacuate moves what can still be read out of segments with lost stripes.
 func (l *Ledger) Evacuate(ctx context.Context) error {
+	if l.fleet.Held() {
+		return nil // compaction does it later
+	}
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
 	return l.compact(ctx, policy{seal: true})
@@ -63,6 +66,9 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 // shows to be dead, and empties some more for the next. The caller holds
 // l.maintenance.
 func (l *Ledger) compact(ctx context.Context, p policy) error {
+	if l.fleet.Held() && !l.metadataLost() { // it would free nothing, and spend the reserve
+		return fleet.ErrHeld
+	}
 	// Nothing may be deleted before a commit of our own has made the history final.
 	if err := l.amend(nil); err != nil {
 		return err

@@ -49,7 +49,8 @@ func (l *Ledger) move(ctx context.Context, live census, victims []format.Segment
 	if err := m.flush(); err != nil || len(m.forward) == 0 {
 		return tried, err
 	}
-	return tried, l.redirect(ctx, m.forward)
+	// A copy made during a hold could have the commit, and lack the frames that it names.
+	return tried, l.fleet.UnlessHeld(func() error { return l.redirect(ctx, m.forward) })
 }
 
 // held returns the bytes that are yet to be written.

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/fs"
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
@@ -111,12 +112,14 @@ func checkMountPoint(cfg *config.Config, dir string) error {
 
 // takeMountPoint waits for a process that served dir before, and is closing.
 func takeMountPoint(ctx context.Context, dir string) (*control.Server, error) {
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+	ctx, cancel := clock.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for ; ; time.Sleep(20 * time.Millisecond) {
 		door, err := control.Listen(control.MountAddress(dir))
 		if !errors.Is(err, control.ErrTaken) {
 			return door, err
 		}
-		if ctx.Err() != nil || time.Now().After(deadline) {
+		if ctx.Err() != nil {
 			return nil, fmt.Errorf("another process still serves an earlier mount at %q", dir)
 		}
 	}
@@ -143,9 +146,11 @@ func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
 	if err != nil {
 		s.log.Warn().Err(err).Msg("could not remove the mount")
 	}
+	patience := clock.NewTimer(time.Second)
+	defer patience.Stop()
 	select {
 	case <-gone:
-	case <-time.After(time.Second):
+	case <-patience.C:
 	}
 }
 

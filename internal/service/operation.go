@@ -102,7 +102,7 @@ func (op Operation[Req, Res]) runHere(ctx context.Context, server *control.Serve
 		return res, err
 	}
 	// Others may look on, and wait their turn for anything else.
-	s.serve(server, func(name string) bool { return name == Status.name })
+	s.serve(server, sharesTurn)
 	res, err = op.call(ctx, s, req, c.Report)
 	server.Drain()
 	return res, errors.Join(err, s.close())
@@ -135,6 +135,7 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 		Status.register, Repair.register, Scrub.register, Compact.register,
 		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
 		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
+		identify.register, beginHold.register, listStored.register,
 	} {
 		register(server, s, admits)
 	}

@@ -22,6 +22,8 @@ import (
 // A reshape and a refresh are the same steps, and any of them may be repeated:
 // begin a generation, copy everything into it, retire the one before, empty the
 // nodes that left, update the configuration, and delete the old segments.
+// A generation neither begins nor ends during a hold, since nodes copied before
+// and after would not open together.
 
 // pendingPath holds the new configuration from before a reshape begins until it
 // ends, so that a mount in between finds the nodes of both.
@@ -60,28 +62,33 @@ func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report
 	if err != nil || plan.Unchanged {
 		return ReshapeResult{}, err
 	}
-	next.Path = pendingPath(s.config.Load())
-	if err := next.Replace(); err != nil {
-		return ReshapeResult{}, err
-	}
-	nodes, err := openNodes(next, next.Nodes)
-	if err != nil {
-		return ReshapeResult{}, err
-	}
-	if s.fleet.Include(nodes); plan.Resumed {
-		return s.finishReshape(ctx, report)
-	}
-	var ids []format.NodeID
-	if ids, err = s.fleet.Enlist(next.Nodes); err == nil {
-		err = s.begin(ctx, *next.Code, ids)
-	}
-	if err != nil {
-		if !s.underWay() {
-			err = errors.Join(err, s.fleet.Dismiss(), os.Remove(next.Path))
-		}
+	if err := s.fleet.UnlessHeld(func() error { return s.beginReshape(ctx, next, plan.Resumed) }); err != nil {
 		return ReshapeResult{}, err
 	}
 	return s.finishReshape(ctx, report)
+}
+
+func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed bool) error {
+	next.Path = pendingPath(s.config.Load())
+	if err := next.Replace(); err != nil {
+		return err
+	}
+	nodes, err := openNodes(next, next.Nodes)
+	if err != nil {
+		return err
+	}
+	s.fleet.Include(nodes)
+	if resumed {
+		return nil
+	}
+	ids, err := s.fleet.Enlist(next.Nodes)
+	if err == nil {
+		err = s.begin(ctx, *next.Code, ids)
+	}
+	if err != nil && !s.underWay() {
+		err = errors.Join(err, s.fleet.Dismiss(), os.Remove(next.Path))
+	}
+	return err
 }
 
 func (s *service) refresh(ctx context.Context, _ None, report Report) (result ReshapeResult, err error) {
@@ -99,7 +106,7 @@ func (s *service) refresh(ctx context.Context, _ None, report Report) (result Re
 		}
 	}
 	now := s.fleet.Newest()
-	if err := s.begin(ctx, now.Layout, now.Members); err != nil {
+	if err := s.fleet.UnlessHeld(func() error { return s.begin(ctx, now.Layout, now.Members) }); err != nil {
 		return result, err
 	}
 	own, err := s.finishReshape(ctx, report)
@@ -181,7 +188,28 @@ func (s *service) reached(cfg *config.Config) bool {
 // end. The caller holds s.reshaping.
 func (s *service) finishReshape(ctx context.Context, report Report) (result ReshapeResult, err error) {
 	if err := s.moveAll(ctx, report); err != nil {
-		return result, fmt.Errorf("not finished, so the old segments remain; the same command or a mount goes on from here: %w", err)
+		return result, fmt.Errorf(notFinished, err)
+	}
+	err = s.fleet.UnlessHeld(func() (err error) {
+		result, err = s.endReshape()
+		return err
+	})
+	if errors.Is(err, fleet.ErrHeld) {
+		err = fmt.Errorf(notFinished, err)
+	}
+	return result, err
+}
+
+const notFinished = "not finished, so the old segments remain; the same command or a mount goes on from here: %w"
+
+// endReshape drops the older generation, once everything has been copied.
+func (s *service) endReshape() (result ReshapeResult, err error) {
+	err = s.store.Retire()
+	if errors.Is(err, stripe.ErrUnmoved) {
+		err = fmt.Errorf("%w; bring back the absent nodes, or remove the files and snapshots that lrcfs scrub names", err)
+	}
+	if err != nil {
+		return result, fmt.Errorf(notFinished, err)
 	}
 	// A disk that is away or failing is often why a node leaves, so it holds nothing up.
 	for _, location := range s.fleet.Unreached() {
@@ -211,14 +239,8 @@ func (s *service) moveAll(ctx context.Context, report Report) error {
 	}
 	stop := s.relayRepair(report)
 	_, _ = s.repairer.Repair(ctx) // Retire says what is still wanting
-	if stop(); ctx.Err() != nil {
-		return ctx.Err()
-	}
-	err := s.store.Retire()
-	if errors.Is(err, stripe.ErrUnmoved) {
-		return fmt.Errorf("%w; bring back the absent nodes, or remove the files and snapshots that lrcfs scrub names", err)
-	}
-	return err
+	stop()
+	return ctx.Err()
 }
 
 // updateConfig makes the configuration describe the volume as it now is, even
@@ -260,7 +282,8 @@ func (s *service) keepReshaping(ctx context.Context) {
 		if had = present; !due || !s.reshaping.TryLock() {
 			continue
 		}
-		if s.unfinished() && !s.ledger.ReadOnly() && !s.resumeReshape(ctx) {
+		resumable := s.unfinished() && !s.ledger.ReadOnly() && !s.fleet.Held()
+		if resumable && !s.resumeReshape(ctx) {
 			retry = time.Now().Add(time.Minute)
 		}
 		s.reshaping.Unlock()

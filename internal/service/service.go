@@ -70,6 +70,7 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 			err = errors.Join(err, s.close())
 		}
 	}()
+	s.fleet.HonourHolds(s.held)
 	storeOptions, err := s.storeOptions()
 	if err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/repair"
@@ -65,7 +66,7 @@ type JobStatus struct {
 // Status looks at the nodes afresh, and changes nothing on them.
 var Status = Operation[None, VolumeStatus]{name: "status", partial: true,
 	run: func(s *service, ctx context.Context, _ None, _ Report) (VolumeStatus, error) {
-		ctx, cancel := context.WithTimeout(ctx, 2*time.Second) // a hung node is news too
+		ctx, cancel := clock.WithTimeout(ctx, 2*time.Second) // a hung node is news too
 		defer cancel()
 		s.fleet.Probe(ctx)
 		return s.status(), nil
@@ -89,6 +90,7 @@ func (s *service) status() VolumeStatus {
 		layout := s.fleet.Newest().Layout
 		st.Layout, st.Warnings = layout.String(), warnings(layout, report.Nodes)
 	}
+	st.Warnings = append(st.Warnings, s.holdWarnings()...)
 	if s.ledger != nil {
 		space := s.ledger.Space()
 		st.TotalBytes, st.FreeBytes, st.UsedBytes = space.Total, space.Free, s.ledger.Stored()
