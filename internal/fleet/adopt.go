@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 )
 
 // Adopt makes an absent node anew, empty and of a new incarnation. Without
@@ -178,7 +179,7 @@ func (f *Fleet) erase(chosen func(*format.Identity) bool) error {
 			for segment := range p.files {
 				doomed[p] = append(doomed[p], segment.String())
 			}
-			doomed[p] = append(doomed[p], format.ServedName, format.IdentityName)
+			doomed[p] = append(doomed[p], format.ServedName, format.IdentityName, node.LockName)
 		}
 	}
 	f.mu.Unlock()

@@ -239,7 +239,10 @@ func (f *Fleet) vacate(p *place) error {
 				return err
 			}
 		}
-		return p.node.Remove(format.IdentityName)
+		if err := p.node.Remove(format.IdentityName); err != nil {
+			return err
+		}
+		return p.node.Remove(node.LockName)
 	})
 }
 

@@ -1,13 +1,12 @@
 package node
 
 import (
-	"encoding/binary"
 	"errors"
-	"hash/fnv"
-	"io/fs"
 	"os"
-	"path/filepath"
+	"slices"
+	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,12 +21,20 @@ const clockTick = 2 * time.Second
 // An attachment is one open directory, and all that is known about it.
 type attachment struct {
 	dir        *descriptor
-	filesystem uint64
+	filesystem filesystem
 	inMemory   bool // reads never wait for a device
 	reads      *readCache
 	names      *names
-	settled    unix.Timespec // the change time for which reads is known to be right
+	changed    unix.Timespec // the directory's change time at the last probe
+	changedAt  time.Time     // when that was first seen
+	settled    bool          // reads is known to be right for it
 	closed     atomic.Bool
+
+	locking sync.Mutex // one taker of the lock file at a time
+
+	mu      sync.Mutex // never held across a system call
+	writers []*dirWriter
+	locked  *descriptor // the lock file, if it is held
 }
 
 func attach(path string) (*attachment, error) {
@@ -43,25 +50,40 @@ func attach(path string) (*attachment, error) {
 	}
 	return &attachment{
 		dir:        dir,
-		filesystem: fingerprint(&sfs, hostfs.Resolve(path)),
+		filesystem: identify(dir, &sfs, hostfs.Resolve(path)),
 		inMemory:   sfs.Type == unix.TMPFS_MAGIC || sfs.Type == unix.RAMFS_MAGIC,
 		reads:      newReadCache(),
 		names:      newNames(dir),
 	}, nil
 }
 
-func (a *attachment) lock() error {
-	err := restart(func() error { return unix.Flock(a.dir.fd, unix.LOCK_EX|unix.LOCK_NB) })
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return ErrLocked
+// enrol has a writer closed with the attachment, and reports false if that is
+// closed already. One open file would keep a dead disk from being unmounted.
+func (a *attachment) enrol(w *dirWriter) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.closed.Load() {
+		return false
 	}
-	return err
+	a.writers = append(a.writers, w)
+	return true
+}
+
+func (a *attachment) withdraw(w *dirWriter) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.writers = slices.DeleteFunc(a.writers, func(other *dirWriter) bool { return other == w })
 }
 
 func (a *attachment) close() {
+	a.mu.Lock()
 	a.closed.Store(true)
-	// A hung call, or a child between fork and exec, may keep the directory open.
-	_ = unix.Flock(a.dir.fd, unix.LOCK_UN)
+	writers := slices.Clone(a.writers)
+	a.mu.Unlock()
+	for _, w := range writers {
+		_ = w.Close() // it cannot fail
+	}
+	a.unlock()
 	a.reads.close()
 	a.dir.release()
 }
@@ -69,12 +91,14 @@ func (a *attachment) close() {
 // refresh drops the cached descriptors of files that someone else has deleted
 // or replaced. It costs nothing while the directory is quiet.
 func (a *attachment) refresh(changed unix.Timespec) {
-	if changed == a.settled {
+	// The stamp is not compared with our clock, since a server's may differ.
+	if changed != a.changed {
+		a.changed, a.changedAt, a.settled = changed, time.Now(), false
+	}
+	if a.settled {
 		return
 	}
-	if time.Since(time.Unix(changed.Unix())) > clockTick {
-		a.settled = changed
-	}
+	a.settled = time.Since(a.changedAt) > clockTick
 	a.reads.dropStale(a.dir)
 }
 
@@ -97,70 +121,19 @@ func (a *attachment) info() (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
-	info := Info{Exists: true, Filesystem: a.filesystem, Device: a.dir.id.dev}
-	info.Free, info.Total = space(&sfs)
+	info := a.filesystem.info(&sfs)
+	info.Exists, info.Refusal = true, a.refusal()
 	return info, nil
 }
 
-// absentInfo describes the filesystem on which the directory would be made.
-func absentInfo(path string) (Info, error) {
-	path = filepath.Dir(hostfs.Resolve(path))
-	var st unix.Stat_t
-	dir, err := openAt(unix.AT_FDCWD, path, unix.O_PATH|unix.O_DIRECTORY, &st)
-	if errors.Is(err, fs.ErrNotExist) && path != "/" {
-		return absentInfo(path)
+// refusal asks the kernel whether files may be made in the directory.
+func (a *attachment) refusal() syscall.Errno {
+	err := restart(func() error { return unix.Faccessat2(a.dir.fd, ".", unix.W_OK, unix.AT_EACCESS) })
+	// Not EPERM, which is also how a sandbox refuses the call itself.
+	for _, errno := range []syscall.Errno{unix.EROFS, unix.EACCES} {
+		if errors.Is(err, errno) {
+			return errno
+		}
 	}
-	if err != nil {
-		return Info{}, err
-	}
-	defer dir.release()
-	sfs, err := dir.statfs()
-	if err != nil {
-		return Info{}, err
-	}
-	info := Info{Filesystem: fingerprint(&sfs, path), Device: st.Dev}
-	info.Free, info.Total = space(&sfs)
-	return info, nil
-}
-
-func (d *descriptor) statfs() (sfs unix.Statfs_t, err error) {
-	err = restart(func() error { return unix.Fstatfs(d.fd, &sfs) })
-	return sfs, err
-}
-
-func space(sfs *unix.Statfs_t) (free, total int64) {
-	if sfs.Blocks == 0 {
-		return Unlimited, 0
-	}
-	return int64(sfs.Bavail) * sfs.Frsize, int64(sfs.Blocks) * sfs.Frsize
-}
-
-// fingerprint identifies the filesystem that holds a resolved path. It includes
-// the mount point because many filesystems leave their id at zero, and a bind
-// mount shares the id of its source.
-func fingerprint(sfs *unix.Statfs_t, path string) uint64 {
-	b := binary.BigEndian.AppendUint64(nil, uint64(sfs.Type))
-	b = binary.BigEndian.AppendUint32(b, uint32(sfs.Fsid.Val[0]))
-	b = binary.BigEndian.AppendUint32(b, uint32(sfs.Fsid.Val[1]))
-	h := fnv.New64a()
-	h.Write(append(b, mountPoint(path)...))
-	return max(h.Sum64(), 1)
-}
-
-func mountPoint(path string) string {
-	for path != "/" && !isMountPoint(path) {
-		path = filepath.Dir(path)
-	}
-	return path
-}
-
-func isMountPoint(path string) bool {
-	var stx unix.Statx_t
-	err := restart(func() error { return unix.Statx(unix.AT_FDCWD, path, 0, 0, &stx) })
-	if err == nil && stx.Attributes_mask&unix.STATX_ATTR_MOUNT_ROOT != 0 {
-		return stx.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
-	}
-	// Kernels before 5.8 do not say.
-	var self, parent unix.Stat_t
-	return unix.Stat(path, &self) == nil && unix.Stat(filepath.Dir(path), &parent) == nil && self.Dev != parent.Dev
+	return 0
 }

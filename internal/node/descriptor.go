@@ -70,6 +70,22 @@ func (d *descriptor) statEntry(name string, st *unix.Stat_t) error {
 	return restart(func() error { return unix.Fstatat(d.fd, name, st, unix.AT_SYMLINK_NOFOLLOW) })
 }
 
+// fileSize returns the size of a regular file in the directory d. It asks the
+// server of a network filesystem, since another host may have appended.
+func (d *descriptor) fileSize(name string) (int64, error) {
+	var stx unix.Statx_t
+	err := restart(func() error {
+		return unix.Statx(d.fd, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_STATX_FORCE_SYNC, unix.STATX_TYPE|unix.STATX_SIZE, &stx)
+	})
+	switch {
+	case err != nil:
+		return 0, err
+	case stx.Mode&unix.S_IFMT != unix.S_IFREG:
+		return 0, errNotRegular
+	}
+	return int64(stx.Size), nil
+}
+
 func (d *descriptor) unlink(name string) error {
 	return restart(func() error { return unix.Unlinkat(d.fd, name, 0) })
 }

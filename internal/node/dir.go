@@ -74,7 +74,7 @@ func (d *Dir) probe(closes uint64) (Info, error) {
 	}
 	at, err := attach(d.path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return absentInfo(d.path)
+		return Describe(d.path)
 	}
 	if err != nil {
 		return Info{}, err

@@ -251,7 +251,7 @@ func TestNoFileIsMadeWhileOthersVanish(t *testing.T) {
 	_, err := d.Create("d")
 	want(t, err, node.ErrVanishing)
 	want(t, d.Put("d", nil), node.ErrVanishing)
-	wantEntries(t, d.Location(), ".DS_Store", "c")
+	wantEntries(t, d.Location(), ".DS_Store", "c", node.LockName)
 
 	_, err = d.List()
 	must(t, err)
@@ -266,7 +266,7 @@ func TestPutLeavesNoTemporaryFile(t *testing.T) {
 		t.Errorf("listed %v, %v", files, err)
 	}
 	want(t, d.Put("dir", nil), syscall.EISDIR)
-	wantEntries(t, d.Location(), "dir")
+	wantEntries(t, d.Location(), "dir", node.LockName)
 }
 
 func TestSyncNoticesTruncation(t *testing.T) {

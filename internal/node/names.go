@@ -51,13 +51,12 @@ func (n *names) list() ([]File, error) {
 	files := make([]File, 0, len(entries))
 	known := make(map[string]struct{}, len(entries))
 	for _, name := range entries {
-		var st unix.Stat_t
-		err := n.dir.statEntry(name, &st)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		size, err := n.dir.fileSize(name)
+		switch {
+		case HostFault(err):
 			return nil, err
-		}
-		if err == nil && isRegular(&st) {
-			files = append(files, File{name, st.Size})
+		case !errors.Is(err, fs.ErrNotExist):
+			files = append(files, File{name, size, err})
 			known[name] = struct{}{}
 		}
 	}
@@ -156,7 +155,8 @@ func (n *names) changed() unix.Timespec {
 	return st.Ctim
 }
 
-// read returns the sorted entries without temporary files, and notes leftovers.
+// read returns the sorted entries without the lock and temporary files, and
+// notes leftovers.
 func (n *names) read() ([]string, error) {
 	// A descriptor of its own has its own position.
 	var st unix.Stat_t
@@ -187,7 +187,7 @@ func (n *names) read() ([]string, error) {
 			n.leftovers = append(n.leftovers, name)
 		}
 	}
-	entries = slices.DeleteFunc(entries, isTemporary)
+	entries = slices.DeleteFunc(entries, func(name string) bool { return isTemporary(name) || name == LockName })
 	slices.Sort(entries)
 	return entries, nil
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io/fs"
 	"strings"
+	"syscall"
 )
 
 var (
@@ -31,6 +32,7 @@ const Unlimited = 1 << 50
 type File struct {
 	Name string
 	Size int64
+	Err  error // why it could not be examined; Size is then 0, and proves nothing
 }
 
 // Info is what a probe finds.
@@ -41,11 +43,15 @@ type Info struct {
 	// directory or, if that is absent, its nearest existing ancestor. It tells a
 	// deleted directory from a disk that is not mounted.
 	Filesystem uint64
+	// Legacy is the fingerprint that release 1 recorded for the same filesystem.
+	Legacy uint64
 	// Device is equal for nodes that share their free space, and 0 if unknown.
 	Device uint64
 	// Free and Total are the bytes that we may use. Without a limit, Total is 0
 	// and Free is Unlimited.
 	Free, Total int64
+	// Refusal is why the directory takes no writes, if that shows without trying.
+	Refusal syscall.Errno
 }
 
 // Node is a flat namespace of files, safe for concurrent use. Until Probe or
@@ -60,7 +66,7 @@ type Node interface {
 	Probe() (Info, error)
 	// Make durably creates the directory, if it is absent, and attaches to it.
 	Make() error
-	// List returns the regular files, sorted by name.
+	// List returns the regular files, sorted by name. It names them all or fails.
 	List() ([]File, error)
 	// ReadAt is like io.ReaderAt. An absent file gives fs.ErrNotExist.
 	ReadAt(name string, p []byte, off int64) (int, error)
@@ -68,6 +74,11 @@ type Node interface {
 	// returns false, the contents of p are undefined, and it may have started to
 	// fetch them, so that a later try succeeds.
 	TryReadAt(name string, p []byte, off int64) bool
+	// Uncache makes later reads of a file show what the disk holds, and not what
+	// this host remembers of it. An absent file is no error.
+	Uncache(name string) error
+	// CheckWrite finds out whether a write would succeed, and leaves no file.
+	CheckWrite() error
 	// Get returns the whole file as it is now, or ErrTooLarge if it has more than
 	// limit bytes.
 	Get(name string, limit int64) ([]byte, error)
@@ -80,8 +91,8 @@ type Node interface {
 	// Appends is false for object stores, where a file appears at its Writer's
 	// first Sync and can take nothing after it.
 	Appends() bool
-	// Close gives up the lock, without waiting for calls that hang. A later Probe
-	// attaches again.
+	// Close gives up the lock and every open file, without waiting for calls that
+	// hang. A later Probe attaches again.
 	Close() error
 }
 
@@ -103,4 +114,10 @@ func CheckName(name string) error {
 		return fs.ErrInvalid
 	}
 	return nil
+}
+
+// HostFault reports whether a call failed because this host is short of
+// something, which says nothing about the node.
+func HostFault(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }

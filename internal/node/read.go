@@ -66,6 +66,25 @@ func (d *Dir) TryReadAt(name string, p []byte, off int64) bool {
 	return err == nil && n == len(p)
 }
 
+// Uncache implements Node. A sync that fails leaves its pages in the cache,
+// marked clean, where they would pass any check.
+func (d *Dir) Uncache(name string) error {
+	return d.useFile("uncache", name, func(at *attachment) error {
+		at.reads.drop(name) // a network filesystem looks afresh only at an open
+		f, _, err := at.open(name)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		defer f.release()
+		// Dirty pages cannot be dropped. If writing them fails, the reads will show it.
+		_ = f.syncData()
+		return unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED)
+	})
+}
+
 // Get implements Node.
 func (d *Dir) Get(name string, limit int64) (data []byte, err error) {
 	err = d.useFile("read", name, func(at *attachment) error {

@@ -26,6 +26,9 @@ func (d *Dir) Put(name string, data []byte) error {
 		if err := at.names.sweep(); err != nil {
 			return err
 		}
+		if err := at.lockFile(true); err != nil {
+			return err
+		}
 		temporary := at.names.temporary()
 		f, err := at.names.create(temporary)
 		if err != nil {
@@ -56,6 +59,28 @@ func (a *attachment) publish(f *descriptor, temporary, name string, data []byte)
 	return a.names.rename(temporary, name)
 }
 
+// CheckWrite implements Node. Only a write shows a quota, or a device that has
+// died under a filesystem which still answers from its cache.
+func (d *Dir) CheckWrite() error {
+	return d.use("write to", "", func(at *attachment) error {
+		var st unix.Stat_t
+		f, err := openAt(at.dir.fd, ".", unix.O_WRONLY|unix.O_TMPFILE, &st)
+		if errors.Is(err, unix.EOPNOTSUPP) {
+			temporary := at.names.temporary()
+			f, err = at.names.create(temporary)
+			defer func() { _ = at.names.remove(temporary) }() // if it stays, the next attachment sweeps it
+		}
+		if err != nil {
+			return err
+		}
+		defer f.release()
+		if err := f.write(make([]byte, 4096)); err != nil {
+			return err
+		}
+		return f.syncData()
+	})
+}
+
 // Remove implements Node.
 func (d *Dir) Remove(name string) error {
 	return d.useFile("remove", name, func(at *attachment) error {
@@ -73,7 +98,12 @@ func (d *Dir) Create(name string) (w Writer, err error) {
 		}
 		at.handOver(f)
 		at.reads.drop(name)
-		w = &dirWriter{node: d, at: at, name: name, file: f}
+		opened := &dirWriter{node: d, at: at, name: name, file: f}
+		if !at.enrol(opened) {
+			f.release()
+			return ErrOffline
+		}
+		w = opened
 		return nil
 	})
 	return w, err
@@ -159,14 +189,14 @@ func (w *dirWriter) breakWith(err error) error {
 
 // use runs an operation while the file and its directory are held open.
 func (w *dirWriter) use(op string, do func() error) error {
-	if w.closed.Load() || !w.file.retain() {
-		return w.node.fail(op, w.name, fs.ErrClosed)
-	}
-	defer w.file.release()
 	if w.at.closed.Load() || !w.at.dir.retain() {
 		return w.node.fail(op, w.name, ErrOffline)
 	}
 	defer w.at.dir.release()
+	if w.closed.Load() || !w.file.retain() {
+		return w.node.fail(op, w.name, fs.ErrClosed)
+	}
+	defer w.file.release()
 	if err := w.broken.Load(); err != nil {
 		return w.node.fail(op, w.name, *err)
 	}
@@ -175,6 +205,7 @@ func (w *dirWriter) use(op string, do func() error) error {
 
 func (w *dirWriter) Close() error {
 	if !w.closed.Swap(true) {
+		w.at.withdraw(w)
 		w.file.release()
 	}
 	return nil

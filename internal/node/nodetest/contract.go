@@ -30,6 +30,8 @@ func Contract(t *testing.T, fresh func(*testing.T) node.Node) {
 		{"Create", subject.testCreate},
 		{"SecondSync", subject.testSecondSync},
 		{"Remove", subject.testRemove},
+		{"Uncache", subject.testUncache},
+		{"CheckWrite", subject.testCheckWrite},
 		{"BadNames", subject.testBadNames},
 		{"Concurrency", subject.testConcurrency},
 	} {
@@ -241,6 +243,19 @@ func (s subject) testRemove() {
 	}
 	s.must(s.create("a", "new").Sync())
 	s.holds("a", "new")
+}
+
+func (s subject) testUncache() {
+	s.must(s.Uncache("absent"))
+	s.put("a", "kept")
+	s.holds("a", "kept")
+	s.must(s.Uncache("a"))
+	s.holds("a", "kept")
+}
+
+func (s subject) testCheckWrite() {
+	s.must(s.CheckWrite())
+	s.lists()
 }
 
 func (s subject) testBadNames() {

@@ -15,7 +15,8 @@ func (m *Mem) locked(do func()) {
 
 // SetHook has hook called before every operation, outside any lock. It may
 // delay the call, or fail it with an error, in which case the call has no
-// effect. Nil removes the hook.
+// effect, but for one case: a sync that fails with EIO loses its bytes, as on
+// Linux, and reads go on showing them until Uncache. Nil removes the hook.
 func (m *Mem) SetHook(hook func(Op) error) { m.locked(func() { m.hook = hook }) }
 
 // SetOffline makes every call fail with node.ErrOffline, or work again.
@@ -29,6 +30,12 @@ func (m *Mem) SetFilesystem(id uint64) { m.locked(func() { m.filesystem = id }) 
 
 // SetAppends with false makes the node behave like an object store.
 func (m *Mem) SetAppends(appends bool) { m.locked(func() { m.appends = appends }) }
+
+// SetBadRange makes reads of some bytes of a file fail with EIO, as a bad sector
+// does, until the file is replaced.
+func (m *Mem) SetBadRange(name string, from, to int) {
+	m.locked(func() { m.files[name].bad = [2]int{from, to} })
+}
 
 // Wipe deletes the directory. Until Make, calls other than Probe fail with
 // node.ErrOffline.
@@ -92,7 +99,7 @@ func cloneFiles(files map[string]*file) map[string]*file {
 	clones := maps.Clone(files)
 	for name, f := range files {
 		if f != nil {
-			clones[name] = &file{data: slices.Clip(f.data), synced: f.synced}
+			clones[name] = &file{data: slices.Clip(f.data), synced: f.synced, disk: f.disk, bad: f.bad}
 		}
 	}
 	return clones
@@ -114,7 +121,10 @@ func (m *Mem) Crash(rng *rand.Rand) *Mem {
 	}
 	clear(c.former)
 	for _, name := range slices.Sorted(maps.Keys(c.files)) {
-		c.files[name] = durableFile(c.files[name].tear(rng))
+		f := c.files[name]
+		f.uncache()
+		f.data = slices.Clip(f.tear(rng))
+		f.synced = len(f.data)
 	}
 	return c
 }

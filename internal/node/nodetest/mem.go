@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"syscall"
@@ -44,6 +45,19 @@ type contents struct {
 type file struct {
 	data   []byte
 	synced int
+	disk   []byte // if a sync has failed: what the disk holds, while reads show data
+	bad    [2]int // reads that touch this range fail
+}
+
+// uncache makes reads show what the disk holds.
+func (f *file) uncache() {
+	if f.disk != nil {
+		f.data, f.synced, f.disk = f.disk, len(f.disk), nil
+	}
+}
+
+func (f *file) fails(off int64, n int) bool {
+	return off < int64(f.bad[1]) && off+int64(n) > int64(f.bad[0])
 }
 
 func durableFile(data []byte) *file { return &file{data: slices.Clip(data), synced: len(data)} }
@@ -57,15 +71,20 @@ func NewMem(location string) *Mem {
 	return &Mem{location: location, settings: settings{appends: true, filesystem: 1}, contents: emptyContents(true)}
 }
 
-// run calls the hook and then, if the node can be reached, do under the lock.
-func (m *Mem) run(kind OpKind, name string, do func() error) error {
+func (m *Mem) callHook(kind OpKind, name string) error {
 	m.mu.Lock()
 	hook := m.hook
 	m.mu.Unlock()
-	if hook != nil {
-		if err := hook(Op{kind, name}); err != nil {
-			return m.fail(kind, name, err)
-		}
+	if hook == nil {
+		return nil
+	}
+	return m.fail(kind, name, hook(Op{kind, name}))
+}
+
+// run calls the hook and then, if the node can be reached, do under the lock.
+func (m *Mem) run(kind OpKind, name string, do func() error) error {
+	if err := m.callHook(kind, name); err != nil {
+		return err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -151,15 +170,44 @@ func (m *Mem) List() (files []node.File, err error) {
 		}
 		return nil
 	})
+	for i, f := range files {
+		if err := m.callHook(OpExamine, f.Name); err != nil {
+			files[i] = node.File{Name: f.Name, Err: err}
+		}
+	}
 	return files, err
 }
 
-// read returns the bytes of a file, which the caller must not change.
-func (m *Mem) read(name string) (data []byte, err error) {
+// Uncache implements node.Node.
+func (m *Mem) Uncache(name string) error {
+	m.locked(func() {
+		if f := m.files[name]; f != nil {
+			f.uncache()
+		}
+	})
+	return nil
+}
+
+// CheckWrite implements node.Node.
+func (m *Mem) CheckWrite() error {
+	return m.run(OpCheckWrite, "", func() error {
+		if m.free() == 0 {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+}
+
+// read returns all the bytes of a file, if those in a range can be read. The
+// caller must not change them.
+func (m *Mem) read(name string, off int64, n int) (data []byte, err error) {
 	err = m.runFile(OpRead, name, func() error {
 		f := m.files[name]
 		if f == nil {
 			return fs.ErrNotExist
+		}
+		if f.fails(off, n) {
+			return syscall.EIO
 		}
 		data = f.data
 		return nil
@@ -169,7 +217,7 @@ func (m *Mem) read(name string) (data []byte, err error) {
 
 // ReadAt implements node.Node.
 func (m *Mem) ReadAt(name string, p []byte, off int64) (int, error) {
-	data, err := m.read(name)
+	data, err := m.read(name, off, len(p))
 	if err != nil {
 		return 0, err
 	}
@@ -189,7 +237,7 @@ func (m *Mem) TryReadAt(name string, p []byte, off int64) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	f := m.files[name]
-	if m.hook != nil || m.offline || f == nil || off < 0 || off > int64(len(f.data)-len(p)) {
+	if m.hook != nil || m.offline || f == nil || off < 0 || off > int64(len(f.data)-len(p)) || f.fails(off, len(p)) {
 		return false
 	}
 	copy(p, f.data[off:])
@@ -198,7 +246,7 @@ func (m *Mem) TryReadAt(name string, p []byte, off int64) bool {
 
 // Get implements node.Node.
 func (m *Mem) Get(name string, limit int64) ([]byte, error) {
-	data, err := m.read(name)
+	data, err := m.read(name, 0, math.MaxInt32)
 	if err != nil {
 		return nil, err
 	}

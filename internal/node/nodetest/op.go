@@ -14,14 +14,16 @@ const (
 	OpSync
 	OpPut
 	OpRemove
+	OpExamine // one entry of a listing
+	OpCheckWrite
 )
 
 // Mutates reports whether the call changes what the node holds, or what it
 // would hold after a power cut.
-func (k OpKind) Mutates() bool { return k != OpProbe && k != OpList && k != OpRead }
+func (k OpKind) Mutates() bool { return k == OpMake || OpCreate <= k && k <= OpRemove }
 
 func (k OpKind) String() string {
-	return [...]string{"probe", "make", "list", "read", "create", "write", "sync", "put", "remove"}[k]
+	return [...]string{"probe", "make", "list", "read", "create", "write", "sync", "put", "remove", "examine", "check"}[k]
 }
 
 // Op is a call that is about to run. Name is empty if it concerns no one file.

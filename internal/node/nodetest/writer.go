@@ -38,10 +38,21 @@ func (w *writer) Write(p []byte) error {
 
 func (w *writer) Sync() error {
 	err := w.node.run(OpSync, w.name, w.sync)
+	if errors.Is(err, syscall.EIO) {
+		w.node.locked(w.loseUnsynced)
+	}
 	if err != nil {
 		w.kill(err)
 	}
 	return err
+}
+
+// loseUnsynced leaves the disk with a file of the full length, which ends in zeros.
+func (w *writer) loseUnsynced() {
+	if f := w.file; w.dead == nil {
+		f.disk = make([]byte, len(f.data))
+		copy(f.disk, f.data[:f.synced])
+	}
 }
 
 func (w *writer) sync() error {
