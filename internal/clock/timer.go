@@ -25,7 +25,8 @@ const (
 type Timer struct {
 	C <-chan struct{} // closed when it fires; nil for a Timer made by AfterFunc
 
-	fire func()
+	fire   func()
+	stride time.Duration // the length of every step but the last
 
 	mu      sync.Mutex
 	timer   *time.Timer
@@ -45,7 +46,8 @@ func NewTimer(d time.Duration) *Timer {
 
 // AfterFunc starts a Timer that calls fn in a goroutine of its own.
 func AfterFunc(d time.Duration, fn func()) *Timer {
-	t := &Timer{fire: fn, step: min(max(d/minSteps, time.Nanosecond), maxStep), left: d}
+	stride := min(max(d/minSteps, time.Nanosecond), maxStep)
+	t := &Timer{fire: fn, stride: stride, step: stride, left: d}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.due = time.Now().Add(t.step)
@@ -73,10 +75,18 @@ func (t *Timer) advance(now time.Time) bool {
 		t.stopped = true
 		return true
 	}
-	t.step = min(t.step, t.left)
+	t.step = min(t.stride, t.left)
 	t.due = now.Add(t.step)
 	t.timer.Reset(t.step)
 	return false
+}
+
+// Reset starts the wait afresh, unless it is over. It is cheap enough to call at
+// every sign of progress.
+func (t *Timer) Reset(d time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.left = d + t.step - max(time.Until(t.due), 0) // the step under way will count whole
 }
 
 // Stop keeps the Timer from firing, if it has not yet.

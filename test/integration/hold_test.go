@@ -138,7 +138,9 @@ func churn(t *testing.T, v *harness.Volume) (stop func()) {
 		})
 	}
 	repeat(func(i int) error { return harness.WriteRandom(v.At(fmt.Sprint("busy", i%5)), uint64(i), 100<<(i%14)) })
-	repeat(func(int) error { return v.Command("sh", "-c", "lrcfs compact vol.json 2>&1 | grep -q 'Freed\\|during a hold' && sleep 0.2").Run() })
+	repeat(func(int) error {
+		return v.Command("sh", "-c", "lrcfs compact vol.json 2>&1 | grep -q 'Freed\\|during a hold' && sleep 0.2").Run()
+	})
 	stop = func() {
 		stopped.Store(true)
 		wg.Wait()

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/minio/minio-go/v7"
+
+	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 func newTransport() *http.Transport {
@@ -69,8 +71,9 @@ type attempt struct {
 	header http.Header // sent as well as what the library sends
 
 	transport http.RoundTripper
+	date      time.Time // on the reply; zero if it has none
 	patience  time.Duration
-	watchdog  *time.Timer
+	watchdog  *clock.Timer
 	cancel    context.CancelCauseFunc
 
 	mu    sync.Mutex
@@ -80,7 +83,7 @@ type attempt struct {
 func newAttempt(ctx context.Context, transport http.RoundTripper, patience time.Duration) *attempt {
 	a := &attempt{transport: transport, patience: patience, header: http.Header{}}
 	a.ctx, a.cancel = context.WithCancelCause(ctx)
-	a.watchdog = time.AfterFunc(patience, func() {
+	a.watchdog = clock.AfterFunc(patience, func() {
 		a.cancel(fmt.Errorf("the store was silent for %s", patience.Round(time.Millisecond)))
 	})
 	return a
@@ -101,6 +104,7 @@ func (a *attempt) RoundTrip(r *http.Request) (*http.Response, error) {
 	response, err := a.transport.RoundTrip(r)
 	if err == nil {
 		a.watchdog.Reset(a.patience)
+		a.date, _ = http.ParseTime(response.Header.Get("Date"))
 		response.Body = download{response.Body, a}
 	}
 	return response, err

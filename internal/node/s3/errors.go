@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"syscall"
 
 	"github.com/minio/minio-go/v7"
@@ -24,6 +25,16 @@ var errCondition = errors.New("the object is not as expected")
 type unfit string
 
 func (u unfit) Error() string { return string(u) }
+
+// A refusal is an answer that may concern one object alone, as when that has been
+// archived or is damaged. Until that is known, the node counts as offline.
+type refusal string
+
+func (r refusal) Error() string { return r.Unwrap().Error() }
+func (r refusal) Unwrap() error { return offline(string(r)) }
+
+// shortages are faults of this host, which callers must be able to tell from the store's.
+var shortages = []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS}
 
 const maxReason = 300
 
@@ -51,6 +62,9 @@ func judge(err error, k *keys) (again bool, _ error) {
 	if reply, ok := errors.AsType[minio.ErrorResponse](err); ok && reply.StatusCode >= http.StatusMultipleChoices {
 		return judgeReply(reply, k)
 	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && slices.Contains(shortages, errno) {
+		return true, fmt.Errorf("%w: %w", node.ErrOffline, errno)
+	}
 	_, hopeless := errors.AsType[unfit](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
@@ -69,9 +83,9 @@ func judgeReply(reply minio.ErrorResponse, k *keys) (again bool, _ error) {
 	switch {
 	case status == http.StatusPreconditionFailed:
 		return false, errCondition
-	case code == "NoSuchKey":
+	case status == http.StatusNotFound && code == "NoSuchKey":
 		return false, fs.ErrNotExist
-	case code == "InvalidRange":
+	case status == http.StatusRequestedRangeNotSatisfiable && code == "InvalidRange":
 		return false, io.EOF
 	case status == http.StatusInsufficientStorage, code == "QuotaExceeded", code == "XMinioAdminBucketQuotaExceeded":
 		return false, fmt.Errorf("the store is full or over its quota: %w", syscall.ENOSPC)
@@ -88,8 +102,13 @@ func judgeReply(reply minio.ErrorResponse, k *keys) (again bool, _ error) {
 		again = true
 	case http.StatusBadRequest:
 		again = code == "RequestTimeout" || code == "BadDigest" || code == "IncompleteBody"
+	case http.StatusForbidden:
+		again = code == "RequestTimeTooSkewed" // it may have been signed before a pause
 	default:
 		again = status >= http.StatusInternalServerError && status != http.StatusNotImplemented
+	}
+	if status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusInternalServerError {
+		return again, refusal(reason)
 	}
 	return again, offline(reason)
 }

@@ -54,6 +54,9 @@ type lease struct {
 	// renewed is the uptime at which the last good put was sent, or 0 if the
 	// lease is not ours.
 	renewed atomic.Int64
+	// renewedOn is the store's date before that put. It shows up a pause that none
+	// of our clocks saw, as of a virtual machine, and a jump of the store's clock.
+	renewedOn atomic.Int64
 
 	turn       chan struct{} // a lock on the rest, which can be waited for with a deadline
 	own        record
@@ -95,15 +98,19 @@ func (l *lease) keep() {
 
 func (l *lease) youngerThan(d time.Duration) bool {
 	at := time.Duration(l.renewed.Load())
-	return at != 0 && l.uptime()-at < d
+	youngByTheStore := l.store.date.Load()-l.renewedOn.Load() < int64(d.Seconds())
+	return at != 0 && l.uptime()-at < d && youngByTheStore
 }
 
 // hold returns nil if no other writer can have the lease now.
 func (l *lease) hold(c call) error {
-	if l.youngerThan(trustFor) {
-		return nil
+	// A renewal with a pause in it may have run out by the time that it returns.
+	for !l.youngerThan(trustFor) {
+		if err := l.refresh(c, true); err != nil {
+			return err
+		}
 	}
-	return l.refresh(c, true)
+	return nil
 }
 
 func (l *lease) lock(c call) (unlock func(), err error) {
@@ -145,7 +152,7 @@ func (l *lease) claim(c call, evenIfEmpty bool) error {
 				return err
 			}
 		}
-		return l.take(c, func() error { return l.put(c, ifAbsent) })
+		return l.take(c, func() error { return c.putLease(l.next(), ifAbsent) })
 	case err != nil:
 		return err
 	case found.Holder == l.own.Holder:
@@ -157,10 +164,15 @@ func (l *lease) claim(c call, evenIfEmpty bool) error {
 		l.renewed.Store(0)
 		return errSuperseded
 	case !found.Released && o.age <= leaseTerm && !l.own.knowsDead(found, o.age):
+		if o.age < -leaseTerm && o.data != nil {
+			// The store's clock has been set back. Written again as it is, the lease
+			// stays its holder's, and runs out a term from now.
+			_ = l.replace(c, o.etag, o.data) // or the next look tries again
+		}
 		return fmt.Errorf("%w: process %d on %.64q has its lease, which ends in %s unless that process renews it",
 			node.ErrLocked, found.PID, found.Name, leaseTerm-max(o.age, 0)+time.Second)
 	}
-	return l.take(c, func() error { return l.replace(c, o.etag) })
+	return l.take(c, func() error { return l.replace(c, o.etag, l.next()) })
 }
 
 // readLease takes an object that does not parse for the lease of a stranger,
@@ -178,7 +190,7 @@ func (c call) readLease() (record, object, error) {
 }
 
 func (l *lease) take(c call, put func() error) error {
-	sent := l.uptime()
+	sent, date := l.uptime(), l.store.date.Load()
 	if err := put(); err != nil {
 		return err
 	}
@@ -187,6 +199,7 @@ func (l *lease) take(c call, put func() error) error {
 		return err
 	}
 	l.renewed.Store(int64(sent))
+	l.renewedOn.Store(date)
 	return nil
 }
 
@@ -197,7 +210,7 @@ func (l *lease) testStore(c call) error {
 		return nil
 	}
 	for _, untrue := range []condition{ifAbsent, {"If-Match", `"00000000000000000000000000000000"`}} {
-		if err := l.put(c, untrue); err == nil {
+		if err := c.putLease(l.next(), untrue); err == nil {
 			return offline("the store ignores " + untrue.header + " on a put, so it cannot keep a second writer out")
 		} else if !errors.Is(err, errCondition) {
 			return err
@@ -209,7 +222,7 @@ func (l *lease) testStore(c call) error {
 
 // replace overwrites one version of the lease. HTTP has quotes around an ETag,
 // but Ceph takes them for a part of it, so a refusal is tried the other way too.
-func (l *lease) replace(c call, etag string) (err error) {
+func (l *lease) replace(c call, etag string, data []byte) (err error) {
 	if etag == "" {
 		return offline("the store gives no ETags")
 	}
@@ -218,7 +231,7 @@ func (l *lease) replace(c call, etag string) (err error) {
 		if l.bareETags {
 			value = etag
 		}
-		if err = l.put(c, condition{"If-Match", value}); err == nil {
+		if err = c.putLease(data, condition{"If-Match", value}); err == nil {
 			return nil
 		}
 		if !errors.Is(err, errCondition) {
@@ -230,12 +243,15 @@ func (l *lease) replace(c call, etag string) (err error) {
 	return err
 }
 
-func (l *lease) put(c call, only condition) error {
+// next returns the next version of our record.
+func (l *lease) next() []byte {
 	l.own.Beat++
-	data, err := json.Marshal(l.own)
-	if err == nil {
-		err = c.put(leaseName, [][]byte{data}, only)
-	}
+	data, _ := json.Marshal(l.own) // strings and numbers cannot fail
+	return data
+}
+
+func (c call) putLease(data []byte, only condition) error {
+	err := c.put(leaseName, [][]byte{data}, only)
 	if errors.Is(err, fs.ErrNotExist) { // how some stores refuse If-Match
 		return errCondition
 	}
@@ -268,5 +284,5 @@ func (l *lease) release() {
 		return
 	}
 	l.own.Released = true
-	_ = l.replace(c, o.etag)
+	_ = l.replace(c, o.etag, l.next())
 }

@@ -57,14 +57,14 @@ func TestTroubleIsOfflineAndPasses(t *testing.T) {
 	for name, c := range map[string]struct {
 		fault    s3test.Fault
 		text     string
-		attempts int
+		requests int // of 7 calls; a read that is refused also asks whether all others are
 	}{
-		"forbidden":      {s3test.Refuse(403, "AccessDenied"), "403 Forbidden (AccessDenied)", 1},
-		"bucket gone":    {s3test.Refuse(404, "NoSuchBucket"), "bucket's name", 1},
-		"proxy's 404":    {plain(404, "no such route"), "404 Not Found", 1},
-		"key as code":    {s3test.Refuse(403, s3test.AccessKey), "403 Forbidden", 1},
-		"escape as code": {s3test.Refuse(403, "a\u009b2J"), "403 Forbidden", 1},
-		"busy":           {s3test.Busy, "503 Service Unavailable (SlowDown)", maxAttempts},
+		"forbidden":      {s3test.Refuse(403, "AccessDenied"), "403 Forbidden (AccessDenied)", 8},
+		"bucket gone":    {s3test.Refuse(404, "NoSuchBucket"), "bucket's name", 7},
+		"proxy's 404":    {plain(404, "no such route"), "404 Not Found", 7},
+		"key as code":    {s3test.Refuse(403, s3test.AccessKey), "403 Forbidden", 8},
+		"escape as code": {s3test.Refuse(403, "a\u009b2J"), "403 Forbidden", 8},
+		"busy":           {s3test.Busy, "503 Service Unavailable (SlowDown)", 7 * maxAttempts},
 		"dropped":        {s3test.Drop, "", 0},
 		"hung":           {s3test.Hang, "the store", 0},
 	} {
@@ -74,8 +74,8 @@ func TestTroubleIsOfflineAndPasses(t *testing.T) {
 			server.Traffic()
 			server.Inject(c.fault)
 			wantOffline(t, n, c.text)
-			if got := server.Traffic().Requests(); c.attempts > 0 && got > 7*c.attempts {
-				t.Errorf("7 calls made %d requests, want %d each at most", got, c.attempts)
+			if got := server.Traffic().Requests(); c.requests > 0 && got > c.requests {
+				t.Errorf("7 calls made %d requests, want %d at most", got, c.requests)
 			}
 			server.Inject(nil)
 			must(t, probe(n))

@@ -30,12 +30,24 @@ func (n *Node) ReadAt(name string, p []byte, off int64) (count int, err error) {
 			return fs.ErrInvalid
 		}
 		count, err = c.readAt(name, p, off)
-		return err
+		return c.narrow(err)
 	})
 	if err == nil && count < len(p) {
 		return count, io.EOF
 	}
 	return count, err
+}
+
+// narrow lays a refusal on the object alone if the store hands out another.
+func (c call) narrow(err error) error {
+	reason, refused := errors.AsType[refusal](err)
+	if !refused {
+		return err
+	}
+	if _, _, leaseErr := c.readLease(); leaseErr != nil {
+		return err
+	}
+	return errors.New(string(reason))
 }
 
 // A part is what one ranged request brought.

@@ -15,6 +15,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -34,7 +35,8 @@ type store struct {
 	transport *http.Transport
 
 	keys atomic.Pointer[keys]
-	down atomic.Bool // the latest request got no usable answer
+	down atomic.Bool  // the latest request got no usable answer
+	date atomic.Int64 // the latest time on any reply, in Unix seconds
 }
 
 func newStore(place config.S3, getenv func(string) string) (*store, error) {
@@ -76,7 +78,7 @@ type call struct {
 // begin ends a little before the timeout, so that whoever waits for just that
 // long still learns the reason.
 func (s *store) begin(ctx context.Context, timeout time.Duration) (call, context.CancelFunc) {
-	ctx, cancel := context.WithTimeoutCause(ctx, timeout-timeout/10,
+	ctx, cancel := clock.WithTimeoutCause(ctx, timeout-timeout/10,
 		fmt.Errorf("the store did not finish within node_timeout (%s)", timeout))
 	return call{s, ctx, timeout / 3}, cancel
 }
@@ -93,7 +95,7 @@ func (c call) request(send func(*attempt) error) error {
 		}
 		again, err := judge(err, k)
 		if !again || tries == maxAttempts || !c.pause(firstPause<<(tries-1)) {
-			if !errors.Is(c.ctx.Err(), context.Canceled) {
+			if !errors.Is(context.Cause(c.ctx), context.Canceled) {
 				c.down.Store(errors.Is(err, node.ErrOffline))
 			}
 			return err
@@ -113,10 +115,18 @@ func (c call) try(k *keys, send func(*attempt) error) (err error) {
 	if err != nil {
 		return unfit(err.Error())
 	}
-	if err = send(a); err != nil && a.ctx.Err() != nil {
+	err = send(a)
+	c.noteDate(a.date.Unix())
+	if err != nil && a.ctx.Err() != nil {
 		return context.Cause(a.ctx)
 	}
 	return err
+}
+
+func (s *store) noteDate(date int64) {
+	for latest := s.date.Load(); date > latest && !s.date.CompareAndSwap(latest, date); {
+		latest = s.date.Load()
+	}
 }
 
 func (c call) pause(d time.Duration) bool {
