@@ -22,6 +22,9 @@ func (v *Volume) update(op string, ino Ino, need ledger.Need, fn func(c *change)
 	}
 	var c change
 	apply := func(tx *ledger.Tx) error {
+		if v.proceed != nil && !v.proceed() {
+			return refusal(syscall.EINTR)
+		}
 		c = change{Tx: tx, now: now()}
 		if err := fn(&c); err != nil {
 			return err
@@ -34,7 +37,7 @@ func (v *Volume) update(op string, ino Ino, need ledger.Need, fn func(c *change)
 	err := v.ledger.Update(need, apply)
 	if !need.Frees && errors.Is(err, syscall.ENOSPC) {
 		// The room of a file that was removed just now must count.
-		v.Reap()
+		v.If(nil).Reap()
 		err = v.ledger.Update(need, apply)
 	}
 	if err != nil {

@@ -44,7 +44,9 @@ type Volume struct {
 	refs   *references
 	stop   func() // ends the reaper and waits for it
 
-	reaping sync.Mutex // lets a writer that lacks room wait for the reaper
+	// If copies the Volume, so whatever changes is behind a pointer.
+	reaping *sync.Mutex // lets a writer that lacks room wait for the reaper
+	proceed func() bool // nil unless made by If
 }
 
 // Format makes the root directory of a new volume, owned by uid and gid, and
@@ -88,7 +90,7 @@ func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	}
 	// One lost stripe can fail thousands of reads a second.
 	log = log.Sample(&zerolog.BurstSampler{Burst: 20, Period: 10 * time.Second})
-	v := &Volume{ledger: l, log: log, refs: newReferences()}
+	v := &Volume{ledger: l, log: log, refs: newReferences(), reaping: new(sync.Mutex)}
 	v.refs.enqueue(orphans...)
 	v.stop = v.startReaper()
 	return v, nil
