@@ -42,7 +42,7 @@ func (h *handler) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		}
 		change.DropSetID = in.Caller.Uid == old.UID || privileged(&in.InHeader)
 	}
-	attr, err := h.volume.SetAttr(ino, change)
+	attr, err := h.change(&in.InHeader).SetAttr(ino, change)
 	out.Attr = fuseAttr(attr)
 	out.SetTimeout(lifetime(ino))
 	return status(err)
@@ -110,9 +110,9 @@ func deliver(dest, value []byte) (uint32, fuse.Status) {
 func (h *handler) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	mode := volume.XattrMode{Create: in.Flags&unix.XATTR_CREATE != 0, Replace: in.Flags&unix.XATTR_REPLACE != 0}
 	dropSetGID := in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0
-	return status(h.volume.SetXattr(inode(&in.InHeader), name, value, mode, dropSetGID))
+	return status(h.change(&in.InHeader).SetXattr(inode(&in.InHeader), name, value, mode, dropSetGID))
 }
 
 func (h *handler) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return status(h.volume.RemoveXattr(inode(in), name))
+	return status(h.change(in).RemoveXattr(inode(in), name))
 }

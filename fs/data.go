@@ -42,13 +42,13 @@ func (h *handler) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 		Ino: inode(&in.InHeader), Offset: int64(in.Offset),
 		DropSetID: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
 	}
-	w, err := h.volume.Write(to, data)
+	w, err := h.change(&in.InHeader).Write(to, data)
 	return h.written(to, w), status(err)
 }
 
 func (h *handler) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	to := volume.Target{Ino: volume.Ino(in.NodeIdOut), Offset: int64(in.OffOut), DropSetID: !privileged(&in.InHeader)}
-	w, err := h.volume.Copy(to, inode(&in.InHeader), int64(in.OffIn), int64(min(in.Len, math.MaxInt32)))
+	w, err := h.change(&in.InHeader).Copy(to, inode(&in.InHeader), int64(in.OffIn), int64(min(in.Len, math.MaxInt32)))
 	return h.written(to, w), status(err)
 }
 
@@ -59,7 +59,7 @@ func (h *handler) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 	}
 	to := volume.Target{Ino: inode(&in.InHeader), Offset: int64(in.Offset), DropSetID: !privileged(&in.InHeader)}
 	how := volume.Allocation{Zero: in.Mode&zeroing != 0, KeepSize: in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0}
-	w, err := h.volume.Allocate(to, int64(in.Length), how)
+	w, err := h.change(&in.InHeader).Allocate(to, int64(in.Length), how)
 	h.written(to, w)
 	return status(err)
 }

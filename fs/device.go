@@ -23,7 +23,7 @@ const (
 
 // A device is the kernel's end of a mount. One goroutine at a time receives.
 type device struct {
-	file *os.File // for notices, which may come after the close
+	file *os.File // for notices and early replies, which may come after the close
 	fd   int
 
 	offers uint32 // the capabilities in the kernel's greeting
@@ -97,6 +97,11 @@ func (d *device) send(reply []byte, slow bool) error {
 func message(request uint64, status fuse.Status, size int) []byte {
 	b := binary.NativeEndian.AppendUint32(nil, uint32(replyHeaderSize+size))
 	return binary.NativeEndian.AppendUint64(binary.NativeEndian.AppendUint32(b, uint32(-status)), request)
+}
+
+// refuse replies with an error. It fails only if nobody waits for that any more.
+func (d *device) refuse(request uint64, errno unix.Errno) {
+	_, _ = d.file.Write(message(request, fuse.Status(errno), 0))
 }
 
 // notify fails only if the kernel has nothing to drop, or the mount is gone.

@@ -32,9 +32,9 @@ const (
 
 // The parts of a request that are needed before go-fuse parses it.
 const (
-	opRead, opRelease, opReadDir, opReleaseDir, opReadDirPlus = 15, 18, 28, 29, 44
+	opRead, opRelease, opReadDir, opReleaseDir, opInterrupt, opReadDirPlus = 15, 18, 28, 29, 36, 44
 
-	opcodeAt, uniqueAt, offersAt, readSizeAt = 4, 8, 52, 56
+	opcodeAt, uniqueAt, callerAt, interruptedAt, offersAt, readSizeAt = 4, 8, 32, 40, 52, 56
 )
 
 // A dispatcher takes the place of go-fuse's loop, in which several threads sleep
@@ -46,6 +46,7 @@ type dispatcher struct {
 	protocol *fuse.ProtocolServer
 	log      zerolog.Logger
 	running  sync.WaitGroup
+	pending  pending
 
 	// These belong to whoever listens.
 	inbox *[]byte
@@ -108,6 +109,11 @@ func (d *dispatcher) listen() {
 
 // dispatch answers a request, and reports whether the caller still listens.
 func (d *dispatcher) dispatch(request []byte) (listening bool) {
+	if opcode(request) == opInterrupt {
+		d.watchCaller(binary.NativeEndian.Uint64(request[interruptedAt:]), firstLookAfter)
+		return true
+	}
+	d.pending.add(request) // before another listener can read its interrupt
 	usual := &d.usual[opcode(request)%uint32(len(d.usual))][min(max(len(request), wanted(request))/largeRequest, 1)]
 	d.count++
 	number := d.count
@@ -132,9 +138,10 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{reply})
 	took := time.Since(start)
 	if !status.Ok() {
-		n = copy(reply, message(binary.NativeEndian.Uint64(request[uniqueAt:]), status, 0))
+		n = copy(reply, message(unique(request), status, 0))
 	}
-	if n > 0 {
+	awaited := d.pending.remove(unique(request))
+	if n > 0 && awaited {
 		op := opcode(request)
 		// A release may end the kernel's hold on an inode, and it then frees all
 		// the cached pages while it takes the reply: 0.2 s for a GiB.
@@ -146,6 +153,8 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 }
 
 func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[opcodeAt:]) }
+
+func unique(request []byte) uint64 { return binary.NativeEndian.Uint64(request[uniqueAt:]) }
 
 // wanted returns how many bytes a read or a listing asks for.
 func wanted(request []byte) int {

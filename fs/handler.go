@@ -15,16 +15,16 @@ const forever = 365 * 24 * time.Hour
 
 // handler answers the kernel's requests. A node ID is an inode number, and open
 // files have no state here: the kernel keeps offsets and locks, and holds a
-// reference to the inode for as long as it is open. Interrupts are ignored,
-// because a change that has begun cannot be called off.
+// reference to the inode for as long as it is open.
 type handler struct {
 	fuse.RawFileSystem // answers ENOSYS
 	volume             *volume.Volume
 	kernel             *device
+	pending            *pending
 }
 
-func newHandler(v *volume.Volume, kernel *device) *handler {
-	h := &handler{RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, kernel: kernel}
+func newHandler(v *volume.Volume, kernel *device, p *pending) *handler {
+	h := &handler{RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, kernel: kernel, pending: p}
 	v.OnSnapshotChange(func(name string, gone []volume.Ino) {
 		for _, ino := range gone {
 			h.uncache(ino)
@@ -34,6 +34,13 @@ func newHandler(v *volume.Volume, kernel *device) *handler {
 		h.uncache(volume.Snapshots)
 	})
 	return h
+}
+
+// change returns the volume for a request that changes it. The request can be
+// given up for as long as it waits, and then changes nothing.
+func (h *handler) change(in *fuse.InHeader) *volume.Volume {
+	id := in.Unique
+	return h.volume.If(func() bool { return h.pending.claim(id) })
 }
 
 func (h *handler) String() string { return subtype }

@@ -28,6 +28,10 @@ func (h *handler) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 		out.SetEntryTimeout(lifetime(inode(in)))
 		return fuse.OK
 	}
+	if err == nil && !h.pending.claim(in.Unique) {
+		h.volume.Forget(attr.Ino, 1)
+		return fuse.EINTR
+	}
 	fillEntry(out, inode(in), attr)
 	return status(err)
 }
@@ -41,7 +45,7 @@ func spec(in *fuse.InHeader, mode, umask uint32) volume.Spec {
 }
 
 func (h *handler) create(in *fuse.InHeader, name string, s volume.Spec, out *fuse.EntryOut) fuse.Status {
-	attr, err := h.volume.Create(inode(in), name, s)
+	attr, err := h.change(in).Create(inode(in), name, s)
 	fillEntry(out, inode(in), attr)
 	return status(err)
 }
@@ -53,7 +57,7 @@ func (h *handler) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 
 func (h *handler) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	dir := inode(&in.InHeader)
-	attr, err := h.volume.CreateUnnamed(dir, spec(&in.InHeader, syscall.S_IFREG|in.Mode, in.Umask))
+	attr, err := h.change(&in.InHeader).CreateUnnamed(dir, spec(&in.InHeader, syscall.S_IFREG|in.Mode, in.Umask))
 	fillEntry(&out.EntryOut, dir, attr)
 	out.OpenFlags = fileOpenFlags
 	return status(err)
@@ -82,17 +86,17 @@ func (h *handler) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 
 func (h *handler) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	dir := inode(&in.InHeader)
-	attr, err := h.volume.Link(volume.Ino(in.Oldnodeid), dir, name)
+	attr, err := h.change(&in.InHeader).Link(volume.Ino(in.Oldnodeid), dir, name)
 	fillEntry(out, dir, attr)
 	return status(err)
 }
 
 func (h *handler) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return status(h.volume.Unlink(inode(in), name))
+	return status(h.change(in).Unlink(inode(in), name))
 }
 
 func (h *handler) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return status(h.volume.Rmdir(inode(in), name))
+	return status(h.change(in).Rmdir(inode(in), name))
 }
 
 func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
@@ -110,7 +114,7 @@ func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	default:
 		return fuse.EINVAL
 	}
-	moved, err := h.volume.Rename(inode(&in.InHeader), oldName, volume.Ino(in.Newdir), newName, mode)
+	moved, err := h.change(&in.InHeader).Rename(inode(&in.InHeader), oldName, volume.Ino(in.Newdir), newName, mode)
 	for _, dir := range moved {
 		h.uncache(dir)
 	}
@@ -142,6 +146,9 @@ func (h *handler) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 func (h *handler) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	dir := inode(&in.InHeader)
 	err := h.volume.List(dir, in.Offset, true, func(e volume.Entry) bool {
+		if e.Held && !h.pending.claim(in.Unique) {
+			return false
+		}
 		entry := out.AddDirLookupEntry(fuseEntry(e))
 		if entry != nil && e.Held {
 			fillEntry(entry, dir, e.Attr)

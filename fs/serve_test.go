@@ -6,11 +6,13 @@ import (
 	"os"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/test/isolate"
 )
@@ -45,6 +47,7 @@ func serve(t *testing.T) {
 	rig := ledgertest.New(t)
 	check(t, volume.Format(rig.Ledger, uint32(os.Geteuid()), uint32(os.Getegid())))
 	v, stop := startServing(t, rig)
+	resume := func() {}
 	fmt.Println("ok")
 	for commands := bufio.NewScanner(os.Stdin); commands.Scan(); fmt.Println("ok") {
 		switch command, name, _ := strings.Cut(commands.Text(), " "); command {
@@ -70,6 +73,17 @@ func serve(t *testing.T) {
 				n.SetOffline(command == "unplug")
 			}
 			rig.Fleet.Probe(t.Context())
+		case "hang":
+			resumed := make(chan struct{})
+			resume = sync.OnceFunc(func() { close(resumed) })
+			for _, n := range rig.Nodes {
+				n.SetHook(func(nodetest.Op) error {
+					<-resumed
+					return nil
+				})
+			}
+		case "resume":
+			resume()
 		case "break":
 			v.Close() // or its reaper could be the first to trip
 			*v = volume.Volume{}
@@ -77,6 +91,7 @@ func serve(t *testing.T) {
 			t.Fatalf("unknown command %q", command)
 		}
 	}
+	resume()
 	stop()
 }
 

@@ -60,7 +60,8 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, release(dir, true))
 	}
-	d := &dispatcher{device: kernel, protocol: fuse.NewProtocolServer(newHandler(v, kernel), fuseOptions(o.Log)), log: o.Log}
+	d := &dispatcher{device: kernel, log: o.Log}
+	d.protocol = fuse.NewProtocolServer(newHandler(v, kernel, &d.pending), fuseOptions(o.Log))
 	if err := d.greet(); err != nil {
 		return nil, errors.Join(err, kernel.file.Close(), release(dir, true))
 	}
