@@ -37,6 +37,16 @@ func (m *Mem) SetBadRange(name string, from, to int) {
 	m.locked(func() { m.files[name].bad = [2]int{from, to} })
 }
 
+// SetBroken makes a file's entry in a listing, and all reads of it, fail with EIO
+// as for a bad inode, until the file is replaced. An absent file is passed over.
+func (m *Mem) SetBroken(name string, broken bool) {
+	m.locked(func() {
+		if f := m.files[name]; f != nil {
+			f.broken = broken
+		}
+	})
+}
+
 // Wipe deletes the directory. Until Make, calls other than Probe fail with
 // node.ErrOffline.
 func (m *Mem) Wipe() { m.locked(func() { m.contents = emptyContents(false) }) }
@@ -99,7 +109,7 @@ func cloneFiles(files map[string]*file) map[string]*file {
 	clones := maps.Clone(files)
 	for name, f := range files {
 		if f != nil {
-			clones[name] = &file{data: slices.Clip(f.data), synced: f.synced, disk: f.disk, bad: f.bad}
+			clones[name] = &file{data: slices.Clip(f.data), synced: f.synced, disk: f.disk, bad: f.bad, broken: f.broken}
 		}
 	}
 	return clones

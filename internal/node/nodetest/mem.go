@@ -47,6 +47,7 @@ type file struct {
 	synced int
 	disk   []byte // if a sync has failed: what the disk holds, while reads show data
 	bad    [2]int // reads that touch this range fail
+	broken bool   // it can be neither examined nor read
 }
 
 // uncache makes reads show what the disk holds.
@@ -57,7 +58,7 @@ func (f *file) uncache() {
 }
 
 func (f *file) fails(off int64, n int) bool {
-	return off < int64(f.bad[1]) && off+int64(n) > int64(f.bad[0])
+	return f.broken || off < int64(f.bad[1]) && off+int64(n) > int64(f.bad[0])
 }
 
 func durableFile(data []byte) *file { return &file{data: slices.Clip(data), synced: len(data)} }
@@ -71,20 +72,15 @@ func NewMem(location string) *Mem {
 	return &Mem{location: location, settings: settings{appends: true, filesystem: 1}, contents: emptyContents(true)}
 }
 
-func (m *Mem) callHook(kind OpKind, name string) error {
+// run calls the hook and then, if the node can be reached, do under the lock.
+func (m *Mem) run(kind OpKind, name string, do func() error) error {
 	m.mu.Lock()
 	hook := m.hook
 	m.mu.Unlock()
-	if hook == nil {
-		return nil
-	}
-	return m.fail(kind, name, hook(Op{kind, name}))
-}
-
-// run calls the hook and then, if the node can be reached, do under the lock.
-func (m *Mem) run(kind OpKind, name string, do func() error) error {
-	if err := m.callHook(kind, name); err != nil {
-		return err
+	if hook != nil {
+		if err := hook(Op{kind, name}); err != nil {
+			return m.fail(kind, name, err)
+		}
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -166,15 +162,14 @@ func (m *Mem) Make() error {
 func (m *Mem) List() (files []node.File, err error) {
 	err = m.run(OpList, "", func() error {
 		for _, name := range slices.Sorted(maps.Keys(m.files)) {
-			files = append(files, node.File{Name: name, Size: int64(len(m.files[name].data))})
+			entry := node.File{Name: name, Size: int64(len(m.files[name].data))}
+			if m.files[name].broken {
+				entry = node.File{Name: name, Err: syscall.EIO}
+			}
+			files = append(files, entry)
 		}
 		return nil
 	})
-	for i, f := range files {
-		if err := m.callHook(OpExamine, f.Name); err != nil {
-			files[i] = node.File{Name: f.Name, Err: err}
-		}
-	}
 	return files, err
 }
 

@@ -14,7 +14,6 @@ const (
 	OpSync
 	OpPut
 	OpRemove
-	OpExamine // one entry of a listing
 	OpCheckWrite
 )
 
@@ -23,7 +22,7 @@ const (
 func (k OpKind) Mutates() bool { return k == OpMake || OpCreate <= k && k <= OpRemove }
 
 func (k OpKind) String() string {
-	return [...]string{"probe", "make", "list", "read", "create", "write", "sync", "put", "remove", "examine", "check"}[k]
+	return [...]string{"probe", "make", "list", "read", "create", "write", "sync", "put", "remove", "check"}[k]
 }
 
 // Op is a call that is about to run. Name is empty if it concerns no one file.
