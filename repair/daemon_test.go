@@ -60,7 +60,7 @@ func TestReadOnlyDiskStaysOfflineUntilItTakesWrites(t *testing.T) {
 	simulate(t, func(t *testing.T, v *volume) {
 		v.startDaemon()
 		v.nodes[4].SetHook(func(op nodetest.Op) error {
-			if op.Kind.Mutates() {
+			if op.Kind.Mutates() || op.Kind == nodetest.OpCheckWrite {
 				return syscall.EROFS
 			}
 			return nil

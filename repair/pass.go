@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -43,6 +44,7 @@ type pass struct {
 	tried   map[attempt]bool
 
 	// Guarded by Repairer.mu while workers run.
+	full   []format.NodeID // they have run out of room
 	vouch  bool
 	result Result
 	err    error // the first
@@ -58,9 +60,10 @@ func (j job) bytes() int64 { return j.Length * int64(j.targets.Len()) }
 func (p *pass) jobs() (jobs []job) {
 	current := map[attempt]bool{}
 	for _, gap := range p.fleet.Gaps() {
-		targets := gap.Lacking | gap.Suspect
+		targets := (gap.Lacking | gap.Suspect) & p.fleet.Repairable(gap.Scheme)
 		for _, i := range targets.Nodes() {
-			if p.only != nil && !slices.Contains(p.only, gap.Scheme.Members[i]) {
+			id := gap.Scheme.Members[i]
+			if p.only != nil && !slices.Contains(p.only, id) || slices.Contains(p.full, id) && gap.Lacking.Has(i) {
 				targets = targets.Without(i)
 			}
 		}
@@ -149,7 +152,10 @@ func (p *pass) try(j job) {
 		p.update(func() { p.repairing.Done += done - shown })
 		shown = done
 	}
-	err := p.close(j, show)
+	var err error
+	if fitting := p.withRoom(j); fitting.targets != 0 {
+		err = p.close(fitting, show)
+	}
 	show(j.bytes())
 	_, needed := p.fleet.Segment(j.ID)
 	a := attemptAt(j.Gap)
@@ -168,6 +174,24 @@ func (p *pass) try(j job) {
 	if p.err == nil {
 		p.err = err
 	}
+}
+
+// withRoom leaves out the nodes that could not take the segment, before anything
+// is read for them.
+func (p *pass) withRoom(j job) job {
+	links := p.fleet.Links(j.Scheme)
+	for _, i := range (j.targets & j.Lacking & links.Alive()).Nodes() {
+		id := links[i].ID
+		var full bool
+		p.update(func() { full = slices.Contains(p.full, id) })
+		if full {
+			j.targets = j.targets.Without(i)
+		} else if err := links[i].MakeRoom(j.ID, j.Length); err != nil {
+			j.targets = j.targets.Without(i)
+			p.update(func() { p.full, p.err = append(p.full, id), cmp.Or(p.err, err) })
+		}
+	}
+	return j
 }
 
 // close rebuilds absent copies from the fewest rows. If a copy is suspect, or

@@ -1,14 +1,11 @@
 package stripe
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"iter"
 	"maps"
 	"slices"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
 )
@@ -18,6 +15,7 @@ import (
 // older state than was acknowledged, Head fails with ErrRollback and names the
 // nodes that it needs.
 func (s *Store) Head(known format.Frame) (format.Header, error) {
+	s.survey()
 	floor := s.fleet.Roster().Floor
 	if known.Compare(floor) > 0 {
 		floor = known
@@ -105,7 +103,8 @@ func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.
 			return format.Header{}, nil, fmt.Errorf("%w: these nodes hold commits that the keys do not vouch for: %s",
 				ErrRollback, s.fleet.Describe(forgers))
 		}
-		if unread = append(unread, scheme.IDs(found.failed)...); len(found.commits) > 0 {
+		unread = append(unread, scheme.IDs(found.failed)...)
+		if len(found.commits) > 0 {
 			return found.commits[len(found.commits)-1], unread, nil
 		}
 	}
@@ -192,80 +191,9 @@ func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.head, s.grown[id] = head, end
+	s.head, s.grown[id], s.lineage.adopted = head, end, endOf(id, end)
+	s.lineage.reach(s.lineage.adopted)
 	if floor := s.fleet.Roster().Floor; floor.Compare(head.Frame) <= 0 {
 		s.floor = floor
 	}
-}
-
-func (s *Store) journals() []format.SegmentID {
-	return slices.DeleteFunc(s.fleet.Stored(), func(id format.SegmentID) bool {
-		return id.Kind != format.KindJournal || s.fleet.SchemeOf(id) == nil
-	})
-}
-
-type scanned struct {
-	commits []format.Header // oldest first
-	forgers []*fleet.Link
-	failed  lrc.Set
-}
-
-// errForged reports a commit that the keys do not vouch for.
-var errForged = errors.New("forged commit")
-
-// scan searches every node's copy of a journal segment for commits.
-func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
-	scheme := s.fleet.SchemeOf(id)
-	links, held, _ := s.fleet.Holders(scheme, id, int64(from)+1)
-	headers := make([][]format.Header, len(links))
-	errs := links.Each(held, func(i int, l *fleet.Link) (err error) {
-		headers[i], err = s.commitsOn(l, id, int64(from), scheme.Geometry(id.Kind))
-		return err
-	})
-	for i, err := range errs {
-		if errors.Is(err, errForged) {
-			found.forgers = append(found.forgers, links[i])
-		} else if err != nil {
-			found.failed = found.failed.With(i)
-		}
-	}
-	found.commits = slices.Concat(headers...)
-	slices.SortFunc(found.commits, func(a, b format.Header) int { return a.Frame.Compare(b.Frame) })
-	found.commits = slices.Compact(found.commits)
-	return found
-}
-
-// commitsOn searches for headers, since one bad header must not hide all after
-// it. It does not search within a frame, where a file's bytes may look like one.
-func (s *Store) commitsOn(l *fleet.Link, id format.SegmentID, from int64, g format.Geometry) (commits []format.Header, err error) {
-	const window = 1 << 20
-	size := min(l.Size(id), format.MaxSegmentSize)
-	buf := make([]byte, max(min(size-from, window+format.FrameHeaderSize), 0))
-	for from < size {
-		n, err := l.ReadAt(id, buf, from)
-		if err != nil && !errors.Is(err, fleet.ErrLacks) {
-			return commits, err
-		}
-		at := 0
-		for at < min(n, window) {
-			skip := bytes.Index(buf[at:n], []byte(format.FrameMagic))
-			if skip < 0 || at+skip >= window {
-				break
-			}
-			at += skip
-			h, err := format.ParseHeader(buf[at:n], id, uint32(from)+uint32(at), g)
-			switch {
-			case err != nil:
-				at++
-				continue
-			case !s.Signed(h):
-				return commits, errForged
-			case h.IsCommit():
-				commits = append(commits, h)
-			}
-			at += g.ShareSize(h.Frame)
-		}
-		from += int64(max(at, window))
-	}
-	return commits, nil
 }

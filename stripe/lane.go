@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -48,24 +49,35 @@ func (s *Store) sealAndHold() (release func()) {
 // new addresses and new randomness.
 func (s *Store) attempt(l *lane, write func(*segment) error) error {
 	s.activity.Add(1)
-	for tries := 1; ; tries++ {
-		if err := s.ready(l); err != nil {
-			return err
+	for tries, fullTries := 1, 0; ; tries++ {
+		err := s.attemptOnce(l, write)
+		again := errors.Is(err, errRetry)
+		if errors.Is(err, syscall.ENOSPC) && s.fleet.IsFreeing() {
+			// A node is left out only if it is full twice in a row.
+			fullTries++
+			again = fullTries == 1 || s.fleet.LeaveOutFull(0)
 		}
-		seg := l.segment
-		err := write(seg)
-		if err != nil || s.fullAt(seg, seg.size) || !appends(seg.links) {
-			l.close()
-		}
-		if seg.durable > 0 {
-			s.mu.Lock()
-			s.grown[seg.id] = seg.durable
-			s.mu.Unlock()
-		}
-		if !errors.Is(err, errRetry) || tries > len(seg.links) {
+		if !again || tries > len(s.fleet.Newest().Members) {
 			return err
 		}
 	}
+}
+
+func (s *Store) attemptOnce(l *lane, write func(*segment) error) error {
+	if err := s.ready(l); err != nil {
+		return err
+	}
+	seg := l.segment
+	err := write(seg)
+	if err != nil || s.fullAt(seg, seg.size) || !appends(seg.links) {
+		l.close()
+	}
+	if seg.durable > 0 {
+		s.mu.Lock()
+		s.grown[seg.id] = seg.durable
+		s.mu.Unlock()
+	}
+	return err
 }
 
 // ready gives a lane a segment of the current epoch that a quorum can take.
@@ -78,6 +90,9 @@ func (s *Store) ready(l *lane) error {
 	epoch, scheme, links := s.fleet.Writers()
 	if seg := l.segment; seg != nil {
 		seg.members &= seg.links.Alive() // all that they were sent has been synced
+		if seg.id.Epoch == epoch {
+			seg.members &= links.Alive()
+		}
 		if seg.id.Epoch == epoch && scheme.Code.Quorum(seg.members) {
 			return nil
 		}
@@ -85,6 +100,7 @@ func (s *Store) ready(l *lane) error {
 	}
 	if epoch != s.epoch {
 		s.epoch, s.seq = epoch, 0
+		s.lineage.written = append(s.lineage.written, epoch)
 	}
 	s.seq++
 	l.segment = s.newSegment(format.SegmentID{Epoch: epoch, Seq: s.seq, Kind: l.kind}, scheme, links)
@@ -104,6 +120,9 @@ func (s *Store) join() error {
 		if err != nil {
 			return err
 		}
+	}
+	if err := s.checkAlone(); err != nil {
+		return err
 	}
 	// Each member of the next commit must hold this one, or it could not show
 	// that the next was torn. A node that comes back starts a new epoch.

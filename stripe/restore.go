@@ -89,6 +89,10 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 func (r *restoration) checkStart(always lrc.Set) {
 	want := r.scheme.SegmentHeader(r.id)
 	errs := r.links.Each(r.nodes, func(_ int, l *fleet.Link) error {
+		// It is the disk that has to be right, and not this host's cache of it.
+		if err := l.Uncache(r.id); err != nil {
+			return err
+		}
 		got := make([]byte, len(want))
 		if _, err := l.ReadAt(r.id, got, 0); err != nil || !bytes.Equal(got, want) {
 			return fleet.ErrLacks

@@ -52,9 +52,10 @@ func (seg *segment) frameAt(offset int64, n int) format.Frame {
 	return format.Frame{Segment: seg.id, Offset: uint32(offset), Stripes: seg.geometry.Stripes(max(n, 1))}
 }
 
-// append writes frames on every member. A member that fails is dropped, and
-// that is an error only if no quorum is left, or if a frame is a commit that
-// names it. After an error the segment must be closed.
+// append writes frames on every member. A member that fails is dropped. If that
+// happens in a sync, its file may have the full length and the wrong bytes, which
+// no later process could tell, so the frames are given up. After an error the
+// segment must be closed.
 func (seg *segment) append(sync bool, frames ...frame) error {
 	last := frames[len(frames)-1].header
 	end := seg.geometry.End(last.Frame)
@@ -86,15 +87,15 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	for _, sheet := range sheets {
 		sheet.Release(errors.Is(failures, fleet.ErrTimeout))
 	}
-	if errors.Is(failures, syscall.ENOSPC) {
-		return failures // a full node is never left out
+	if fleet.MustNotLeaveOut(failures) || errors.Is(failures, fleet.ErrFenced) {
+		return failures
 	}
 	for i, err := range errs {
 		if err != nil {
 			seg.drop(i)
 		}
 	}
-	if !seg.scheme.Code.Quorum(seg.members) || last.IsCommit() && failures != nil {
+	if !seg.scheme.Code.Quorum(seg.members) || sync && failures != nil {
 		return errors.Join(errRetry, failures)
 	}
 	if seg.size = end; sync {
@@ -107,8 +108,8 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 // errRetry says that a write may succeed at a new address, on other nodes.
 var errRetry = errors.New("too many nodes failed during a write")
 
-// drop leaves a member out from now on. A failed sync can leave a file of the
-// right length with the wrong bytes, so its copy has to be checked.
+// drop leaves a member out from now on. A failed write can spoil the page that it
+// shares with earlier ones, so the copy has to be checked.
 func (seg *segment) drop(position int) {
 	seg.members = seg.members.Without(position)
 	seg.links[position].Suspect(seg.id, "a write to it failed")

@@ -64,6 +64,7 @@ type Store struct {
 	finishedIn uint64       // the epoch in which an adopted head was last completed
 	floor      format.Frame // the last commit known to be acknowledged
 	grown      map[format.SegmentID]int64
+	lineage    lineage
 }
 
 // dataLanes lets one batch of frames be encoded while another is synced.
@@ -96,6 +97,7 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 	// A roster may name a second generation, whose keys may vouch for a later roster.
 	var doubted []format.NodeID
 	for locked := elected; locked != nil; locked = s.locked() {
+		f.Identify(locked)
 		if err := s.unlock(locked); err != nil {
 			return nil, err
 		}

@@ -2,9 +2,11 @@ package stripe
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"maps"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
@@ -47,6 +49,8 @@ func (s *Store) fill(seg *segment, payloads [][]byte) (written []format.Frame, e
 type Draft struct {
 	Data  format.Frame               // where the commit's file bytes will be
 	Grown map[format.SegmentID]int64 // lengths that no earlier commit has
+	// Hiatus is zero unless this is the first commit of its epoch.
+	Hiatus format.Hiatus
 }
 
 // Commit appends a commit to the journal, with one sync on each node. The file
@@ -63,6 +67,9 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 		}
 		s.mu.Lock()
 		draft := Draft{Grown: maps.Clone(s.grown)}
+		if s.head.Frame.Segment.Epoch != seg.id.Epoch {
+			draft.Hiatus = s.lineage.before(seg.id.Epoch)
+		}
 		header = format.Header{Number: s.head.Number + 1, Members: seg.members, Previous: s.head.Frame}
 		s.mu.Unlock()
 
@@ -79,7 +86,11 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 		}
 		body = append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(body)), uint32(len(body))), body...)
 		header.Frame = seg.frameAt(offset, len(body))
+		s.noteAttempt(seg, header.Frame)
 		if err := seg.append(true, append(frames, frame{header, body})...); err != nil {
+			return err
+		}
+		if err := seg.confirm(header); err != nil {
 			return err
 		}
 
@@ -90,6 +101,23 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 		return nil
 	})
 	return header, err
+}
+
+// confirm returns nil if a commit that is durable may be acknowledged. If another
+// writer has taken over, it says so after the commit, which a later mount would
+// otherwise take for a second history.
+func (seg *segment) confirm(commit format.Header) error {
+	err := seg.store.fleet.Confirm(seg.scheme, seg.links, seg.members)
+	switch {
+	case errors.Is(err, fleet.ErrFenced):
+		withdrawal := format.Header{Frame: seg.frameAt(seg.size, 0), Previous: commit.Frame}
+		seg.members &= seg.links.Alive()
+		_ = seg.append(true, frame{header: withdrawal}) // at worst the user is asked to choose
+		return err
+	case err != nil:
+		return errors.Join(errRetry, err)
+	}
+	return nil
 }
 
 // Body returns what Commit's build function made.

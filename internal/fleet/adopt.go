@@ -16,10 +16,13 @@ import (
 func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	f.mu.RLock()
+	f.mu.Lock()
 	p, err := f.adoptable(id, force)
-	f.mu.RUnlock()
-	if p == nil {
+	if p != nil && force {
+		err = f.checkSize(id, p)
+	}
+	f.mu.Unlock()
+	if p == nil || err != nil {
 		return err
 	}
 	f.mu.Lock()
@@ -31,7 +34,7 @@ func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 		return err
 	}
 	f.mu.Lock()
-	others := f.present(func(q *place) bool { return q != p && q.settled() })
+	others := f.present(func(q *place) bool { return q != p && q.ready() })
 	f.mu.Unlock()
 	f.save(others, func(*format.Identity) {}) // one that fails goes offline, and learns later
 	return nil
@@ -44,6 +47,8 @@ func (f *Fleet) adoptable(id format.NodeID, force bool) (*place, error) {
 		return nil, fmt.Errorf("the volume has no node %d", id)
 	case p != nil && p.link != nil:
 		return nil, nil
+	case f.fence.raised:
+		return nil, ErrFenced
 	}
 	state, _ := f.absence(id)
 	if p == nil || p.failure != nil || f.untouchable(p) != nil || state == Offline && !force || !f.rebuildable(id) {
@@ -74,19 +79,24 @@ func (f *Fleet) rebuildable(id format.NodeID) bool {
 
 // found gives a place a node's identity. The caller holds f.recording.
 func (f *Fleet) found(p *place, id format.NodeID, since uint64) error {
+	p.busy.RLock() // or it could be parked half way
+	defer p.busy.RUnlock()
 	call := func(fn func() error) error { return p.call(f.timeout, fn) }
 	f.mu.Lock()
 	peer := f.peers[id]
 	f.peers[id] = format.Peer{ID: id, Incarnation: peer.Incarnation + 1, Filesystem: p.seen.info.Filesystem, Place: p.hash}
 	identity := &format.Identity{Volume: f.volume, Node: id, Since: since, Roster: f.roster, Peers: f.peerList()}
 	if since == 0 {
-		identity.Scrubbed = time.Now().Unix()
+		identity.Scrubbed = stampAt(time.Now())
 	}
 	f.mu.Unlock()
 
 	err := call(p.node.Make)
 	if err == nil {
 		err = f.putIdentity(p, identity, call)
+	}
+	if err == nil {
+		p.noteWrite(nil)
 	}
 	f.probe(p, true)
 	f.mu.Lock()

@@ -38,18 +38,18 @@ func (a *Appender) Append(sync bool, parts ...[]byte) error {
 	}
 	p := a.link.place
 	if !a.created {
-		if err := a.link.changeName(a.create); err != nil {
+		if err := a.link.changeName(a.id.String(), a.create); err != nil {
 			return err
 		}
 		a.created = true
 	}
-	err := a.link.change(func() error { return a.write(sync, parts) })
+	err := a.link.change(a.id.String(), func() error { return a.write(sync, parts) })
 	p.traffic.written.Add(n)
 	if err != nil {
 		return err
 	}
 	if a.size += n; sync {
-		a.link.update(func(p *place) { p.files[a.id] = a.size })
+		a.link.update(func(p *place) { p.setFile(a.id, a.size) })
 	}
 	return nil
 }

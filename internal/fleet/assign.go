@@ -82,12 +82,13 @@ func (f *Fleet) outranks(p, rival *place) bool {
 }
 
 func (f *Fleet) connect(p *place, id format.NodeID) {
-	if p.link != nil || p.failure != nil || p.closed {
+	if p.link != nil || p.failure != nil || p.seen.err != nil || p.closed {
 		return
 	}
 	own, _ := p.seen.identity.Peer(id)
 	known := f.peers[id]
 	p.link = &Link{ID: id, fleet: f, place: p, superseded: own.Incarnation < known.Incarnation, unchecked: map[format.SegmentID]bool{}}
+	p.link.tail = p.tail()
 	p.link.recallStamp(p.seen.identity.Scrubbed)
 	f.peers[id] = format.Peer{
 		ID:          id,
@@ -118,7 +119,9 @@ func (f *Fleet) absence(id format.NodeID) (State, string) {
 		return Offline, fmt.Sprintf("it holds a stray copy of node %d; %s overwrites that", s.identity.Node, adopt)
 	case s.identity != nil:
 		return Damaged, "its identity is forged"
-	case s.info.Filesystem != f.peers[id].Filesystem && s.owner == nil:
+	case p.tooSmall != "":
+		return Offline, p.tooSmall
+	case !onFilesystem(s.info, f.peers[id].Filesystem) && s.owner == nil:
 		return Offline, "its disk is not mounted there; if this is a new disk or directory, " + adopt + " adopts it"
 	case s.garbled || len(p.files) > 0:
 		return Damaged, "its identity file is lost or damaged"
@@ -130,6 +133,10 @@ func (f *Fleet) absence(id format.NodeID) (State, string) {
 		return Missing, "its directory was deleted"
 	}
 	return Missing, "it is empty"
+}
+
+func onFilesystem(info node.Info, recorded uint64) bool {
+	return info.Filesystem == recorded || info.Legacy != 0 && info.Legacy == recorded
 }
 
 // untouchable says why nothing may be written at a place, whoever asks.

@@ -26,6 +26,8 @@ func (f *Fleet) Keep(lengths map[format.SegmentID]int64) {
 	for id, length := range lengths {
 		f.catalog[id] = &Segment{ID: id, Length: length}
 	}
+	f.countNeeded()
+	f.measure()
 	f.changes.Add(1)
 }
 
@@ -55,6 +57,7 @@ func (f *Fleet) Guess(target format.NodeID) (complete bool, err error) {
 			var sizes []int64
 			for _, i := range helpers.Nodes() {
 				sizes = append(sizes, links[i].Size(id))
+				complete = complete && !links[i].Unknown(id)
 			}
 			slices.Sort(sizes)
 			if size := sizes[len(sizes)-need]; size > 0 && size <= format.MaxSegmentSize {
@@ -85,10 +88,55 @@ func (f *Fleet) Stored() []format.SegmentID {
 func (f *Fleet) Note(s Segment) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.catalog[s.ID] = &s; s.Length == 0 && !s.Open {
-		delete(f.catalog, s.ID)
+	f.forget(s.ID)
+	if s.Length > 0 || s.Open {
+		f.catalog[s.ID] = &s
+		f.need(&s, +1)
 	}
 	f.measure()
+}
+
+func (f *Fleet) forget(id format.SegmentID) {
+	if s := f.catalog[id]; s != nil {
+		f.need(s, -1)
+		delete(f.catalog, id)
+	}
+}
+
+// need adds a segment to the needed bytes, or with sign -1 takes it out.
+func (f *Fleet) need(s *Segment, sign int64) {
+	if scheme := f.schemeOf(s.ID); scheme != nil {
+		f.needed[scheme.Epoch] += sign * s.Length
+	}
+}
+
+func (f *Fleet) countNeeded() {
+	clear(f.needed)
+	for _, s := range f.catalog {
+		f.need(s, +1)
+	}
+}
+
+// neededOn returns the bytes that a node holds when it is whole.
+func (f *Fleet) neededOn(id format.NodeID) (bytes int64) {
+	for _, s := range f.schemes {
+		if s.Position(id) >= 0 {
+			bytes += f.needed[s.Epoch]
+		}
+	}
+	return bytes
+}
+
+// Sizes returns the length of each present node's copy of a segment.
+func (f *Fleet) Sizes(id format.SegmentID) (sizes []int64) {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, p := range f.places {
+		if size, ok := p.files[id]; ok && p.link != nil {
+			sizes = append(sizes, size)
+		}
+	}
+	return sizes
 }
 
 // SetLost records whether part of a segment is beyond repair.

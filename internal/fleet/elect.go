@@ -143,6 +143,7 @@ func (f *Fleet) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID
 	if latest.Epoch == 0 {
 		return nil, errors.New("no node's identity matches the volume's keys")
 	}
+	f.fence.open(latest.Epoch, f.identities())
 	return doubted, f.enact(latest)
 }
 
@@ -156,6 +157,7 @@ func (f *Fleet) enact(r format.Roster) error {
 		}
 	}
 	f.roster, f.schemes = r, schemes
+	f.countNeeded()
 	f.assign()
 	return nil
 }

@@ -26,6 +26,7 @@ var (
 	ErrInUse    = errors.New("the volume is in use by another lrcfs process")
 	ErrNoQuorum = errors.New("too few nodes to write")
 	ErrTimeout  = errors.New("no answer")
+	ErrFenced   = errors.New("another machine or process has begun to write to the nodes, so this one has stopped; unmount one of them")
 )
 
 // Options configure a Fleet.
@@ -40,6 +41,7 @@ type Fleet struct {
 	timeout time.Duration
 	changes atomic.Uint64
 	space   atomic.Pointer[Space]
+	freeing atomic.Int32 // writes under way that lead to free space
 
 	holds     holdGate
 	recording sync.Mutex // one writer of identities at a time
@@ -54,9 +56,13 @@ type Fleet struct {
 	peers    map[format.NodeID]format.Peer
 	at       map[format.NodeID]*place
 	catalog  map[format.SegmentID]*Segment // nil until Keep or Guess
+	needed   map[uint64]int64              // the catalog's bytes on one node, by generation
 	sweeping bool
+	hiatuses []format.Hiatus
+	fence    fence
 	aside    allowance
-	watch    func(*place) // set by Watch
+	capacity map[format.NodeID]Capacity // as last seen
+	watch    func(*place)               // set by Watch
 
 	lostBefore  bool // an earlier process found stripes beyond repair
 	lossesKnown bool // a scrub has since told which they are
@@ -64,7 +70,10 @@ type Fleet struct {
 
 // New looks at every node once. The Fleet owns the nodes until Close.
 func New(nodes []node.Node, o Options) *Fleet {
-	f := &Fleet{log: o.Log, timeout: o.Timeout, peers: map[format.NodeID]format.Peer{}}
+	f := &Fleet{
+		log: o.Log, timeout: o.Timeout, fence: newFence(),
+		peers: map[format.NodeID]format.Peer{}, needed: map[uint64]int64{}, capacity: map[format.NodeID]Capacity{},
+	}
 	if f.timeout == 0 {
 		f.timeout = 30 * time.Second
 	}
@@ -175,14 +184,18 @@ func (f *Fleet) links(s *format.Scheme) Links {
 	return links
 }
 
-// Writable returns nil if every generation has a quorum present.
+// Writable returns nil if every generation has a quorum that takes writes.
 func (f *Fleet) Writable() error {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	return f.quorum(func(p *place) bool { return p.link != nil })
+	return f.quorum((*place).takesWrites)
 }
 
+// quorum returns nil if the places that count may write.
 func (f *Fleet) quorum(counts func(*place) bool) error {
+	if f.fence.raised {
+		return ErrFenced
+	}
 	for _, s := range f.schemes {
 		if have := f.positions(s, counts); !s.Code.Quorum(have) {
 			return fmt.Errorf("%w: %s", ErrNoQuorum, f.describe(s.IDs(s.All()&^have)))
@@ -218,6 +231,8 @@ func (f *Fleet) describe(ids []format.NodeID) string {
 		if p == nil || p.link == nil {
 			state, reason := f.absence(id)
 			parts[i] += fmt.Sprintf(" is %s (%s)", state, reason)
+		} else if errno := p.refusal(); errno != 0 {
+			parts[i] += fmt.Sprintf(" takes no writes (%s)", errno)
 		}
 	}
 	return strings.Join(parts, "; ")

@@ -26,13 +26,14 @@ type Link struct {
 	fleet     *Fleet
 	place     *place
 	dead      atomic.Bool
-	slowUntil atomic.Int64
+	slowUntil atomic.Pointer[time.Time]
 
 	// Guarded by Fleet.mu.
 	joined     uint64 // the epoch recorded through this link
 	superseded bool   // the node was rebuilt elsewhere, and this is the old copy
 	scrubbed   int64  // Unix time; zero after a rebuild
 	unchecked  map[format.SegmentID]bool
+	tail       []format.SegmentID // the files that it was sent last before this link
 }
 
 // Links are a generation's nodes by position; an absent one is nil.
@@ -63,11 +64,11 @@ func (ls Links) Each(positions lrc.Set, fn func(position int, l *Link) error) []
 // Slow reports whether reads should avoid the node for now.
 func (l *Link) Slow() bool {
 	until := l.slowUntil.Load()
-	return until != 0 && time.Now().UnixNano() < until
+	return until != nil && time.Now().Before(*until)
 }
 
 // SetSlow makes reads avoid the node for a while.
-func (l *Link) SetSlow(d time.Duration) { l.slowUntil.Store(time.Now().Add(d).UnixNano()) }
+func (l *Link) SetSlow(d time.Duration) { l.slowUntil.Store(new(time.Now().Add(d))) }
 
 // Appends reports whether a segment on this node can grow after a sync.
 func (l *Link) Appends() bool { return l.place.node.Appends() }
@@ -76,29 +77,72 @@ func (l *Link) call(fn func() error) error {
 	if l.dead.Load() {
 		return node.ErrOffline
 	}
+	l.place.busy.RLock()
+	defer l.place.busy.RUnlock()
+	l.fleet.unpark(l.place)
 	return l.place.call(l.fleet.timeout, fn)
 }
 
-// change makes a call that writes. Any failure but a full disk ends the link.
-func (l *Link) change(fn func() error) error {
+// change makes a call that writes to the named file. A failure ends the link,
+// unless the node is still good for reading.
+func (l *Link) change(name string, fn func() error) error {
 	if l.dead.Load() {
 		return fmt.Errorf("node %d: %w", l.ID, node.ErrOffline)
 	}
+	f, p := l.fleet, l.place
+	f.mu.RLock()
+	refusal := p.refusal()
+	f.mu.RUnlock()
+	if refusal != 0 {
+		return fmt.Errorf("node %d takes no writes: %w", l.ID, refusal)
+	}
 	err := l.call(fn)
-	if l.place.noteWrite(err); err == nil {
+	if err == nil {
+		p.noteWrite(nil)
 		return nil
 	}
-	if !errors.Is(err, syscall.ENOSPC) {
+	switch {
+	case node.HostFault(err), l.faultOfFile(name, err):
+	case errors.Is(err, syscall.ENOSPC):
+		p.noteWrite(err)
+	case errors.Is(err, syscall.EROFS), errors.Is(err, fs.ErrPermission):
+		l.refuse(err)
+	default:
+		p.noteWrite(err)
 		l.fail(err)
 	}
 	return fmt.Errorf("node %d: %w", l.ID, err)
 }
 
+// faultOfFile reports whether a call failed on a file that is known to be broken.
+func (l *Link) faultOfFile(name string, err error) bool {
+	id, _ := format.ParseSegmentName(name)
+	l.fleet.mu.RLock()
+	defer l.fleet.mu.RUnlock()
+	return l.place.unknown[id] != nil && !unreachable(err)
+}
+
+func unreachable(err error) bool {
+	return errors.Is(err, ErrTimeout) || errors.Is(err, node.ErrOffline)
+}
+
+// refuse keeps the node for reading only. It rejoins in a new epoch.
+func (l *Link) refuse(err error) {
+	l.update(func(p *place) {
+		p.noteWrite(err)
+		l.joined = 0
+		l.fleet.changes.Add(1)
+	})
+}
+
 // changeName is change for a call that makes or removes a file.
-func (l *Link) changeName(fn func() error) error {
+func (l *Link) changeName(name string, fn func() error) error {
+	if err := l.fleet.Fenced(); err != nil {
+		return err
+	}
 	l.place.attached.RLock()
 	defer l.place.attached.RUnlock()
-	return l.change(fn)
+	return l.change(name, fn)
 }
 
 func (l *Link) fail(err error) {
@@ -141,7 +185,9 @@ func (l *Link) ReadAt(id format.SegmentID, p []byte, off int64) (int, error) {
 	switch {
 	case err == nil || errors.Is(err, io.EOF) && *n == len(p):
 		return len(p), nil
-	case errors.Is(err, ErrTimeout), errors.Is(err, node.ErrOffline):
+	case node.HostFault(err):
+		return 0, fmt.Errorf("reading node %d: %w", l.ID, err)
+	case unreachable(err):
 		l.fail(err)
 		return 0, fmt.Errorf("node %d: %w", l.ID, err)
 	case errors.Is(err, io.EOF), errors.Is(err, fs.ErrNotExist):
@@ -151,6 +197,15 @@ func (l *Link) ReadAt(id format.SegmentID, p []byte, off int64) (int, error) {
 	// A bad sector spoils one file, not the node.
 	l.Suspect(id, "a read failed: "+err.Error())
 	return 0, fmt.Errorf("node %d: %w", l.ID, err)
+}
+
+// Uncache makes later reads of a segment show what the node's disk holds.
+func (l *Link) Uncache(id format.SegmentID) error {
+	err := l.call(func() error { return l.place.node.Uncache(id.String()) })
+	if unreachable(err) {
+		l.fail(err)
+	}
+	return err
 }
 
 // Suspect marks the node's copy of a segment for checking. Until then it does
@@ -170,28 +225,36 @@ func (l *Link) Clear(id format.SegmentID) {
 	l.update(func(p *place) { delete(p.suspect, id) })
 }
 
-// Put replaces the node's copy of a segment, atomically and durably.
+// Put replaces the node's copy of a segment, atomically and durably. It fails
+// with ErrNoRoom rather than take the room that commits need.
 func (l *Link) Put(id format.SegmentID, data []byte) error {
-	err := l.changeName(func() error { return l.place.node.Put(id.String(), data) })
-	if err == nil {
-		l.place.traffic.written.Add(int64(len(data)))
-		l.update(func(p *place) {
-			p.files[id] = int64(len(data))
-			delete(p.suspect, id)
-			l.fleet.measure()
-		})
+	size := int64(len(data))
+	release, err := l.claimRoom(id, size)
+	if err != nil {
+		return err
 	}
-	return err
+	defer release()
+	err = l.changeName(id.String(), func() error { return l.place.node.Put(id.String(), data) })
+	if errors.Is(err, syscall.EIO) { // it may have its name, and not be on the disk
+		l.Suspect(id, "a write to it failed")
+	}
+	if err != nil {
+		return err
+	}
+	l.place.traffic.written.Add(size)
+	l.update(func(p *place) {
+		p.dropFile(id)
+		p.setFile(id, size)
+		l.fleet.measure()
+	})
+	return nil
 }
 
 // Remove deletes the node's copy of a segment.
 func (l *Link) Remove(id format.SegmentID) error {
-	err := l.changeName(func() error { return l.place.node.Remove(id.String()) })
+	err := l.changeName(id.String(), func() error { return l.place.node.Remove(id.String()) })
 	if err == nil {
-		l.update(func(p *place) {
-			delete(p.files, id)
-			delete(p.suspect, id)
-		})
+		l.update(func(p *place) { p.dropFile(id) })
 	}
 	return err
 }
@@ -206,4 +269,12 @@ func (l *Link) Size(id format.SegmentID) int64 {
 	l.fleet.mu.RLock()
 	defer l.fleet.mu.RUnlock()
 	return l.place.files[id]
+}
+
+// Unknown reports whether the node has a file for a segment that could not be
+// examined, so that its Size proves nothing.
+func (l *Link) Unknown(id format.SegmentID) bool {
+	l.fleet.mu.RLock()
+	defer l.fleet.mu.RUnlock()
+	return l.place.unknown[id] != nil
 }

@@ -35,17 +35,26 @@ type place struct {
 	attached sync.RWMutex
 	hung     atomic.Int32 // calls that passed their deadline and have not returned
 	traffic  traffic
-	refusal  atomic.Uint64 // the errno with which the disk refused the last write, or zero
+	refused  atomic.Uint64 // the errno with which the disk refused the last write, or zero
+	// A parked node has a link, and nothing open. Calls hold busy for reading.
+	parked atomic.Bool
+	busy   sync.RWMutex
 
 	// Guarded by Fleet.mu.
 	seen      sighting
-	saves     int // counts identity writes begun and ended, to spot a stale sighting
-	files     map[format.SegmentID]int64
+	saves     int                         // counts identity writes begun and ended, to spot a stale sighting
+	files     map[format.SegmentID]int64  // change it by setFile and dropFile
+	stored    int64                       // their sum
+	incoming  int64                       // bytes of repairs under way
 	suspect   map[format.SegmentID]string // why its copy may be wrong
 	relist    bool                        // a read has shown files to be out of date
+	unknown   map[format.SegmentID]error  // listed, and could not be examined
 	accused   string
-	link      *Link // nil while the node is absent
-	failure   error // the call that took it offline
+	presumed  bool   // its identity is lost, and seen.identity stands in for it
+	leftOut   bool   // it is full, and writes that free space go on without it
+	tooSmall  string // why it was refused as a replacement
+	link      *Link  // nil while the node is absent
+	failure   error  // the call that took it offline
 	failedAt  time.Time
 	backoff   time.Duration
 	disturbed time.Time
@@ -117,12 +126,37 @@ func (p *place) fail(err error) {
 // noteWrite remembers why a disk that answers probes takes no writes.
 func (p *place) noteWrite(err error) {
 	var refusal syscall.Errno
-	for _, errno := range []syscall.Errno{syscall.EROFS, syscall.EIO, syscall.EACCES, syscall.EPERM} {
+	for _, errno := range []syscall.Errno{syscall.EROFS, syscall.EIO, syscall.EACCES, syscall.EPERM, syscall.ENOSPC} {
 		if errors.Is(err, errno) {
 			refusal = errno
 		}
 	}
-	p.refusal.Store(uint64(refusal))
+	p.refused.Store(uint64(refusal))
+}
+
+// refusal returns why a disk that is not merely full takes no writes, or zero.
+func (p *place) refusal() syscall.Errno {
+	if errno := syscall.Errno(p.refused.Load()); errno != 0 && errno != syscall.ENOSPC {
+		return errno
+	}
+	return p.seen.info.Refusal
+}
+
+func (p *place) refusedAsFull() bool { return syscall.Errno(p.refused.Load()) == syscall.ENOSPC }
+
+// takesWrites is false for a node that is present only for reading.
+func (p *place) takesWrites() bool { return p.link != nil && p.refusal() == 0 }
+
+func (p *place) setFile(id format.SegmentID, size int64) {
+	p.stored += size - p.files[id]
+	p.files[id] = size
+}
+
+func (p *place) dropFile(id format.SegmentID) {
+	p.stored -= p.files[id]
+	delete(p.files, id)
+	delete(p.suspect, id)
+	delete(p.unknown, id)
 }
 
 func (p *place) settled() bool { return time.Since(p.disturbed) >= settle }

@@ -3,8 +3,6 @@ package fleet
 import (
 	"bytes"
 	"context"
-	"errors"
-	"io/fs"
 	"maps"
 	"sync"
 	"time"
@@ -23,71 +21,6 @@ const (
 	remoteRest = 250
 )
 
-// A sighting is what one look at a place found.
-type sighting struct {
-	err      error // it could not be examined
-	info     node.Info
-	written  int64 // the place's written bytes when info was taken
-	identity *format.Identity
-	garbled  bool             // it has an identity file that does not parse
-	owner    *format.VolumeID // what its segments say, if no identity does
-	files    map[format.SegmentID]int64
-}
-
-func (p *place) look(list bool) (s sighting) {
-	s.written = p.traffic.written.Load()
-	if s.info, s.err = p.node.Probe(); s.err != nil {
-		return s
-	}
-	if !s.info.Exists {
-		s.files = map[format.SegmentID]int64{}
-		return s
-	}
-	if s.err = s.readIdentity(p.node); s.err == nil && (list || s.identity == nil) {
-		s.err = s.list(p.node)
-	}
-	return s
-}
-
-func (s *sighting) readIdentity(n node.Node) error {
-	b, err := n.Get(format.IdentityName, format.MaxIdentitySize)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil
-	case err != nil && !errors.Is(err, node.ErrTooLarge):
-		return err
-	}
-	s.identity, err = format.ParseIdentity(b)
-	if _, later := errors.AsType[*format.VersionError](err); later {
-		return err
-	}
-	s.garbled = err != nil
-	return nil
-}
-
-func (s *sighting) list(n node.Node) error {
-	files, err := n.List()
-	if err != nil {
-		return err
-	}
-	s.files = make(map[format.SegmentID]int64, len(files))
-	for _, file := range files {
-		id, ok := format.ParseSegmentName(file.Name)
-		if !ok {
-			continue
-		}
-		s.files[id] = file.Size
-		if s.identity == nil && s.owner == nil {
-			prefix := make([]byte, format.SegmentPrefixSize)
-			read, _ := n.ReadAt(file.Name, prefix, 0) // the next file may do
-			if volume, ok := format.SegmentVolume(prefix[:read]); ok {
-				s.owner = &volume
-			}
-		}
-	}
-	return nil
-}
-
 // Probe looks at every node now. If ctx ends first, slow nodes are left to
 // finish in the background.
 func (f *Fleet) Probe(ctx context.Context) {
@@ -95,11 +28,16 @@ func (f *Fleet) Probe(ctx context.Context) {
 }
 
 func (f *Fleet) probeSome(ctx context.Context, list bool, chosen func(*place) bool) {
+	f.eachPlace(ctx, chosen, func(p *place) { f.probe(p, list) })
+}
+
+// eachPlace runs fn on the chosen places in parallel, until they are done or ctx is.
+func (f *Fleet) eachPlace(ctx context.Context, chosen func(*place) bool, fn func(*place)) {
 	var wg sync.WaitGroup
 	f.mu.RLock()
 	for _, p := range f.places {
 		if chosen(p) {
-			wg.Go(func() { f.probe(p, list) })
+			wg.Go(func() { fn(p) })
 		}
 	}
 	f.mu.RUnlock()
@@ -121,39 +59,53 @@ func (f *Fleet) probe(p *place, list bool) {
 		p.attached.Lock()
 		defer p.attached.Unlock()
 	}
+	if !f.probeLocked(p, list) {
+		f.probeLocked(p, true)
+	}
+	if p.refused.Load() != 0 {
+		f.checkWrite(p)
+	}
+}
+
+// probeLocked reports false, and changes nothing, if the identity has changed
+// and there is no listing to go with it.
+func (f *Fleet) probeLocked(p *place, list bool) bool {
 	f.mu.Lock()
 	saves, failedAt, closed := p.saves, p.failedAt, p.closed
-	list, p.relist = list || p.link == nil || p.relist, false
+	list, p.relist = list || p.link == nil || p.relist || p.presumed, false
 	var before map[format.SegmentID]int64
 	if list {
 		before = maps.Clone(p.files)
 	}
 	f.mu.Unlock()
 	if closed {
-		return
+		return true
 	}
 
-	found := new(sighting)
-	err := p.call(f.timeout, func() error {
-		*found = p.look(list)
-		return nil
-	})
-	if err != nil {
-		found = &sighting{err: err}
-	}
+	found := f.look(p, list)
+	p.parked.Store(false)
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if p.closed || !p.failedAt.Equal(failedAt) {
-		return
+	if p.closed || !p.failedAt.Equal(failedAt) || p.link != nil && node.HostFault(found.err) {
+		return true
 	}
-	if (p.saves != saves || saves%2 == 1) && found.err == nil {
-		found.identity, found.garbled = p.seen.identity, p.seen.garbled // ours is newer
+	if found.err == nil {
+		f.noteEpoch(found.identity, found.files)
+		oursIsNewer := p.saves != saves || saves%2 == 1
+		p.presumed = p.presumed && found.identity == nil && found.owner != nil && *found.owner == f.volume
+		if oursIsNewer || p.presumed {
+			found.identity, found.garbled = p.seen.identity, p.seen.garbled
+		}
+		if !list && !sameIdentity(p.seen.identity, found.identity) {
+			return false
+		}
 	}
-	if f.accept(p, *found, before) {
+	if f.accept(p, found, before) {
 		f.changes.Add(1)
 	}
 	f.assign()
+	return true
 }
 
 // accept takes in a sighting and reports whether anything had changed.
@@ -161,48 +113,65 @@ func (f *Fleet) accept(p *place, s sighting, before map[format.SegmentID]int64) 
 	old := p.seen
 	sameNode := sameIdentity(old.identity, s.identity)
 	changed := !sameNode || p.failure != nil || (old.err == nil) != (s.err == nil) ||
-		old.garbled != s.garbled || old.info.Exists != s.info.Exists || old.info.Filesystem != s.info.Filesystem
+		old.garbled != s.garbled || old.info.Exists != s.info.Exists || old.info.Filesystem != s.info.Filesystem ||
+		old.info.Refusal != s.info.Refusal
 	shrunk := old.identity != nil && s.identity == nil && s.err == nil
-	if before != nil && s.files != nil {
-		differs, lost := f.merge(p, before, s.files)
+	if before != nil && s.err == nil {
+		differs, lost := f.merge(p, before, s)
 		changed, shrunk = changed || differs, shrunk || lost
 	}
-	if changed && p.accused != "" && len(s.files) < len(before) {
+	if changed && s.err == nil && p.accused != "" && len(s.files) < len(before) {
 		p.accused = "" // the offending file may be what went
 	}
 	if shrunk {
 		p.disturbed = time.Now()
 	}
-	if shrunk || !sameNode {
+	// Once fenced, we expect the other writer to change the identities.
+	replaced := !sameNode && (!f.fence.raised || !sameMember(old.identity, s.identity))
+	if shrunk || replaced || s.err != nil {
 		p.unlink() // what was open on it can no longer be trusted
 	}
-	s.files = nil
+	if s.info.Refusal != 0 && p.link != nil {
+		p.link.joined = 0
+	}
+	if s.err == nil && s.info.Filesystem != old.info.Filesystem {
+		p.tooSmall = ""
+		p.noteWrite(nil)
+	}
+	s.files, s.unknown = nil, nil
 	p.seen, p.failure = s, nil
 	return changed
 }
 
 // merge applies a listing, except to files that we changed while it was taken.
-func (f *Fleet) merge(p *place, before, listed map[format.SegmentID]int64) (differs, shrunk bool) {
+func (f *Fleet) merge(p *place, before map[format.SegmentID]int64, s sighting) (differs, shrunk bool) {
+	differs, p.unknown = len(p.unknown) != len(s.unknown), s.unknown
 	for id, was := range before {
 		now, kept := p.files[id]
-		size, ok := listed[id]
-		if !kept || ok && size >= was {
+		size, listed := s.files[id]
+		if !kept || listed && size >= was {
 			continue
 		}
-		differs, shrunk = true, shrunk || f.catalog[id] != nil
-		if p.files[id] = min(size, now); !ok {
-			delete(p.files, id)
-			delete(p.suspect, id)
+		differs = true
+		shrunk = shrunk || f.catalog[id] != nil && s.unknown[id] == nil
+		if listed {
+			p.setFile(id, min(size, now))
+		} else {
+			p.dropFile(id)
 		}
 	}
-	for id, size := range listed {
+	for id, size := range s.files {
 		was, knew := before[id]
 		if now, know := p.files[id]; knew == know && was == now && (!know || size > now) {
-			p.files[id] = size
+			p.setFile(id, size)
 			differs = true
 		}
 	}
 	return differs, shrunk
+}
+
+func sameMember(a, b *format.Identity) bool {
+	return a != nil && b != nil && a.Volume == b.Volume && a.Node == b.Node
 }
 
 func sameIdentity(a, b *format.Identity) bool {
@@ -240,10 +209,13 @@ func (f *Fleet) keepProbing(ctx context.Context, p *place) {
 			return
 		}
 		if resting {
+			f.park(p)
 			continue
 		}
 		start := time.Now()
-		if f.probe(p, list); list {
+		f.probe(p, list)
+		f.park(p)
+		if list {
 			listed = start
 		}
 		if !p.node.Appends() {

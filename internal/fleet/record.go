@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -36,14 +38,18 @@ func (f *Fleet) Joined() bool {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	for _, p := range f.at {
-		if p.link != nil && p.settled() && !f.joined(p) {
+		if p.ready() && !f.joined(p) {
 			return false
 		}
 	}
 	return f.quorum(f.joined) == nil
 }
 
-func (f *Fleet) joined(p *place) bool { return p.link != nil && p.link.joined == f.roster.Epoch }
+// ready reports whether a node should be sent writes. One that is being deleted
+// is left in peace.
+func (p *place) ready() bool { return p.takesWrites() && p.settled() && !p.leftOut }
+
+func (f *Fleet) joined(p *place) bool { return p.takesWrites() && p.link.joined == f.roster.Epoch }
 
 // Writers returns the epoch in force, its newest generation and the nodes
 // that may be written under it.
@@ -66,11 +72,15 @@ func (f *Fleet) Record(r format.Roster) error {
 	f.recording.Lock()
 	defer f.recording.Unlock()
 	f.mu.Lock()
+	if f.fence.raised {
+		f.mu.Unlock()
+		return ErrFenced
+	}
+	f.fence.own[r.Epoch] = true
 	err := f.enact(r)
-	// A node that is being deleted is left in peace, unless it is needed.
-	ready := func(p *place) bool { return p.link != nil && p.settled() }
-	if f.quorum(ready) != nil {
-		ready = func(p *place) bool { return p.link != nil }
+	ready := (*place).ready
+	if f.quorum(ready) != nil { // every node is needed
+		ready = (*place).takesWrites
 	}
 	if err == nil {
 		err = f.quorum(ready)
@@ -84,8 +94,8 @@ func (f *Fleet) Record(r format.Roster) error {
 	errs := f.save(links, func(id *format.Identity) {
 		id.Roster, id.Since = r, min(id.Since, r.Epoch)
 	})
-	if err := errors.Join(errs...); errors.Is(err, syscall.ENOSPC) {
-		return err // a full node is never left out
+	if err := errors.Join(errs...); MustNotLeaveOut(err) {
+		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -96,6 +106,10 @@ func (f *Fleet) Record(r format.Roster) error {
 	}
 	return f.quorum(f.joined)
 }
+
+// MustNotLeaveOut reports whether a write has to fail rather than go on without
+// the nodes that refused it: they are full, or the fault is this host's.
+func MustNotLeaveOut(err error) bool { return errors.Is(err, syscall.ENOSPC) || node.HostFault(err) }
 
 // RaiseFloor stores a later floor on the nodes that have the roster's epoch.
 func (f *Fleet) RaiseFloor(r format.Roster) {
@@ -135,6 +149,9 @@ func (f *Fleet) save(links Links, edit func(*format.Identity)) []error {
 		if l.superseded {
 			id.Since = format.Never
 		}
+		if l.place.presumed {
+			id.Roster = f.roster
+		}
 		id.Peers, id.Scrubbed = f.peerList(), l.stamp()
 		edit(&id)
 		next[i] = &id
@@ -155,7 +172,13 @@ func (l *Link) saveIdentity(id *format.Identity) error {
 	// identity, and would miss that another directory is there now.
 	l.place.attached.RLock()
 	defer l.place.attached.RUnlock()
-	err := l.fleet.putIdentity(l.place, id, l.change)
+	if id == nil { // the link has ended
+		return fmt.Errorf("node %d: %w", l.ID, node.ErrOffline)
+	}
+	if err := l.mayOverwrite(); err != nil {
+		return err
+	}
+	err := l.fleet.putIdentity(l.place, id, func(put func() error) error { return l.change(format.IdentityName, put) })
 	if err == nil {
 		l.update(func(*place) { l.superseded = false })
 	}
@@ -163,6 +186,9 @@ func (l *Link) saveIdentity(id *format.Identity) error {
 }
 
 func (f *Fleet) putIdentity(p *place, id *format.Identity, call func(func() error) error) error {
+	if err := f.Fenced(); err != nil {
+		return err
+	}
 	f.mu.Lock()
 	p.saves++
 	f.mu.Unlock()
@@ -170,7 +196,7 @@ func (f *Fleet) putIdentity(p *place, id *format.Identity, call func(func() erro
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if p.saves++; err == nil {
-		p.seen.identity, p.seen.garbled, p.seen.owner = id, false, nil
+		p.seen.identity, p.seen.garbled, p.seen.owner, p.presumed = id, false, nil, false
 	}
 	return err
 }
@@ -197,7 +223,7 @@ func (f *Fleet) edit(which func(*place) bool, edit func(*format.Identity)) error
 	f.recording.Lock()
 	defer f.recording.Unlock()
 	f.mu.RLock()
-	links := f.present(which)
+	links := f.present(func(p *place) bool { return p.takesWrites() && !p.leftOut && !f.fence.raised && which(p) })
 	f.mu.RUnlock()
 	return errors.Join(f.save(links, edit)...)
 }

@@ -3,7 +3,6 @@ package fleet
 import (
 	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -21,6 +20,7 @@ const (
 	Offline    State = "offline"    // out of reach, and left alone
 	Rebuilding State = "rebuilding" // present, and short of some segments
 	Damaged    State = "damaged"    // it holds wrong bytes
+	Full       State = "full"       // its disk has no room even for a commit
 )
 
 // A NodeReport describes one node.
@@ -33,6 +33,7 @@ type NodeReport struct {
 	State    State
 	Reason   string
 	Present  bool
+	Known    bool  // its identity was read, whether or not it is present
 	Backlog  int64 // bytes that it lacks
 	Stored   int64
 	Info     node.Info
@@ -54,7 +55,7 @@ type Report struct {
 func (f *Fleet) Report() Report {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	r := Report{Writable: f.quorum(func(p *place) bool { return p.link != nil }) == nil}
+	r := Report{Writable: f.quorum((*place).takesWrites) == nil}
 	if len(f.schemes) == 0 {
 		return r
 	}
@@ -65,6 +66,11 @@ func (f *Fleet) Report() Report {
 		r.CanLose = min(r.CanLose, g.Scheme.Code.CanLose(g.Sound))
 		for _, id := range g.Scheme.IDs(g.Scheme.All() &^ g.Sound) {
 			backlog[id] += g.Length
+		}
+		for _, id := range g.Scheme.IDs(g.Lacking) {
+			if err := f.at[id].unknown[g.ID]; err != nil {
+				damage[id] = fmt.Sprintf("%s cannot be examined: %s", g.ID, err)
+			}
 		}
 		for _, id := range g.Scheme.IDs(g.Suspect) {
 			damage[id] = fmt.Sprintf("%s: %s", g.ID, f.at[id].suspect[g.ID])
@@ -94,6 +100,7 @@ func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 	p := f.at[id]
 	if p != nil {
 		n.Location, n.Info, n.Present = p.node.Location(), p.seen.info, p.link != nil
+		n.Known = f.claim(p) != nil && p.seen.identity.Node == id
 		n.Calls, n.Busy = p.traffic.calls.Load(), time.Duration(p.traffic.nanos.Load())
 		n.ReadBytes, n.WrittenBytes = p.traffic.read.Load(), p.traffic.written.Load()
 	}
@@ -101,27 +108,37 @@ func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 		n.State, n.Reason = f.absence(id)
 		return n
 	}
-	n.Stored = p.stored()
+	n.Stored = p.stored
 	if at := p.link.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
-	switch refusal := syscall.Errno(p.refusal.Load()); {
-	case backlog > 0 && refusal != 0:
-		n.State, n.Reason = Offline, "its disk takes no writes: "+refusal.Error()
-	case damage != "":
-		n.State, n.Reason = Damaged, damage
-	case p.accused != "":
-		n.State, n.Reason = Damaged, p.accused
-	case backlog > p.seen.info.Free:
-		n.State, n.Reason = Rebuilding, "its disk has no room for what it lacks"
-	case backlog > 0 && f.since(p) == 0:
-		n.State, n.Reason = Rebuilding, "it lacks some segments"
-	case backlog > 0, f.catalog == nil && f.since(p) != 0:
-		n.State, n.Reason = Rebuilding, "it is being refilled"
-	default:
-		n.State = OK
-	}
+	n.State, n.Reason = f.condition(p, backlog, damage)
 	return n
+}
+
+// condition gives the state of a node that is present.
+func (f *Fleet) condition(p *place, backlog int64, damage string) (State, string) {
+	const remedy = "; free some of it, or remove files and run lrcfs compact"
+	d := f.diskAt(p)
+	switch {
+	case p.refusal() != 0:
+		return Offline, "its disk takes no writes: " + p.refusal().Error() + "; make it writable, or replace it"
+	case p.presumed:
+		return Damaged, "its identity file is lost or damaged"
+	case damage != "":
+		return Damaged, damage
+	case p.accused != "":
+		return Damaged, p.accused
+	case backlog > 0 && backlog > f.spareRoom(p):
+		return Rebuilding, "its disk has no room for what it lacks" + remedy
+	case p.leftOut, p.refusedAsFull(), d.free < d.reserve()/4:
+		return Full, "its disk is full" + remedy
+	case backlog > 0 && f.since(p) == 0:
+		return Rebuilding, "it lacks some segments"
+	case backlog > 0, f.catalog == nil && f.since(p) != 0:
+		return Rebuilding, "it is being refilled"
+	}
+	return OK, ""
 }
 
 // Settled returns the positions that have been left alone for long enough to

@@ -42,21 +42,17 @@ func (f *Fleet) Survey(nodes []node.Node, g format.Geometry) (Prospect, error) {
 	defer f.mu.RUnlock()
 	prospect := Prospect{Now: spaceOn(places, g, nil), Later: spaceOn(places, g, f.places)}
 	for _, p := range places {
-		prospect.Nodes = append(prospect.Nodes, NodeReport{Location: p.node.Location(), Present: true, Info: p.seen.info})
+		prospect.Nodes = append(prospect.Nodes, NodeReport{Location: p.node.Location(), Present: true, Stored: p.stored, Info: p.seen.info})
 	}
 	return prospect, f.admissible(places)
 }
 
 // glance looks once at a place that is not the fleet's.
 func (f *Fleet) glance(p *place) {
-	found := new(sighting)
-	if err := p.call(f.timeout, func() error {
-		*found = p.look(true)
-		return nil
-	}); err != nil {
-		found = &sighting{err: err}
+	p.seen = f.look(p, true)
+	for id, size := range p.seen.files {
+		p.setFile(id, size)
 	}
-	p.seen, p.files = *found, found.files
 }
 
 func (f *Fleet) admissible(places []*place) error {

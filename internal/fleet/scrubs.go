@@ -69,11 +69,29 @@ func (f *Fleet) StoreStamps() error {
 	}, func(*format.Identity) {})
 }
 
+// tail returns the place's newest segment of each kind that is appended to.
+func (p *place) tail() []format.SegmentID {
+	newest := map[format.Kind]format.SegmentID{}
+	for id := range p.files {
+		if id.Kind != format.KindKeys && id.Compare(newest[id.Kind]) > 0 {
+			newest[id.Kind] = id
+		}
+	}
+	return slices.Collect(maps.Values(newest))
+}
+
 // MarkUnchecked records that the node is about to get a copy of a segment which
-// has not been checked against the tags.
+// has not been checked against the tags. The first call also marks the node's
+// tail: it fell behind, so its last writes may be torn at their full length.
 func (l *Link) MarkUnchecked(id format.SegmentID) error {
 	var first bool
-	l.update(func(*place) { first, l.unchecked[id] = len(l.unchecked) == 0, true })
+	l.update(func(*place) {
+		first = len(l.unchecked) == 0
+		for _, id := range append(l.tail, id) {
+			l.unchecked[id] = true
+		}
+		l.tail = nil
+	})
 	if !first {
 		return nil
 	}

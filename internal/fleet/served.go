@@ -32,7 +32,7 @@ func (f *Fleet) ShareServed() error {
 		if unread[i] != nil || slices.Equal(known[i], all.Nodes) {
 			return unread[i]
 		}
-		return l.changeName(func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
+		return l.changeName(format.ServedName, func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
 	})...)
 }
 

@@ -1,8 +1,10 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -14,8 +16,9 @@ func (f *Fleet) Drop(ids []format.SegmentID) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, id := range ids {
-		delete(f.catalog, id)
+		f.forget(id)
 	}
+	f.measure()
 	f.changes.Add(1)
 }
 
@@ -28,11 +31,28 @@ func (f *Fleet) AllowSweep() {
 	f.changes.Add(1)
 }
 
+// Spare keeps the segments of epochs in the hiatuses from being swept as dead.
+// They are another history's, which the next mount will offer.
+func (f *Fleet) Spare(hiatuses []format.Hiatus) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.hiatuses = hiatuses
+}
+
+// foreign passes over keys, which are stored before their epoch is recorded.
+func (f *Fleet) foreign(id format.SegmentID) bool {
+	return id.Kind != format.KindKeys && slices.ContainsFunc(f.hiatuses, func(h format.Hiatus) bool { return h.Previous < id.Epoch && id.Epoch < h.Epoch })
+}
+
 // Sweep deletes the segment files that the catalog does not need. They may be
 // the only good copy of an older state, so it waits until what replaced them
 // is on every node, unless force says that space has run out. During a hold it
 // deletes nothing. It returns the bytes freed and the bytes still kept.
 func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
+	return f.sweep(force, func(*place) bool { return true })
+}
+
+func (f *Fleet) sweep(force bool, chosen func(*place) bool) (freed, kept int64, err error) {
 	dead := map[*Link][]format.SegmentID{}
 	var spared int64
 	f.mu.RLock()
@@ -41,12 +61,17 @@ func (f *Fleet) Sweep(force bool) (freed, kept int64, err error) {
 		if !force && f.schemes[len(f.schemes)-1].Position(member) < 0 {
 			continue // a node that leaves is emptied when the reshape ends
 		}
+		if !p.takesWrites() || !chosen(p) {
+			continue
+		}
 		for id, size := range p.files {
-			if p.link == nil || f.catalog[id] != nil || id.Epoch > f.roster.Epoch {
+			if f.catalog[id] != nil || id.Epoch > f.roster.Epoch {
 				continue
 			}
 			// What has been lost may have been copied from this one.
-			if kept += size; !force && (f.lostBefore || id.Compare(lost) < 0) {
+			mayBeWanted := f.lostBefore || id.Compare(lost) < 0 || f.foreign(id)
+			kept += size
+			if mayBeWanted && !force {
 				spared += size
 			} else {
 				dead[p.link] = append(dead[p.link], id)
@@ -74,12 +99,11 @@ func removeAll(dead map[*Link][]format.SegmentID) (err error) {
 	errs := make(chan error, len(dead))
 	for l, ids := range dead {
 		wg.Go(func() {
-			for _, id := range ids {
-				if err := l.Remove(id); err != nil {
-					errs <- err
-					return
-				}
+			var first error
+			for _, id := range ids { // one file that cannot go must not keep the others
+				first = cmp.Or(first, l.Remove(id))
 			}
+			errs <- first
 		})
 	}
 	wg.Wait()
@@ -101,6 +125,8 @@ func (f *Fleet) newestLost() (newest format.SegmentID) {
 }
 
 // Refresh asks the present nodes how much space they have now.
-func (f *Fleet) Refresh() {
-	f.probeSome(context.Background(), false, func(p *place) bool { return p.link != nil })
+func (f *Fleet) Refresh() { f.probePresent(false) }
+
+func (f *Fleet) probePresent(list bool) {
+	f.probeSome(context.Background(), list, func(p *place) bool { return p.link != nil })
 }

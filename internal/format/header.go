@@ -19,7 +19,7 @@ const (
 type Header struct {
 	Frame Frame
 
-	// The rest is zero unless the frame is a commit.
+	// The rest is zero unless the frame is a commit, or withdraws one.
 	Number      uint64
 	Members     lrc.Set // positions that must hold it before it is acknowledged
 	DataStripes uint32  // of the frame just before, if that was written with it
@@ -30,6 +30,9 @@ type Header struct {
 
 // IsCommit reports whether the frame holds a commit.
 func (h Header) IsCommit() bool { return h.Number != 0 }
+
+// Withdraws reports whether the frame says that Previous was never acknowledged.
+func (h Header) Withdraws() bool { return h.Number == 0 && !h.Previous.IsZero() }
 
 // Data returns the frame of file bytes that came with a commit, if any.
 func (h Header) Data(g Geometry) Frame {

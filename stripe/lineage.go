@@ -1,0 +1,77 @@
+package stripe
+
+import (
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// lineage is what a Store has seen of the journals, by which it tells the work of
+// another writer: at once, or at a later mount. It is guarded by Store.mu.
+type lineage struct {
+	found   fleet.JournalEnds // when the commit in force was chosen
+	adopted format.Frame      // the end of that commit
+	reached format.Frame      // the furthest end that we have seen or tried to write
+	known   uint64            // the latest epoch that we found
+	written []uint64          // the epochs in which we have opened segments
+	hiatus  format.Hiatus     // before the epoch of our last commit
+
+	checkedIn uint64 // the epoch in which we last looked for another writer
+}
+
+func endOf(id format.SegmentID, size int64) format.Frame {
+	return format.Frame{Segment: id, Offset: uint32(min(size, format.MaxSegmentSize))}
+}
+
+// survey notes how far the journals reach, before they are searched.
+func (s *Store) survey() {
+	found, known := s.fleet.JournalEnds(), s.fleet.Roster().Epoch
+	if stored := s.fleet.Stored(); len(stored) > 0 {
+		known = max(known, stored[len(stored)-1].Epoch)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.lineage = lineage{found: found, known: known}
+	for _, end := range found {
+		s.lineage.reach(end)
+	}
+}
+
+func (n *lineage) reach(end format.Frame) {
+	if end.Compare(n.reached) > 0 {
+		n.reached = end
+	}
+}
+
+// checkAlone makes sure, once in each epoch, that nobody else has committed since
+// the commit in force was chosen. The caller holds s.mu.
+func (s *Store) checkAlone() error {
+	n, epoch := &s.lineage, s.fleet.Roster().Epoch
+	if n.checkedIn == epoch || len(n.found) == 0 {
+		return nil
+	}
+	if err := s.fleet.CheckAlone(n.found, n.adopted); err != nil {
+		return err
+	}
+	n.checkedIn = epoch
+	return nil
+}
+
+// before returns the hiatus that ends at an epoch of ours.
+func (n *lineage) before(epoch uint64) format.Hiatus {
+	if n.hiatus.Epoch != epoch {
+		n.hiatus = format.Hiatus{After: n.reached, Previous: n.known, Epoch: epoch}
+		if earlier := slices.Index(n.written, epoch) - 1; earlier >= 0 {
+			n.hiatus.Previous = max(n.known, n.written[earlier])
+		}
+	}
+	return n.hiatus
+}
+
+// noteAttempt keeps a commit of ours that fails from passing for another writer's.
+func (s *Store) noteAttempt(seg *segment, commit format.Frame) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.lineage.reach(endOf(seg.id, seg.geometry.End(commit)))
+}
