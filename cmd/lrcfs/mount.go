@@ -42,6 +42,7 @@ index directory.`,
 	cmd.Flags().BoolVar(&r.AcceptRollback, "accept-rollback", false, "if the newest state is out of reach, give it up for good")
 	cmd.Flags().BoolVar(&r.Salvage, "salvage", false, "mount the newest state that decodes, read-only, and change nothing")
 	cmd.Flags().TimeVar(&r.Before, "before", time.Time{}, []string{time.RFC3339}, "with --salvage, show a state from before `TIME`, such as 2030-01-31T12:00:00Z")
+	cmd.Flags().IntVar(&r.History, "history", 0, "with --salvage or --accept-rollback, take history `N` of nodes that hold several")
 	return cmd
 }
 
@@ -51,6 +52,9 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	}
 	if !r.Before.IsZero() && !r.Salvage {
 		return service.UsageError("--before only shows an earlier state; add --salvage")
+	}
+	if r.History < 0 || r.History > 0 && !r.Salvage && !r.AcceptRollback {
+		return service.UsageError("--history takes a number from 1; add --salvage to read that history, or --accept-rollback to keep it alone")
 	}
 	if args[1] == "" { // an unset variable must not mean the working directory
 		return service.UsageError("the mount point is empty; name a directory")

@@ -93,7 +93,7 @@ blank one in its place or point its entry in CONFIG at an empty directory, and r
 `, s.Nodes[i].ID)
 	}
 	if s.State == service.Degraded && s.PID == 0 && slices.ContainsFunc(s.Nodes, func(n service.NodeStatus) bool {
-		return n.State != fleet.OK && n.State != fleet.Offline
+		return n.State != fleet.OK && n.State != fleet.Offline && n.State != fleet.Full
 	}) {
 		steps += "\nMount the volume, or run lrcfs repair, to mend it.\n"
 	}

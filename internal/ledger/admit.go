@@ -34,7 +34,7 @@ func (l *Ledger) Space() Space {
 func (l *Ledger) space() Space {
 	raw := l.fleet.Space()
 	reserve := l.reserve()
-	return Space{max(raw.Total-reserve, 0), max(raw.Free-reserve-2*l.metadata-l.pending(), 0)}
+	return Space{max(raw.Total-reserve, 0), max(raw.Usable-reserve-2*l.metadata-l.pending(), 0)}
 }
 
 // reserve is room to move one segment, and to journal removals. Beside it twice
@@ -157,6 +157,9 @@ func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (crowded []stri
 			}
 			if !need.Frees && l.space().Free < need.Bytes+updateCost {
 				return errOvertaken
+			}
+			if need.Frees {
+				l.removedAt = l.version + 1
 			}
 			return fn(tx)
 		})

@@ -3,6 +3,7 @@ package ledger
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"time"
 
@@ -38,6 +39,7 @@ func (l *Ledger) commit(amend func(*batch) error) (err error) {
 	l.stage.seal()
 	piles, version := slices.Clip(l.stage.sealed), l.version
 	b := &batch{ledger: l, added: map[string]int{}, state: l.state, snapshots: l.snapshots}
+	defer l.markFreeing(version)()
 	l.mu.Unlock()
 	defer func() {
 		if err != nil {
@@ -181,7 +183,7 @@ func (b *batch) write(rider *pile) (out written, err error) {
 		data = rider.data
 	}
 	out.header, err = l.store.Commit(data, func(d stripe.Draft) ([]byte, error) {
-		if err := b.recordSegments(d.Grown); err != nil {
+		if err := errors.Join(b.recordSegments(d.Grown), b.recordEpoch(d.Hiatus)); err != nil {
 			return nil, err
 		}
 		out.data = d.Data

@@ -34,7 +34,9 @@ type policy struct {
 func (l *Ledger) Compact(ctx context.Context, progress Progress) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.compact(ctx, policy{keep: keepAsked, seal: true, checkpoint: true, progress: progress})
+	return l.despiteFullNodes(func() error {
+		return l.compact(ctx, policy{keep: keepAsked, seal: true, checkpoint: true, progress: progress})
+	})
 }
 
 // Evacuate moves what can still be read out of segments with lost stripes.

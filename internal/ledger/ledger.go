@@ -30,6 +30,8 @@ const (
 // The ledger's own keys start with a capital, and its user's in lower case.
 const (
 	chunkPrefix    = "C" // object, chunk number: extents
+	disksKey       = "D" // for each node: the size of its disk
+	hiatusPrefix   = "H" // epoch: what its writer had seen
 	snapshotPrefix = "N" // id: time and name
 	segmentPrefix  = "S" // segment: length
 	undoPrefix     = "U" // snapshot id, key: what the key held then
@@ -60,6 +62,7 @@ type Ledger struct {
 	head        format.Header
 	state       summary
 	established bool // a commit of our own is durable
+	chosen      bool // the user has chosen this history over others
 	committed   uint64
 
 	mu        sync.RWMutex
@@ -67,6 +70,7 @@ type Ledger struct {
 	dirty     *layer     // changes since the last commit began
 	frozen    *layer     // those of the commit under way
 	version   uint64     // counts updates
+	removedAt uint64     // the version after the last one that frees space
 	stage     stage
 	forward   forwarding
 	scratch   [2]chunk   // spares each write two allocations

@@ -27,6 +27,10 @@ type Options struct {
 	// Before, if set, puts the states from that time on out of reach. One that
 	// has not been swept yet may hold data that the newest has lost.
 	Before time.Time
+	// History numbers, from 1, the one to open if the nodes hold several. Without
+	// it they give a *ForkError, unless ReadOnly and NewestHistory are set.
+	History       int
+	NewestHistory bool
 }
 
 func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
@@ -67,6 +71,9 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	}
 	if o.RollBack != nil && (errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)) {
 		err = l.rollBack(err, o)
+	}
+	if err == nil {
+		err = l.settleHistory(o)
 	}
 	if err != nil {
 		return nil, err

@@ -39,6 +39,12 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	if err != nil {
 		return RepairResult{}, err
 	}
+	// Dead segments go only after a commit of our own, which no mount has made.
+	if s.unavailable == nil && s.fleet.Cramped() {
+		if err := s.ledger.Shed(ctx); err != nil {
+			s.log.Warn().Err(err).Msg("dead segments cannot be deleted to make room")
+		}
+	}
 	var done repair.Result
 	switch {
 	case s.unavailable != nil && (req.Node == nil || len(s.fleet.Schemes()) == 0):

@@ -46,7 +46,7 @@ func collectNode(m samples, n fleet.NodeReport) {
 		role = "parity"
 	}
 	m.with("location", n.Location).with("group", fmt.Sprint(n.Group)).with("role", role).gauge("node_info", "Where the node is.", 1)
-	for _, state := range []fleet.State{fleet.OK, fleet.Missing, fleet.Offline, fleet.Rebuilding, fleet.Damaged} {
+	for _, state := range []fleet.State{fleet.OK, fleet.Missing, fleet.Offline, fleet.Rebuilding, fleet.Damaged, fleet.Full} {
 		m.with("state", string(state)).gauge("node_state", "1 for the state that the node is in.", oneIf(state == n.State))
 	}
 	m.gauge("node_backlog_bytes", "Bytes that the node lacks.", n.Backlog)

@@ -24,6 +24,7 @@ type MountOptions struct {
 	AcceptRollback bool
 	Salvage        bool
 	Before         time.Time // with Salvage: show a state from before this time
+	History        int       // with Salvage or AcceptRollback: which of several, from 1
 	Ready          func()    // called once the mount answers
 }
 

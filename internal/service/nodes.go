@@ -1,8 +1,6 @@
 package service
 
 import (
-	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -13,7 +11,6 @@ import (
 	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/s3"
-	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // newFleet looks at the configuration's nodes, and at those of a reshape that
@@ -70,39 +67,4 @@ func openNode(location string, timeout time.Duration) (node.Node, error) {
 		return nil, UsageError(err.Error())
 	}
 	return n, nil
-}
-
-// warnings tells of placements that weaken what the layout promises.
-func warnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
-	if layout.ExposedNodes == 0 && layout.ExposedRepairs == 0 {
-		list = append(list, "this layout allows for no exposed node, so the nodes hold your files as plain text")
-	}
-	onDisk, most := map[uint64]int{}, 0
-	for _, n := range nodes {
-		if n.Present && n.Info.Device != 0 {
-			onDisk[n.Info.Device]++
-			most = max(most, onDisk[n.Info.Device])
-		}
-	}
-	if most > 1 {
-		list = append(list, fmt.Sprintf("%d nodes share one disk, so they can be lost or stolen together; give each its own", most))
-	}
-	return append(list, endpointWarnings(layout, nodes)...)
-}
-
-// endpointWarnings names the object stores that hold too much to be kept from reading it.
-func endpointWarnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
-	held := map[string]int{}
-	for _, n := range nodes {
-		if place, err := config.ParseS3(n.Location); err == nil && !n.Leaving {
-			held[place.Host()]++
-		}
-	}
-	for _, host := range slices.Sorted(maps.Keys(held)) {
-		if held[host] > max(layout.ExposedNodes, 1) {
-			list = append(list, fmt.Sprintf("the endpoint %q holds %d nodes and only %d may be exposed, so whoever runs it "+
-				"can read some or all of your files; spread the nodes over more stores", host, held[host], layout.ExposedNodes))
-		}
-	}
-	return list
 }

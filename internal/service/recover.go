@@ -29,7 +29,7 @@ func Recover(cfg *config.Config, log zerolog.Logger) (notes []string, err error)
 	locations := map[format.NodeID]string{}
 	for _, n := range f.Report().Nodes {
 		switch {
-		case n.Present:
+		case n.Present, n.Known:
 			locations[n.ID] = n.Location
 		case n.Location != "" && (n.State != fleet.Offline || !n.Info.Exists):
 			locations[n.ID] = n.Location

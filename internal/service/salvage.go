@@ -3,19 +3,19 @@ package service
 import (
 	"errors"
 	"fmt"
-	"syscall"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/index"
 	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
 func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
 	s, err := open(cfg, o.Log, openOptions{
 		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
-		ledger: ledger.Options{Before: o.Before, ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
+		ledger: ledger.Options{Before: o.Before, History: o.History, NewestHistory: o.Salvage, ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
 			switch {
 			case o.Salvage:
 				o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
@@ -31,15 +31,15 @@ func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = s.unavailable; err == nil {
+	if err = errors.Join(s.unavailable, s.fleet.Fenced()); err == nil {
 		s.volume, err = volume.Open(s.ledger, o.Log)
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.close())
 	}
 	// Nodes on the index's disk cannot have the room that the index needs.
-	if st := new(syscall.Stat_t); syscall.Stat(cfg.Index, st) == nil {
-		s.fleet.SetAside(st.Dev, index.Reserve)
+	if disk, err := node.Describe(cfg.Index); err == nil {
+		s.fleet.SetAside(disk.Device, index.Reserve)
 	}
 	return s, nil
 }

@@ -69,6 +69,9 @@ var Status = Operation[None, VolumeStatus]{name: "status", partial: true,
 		ctx, cancel := clock.WithTimeout(ctx, 2*time.Second) // a hung node is news too
 		defer cancel()
 		s.fleet.Probe(ctx)
+		if !s.salvaging {
+			s.fleet.CheckWrites(ctx)
+		}
 		return s.status(), nil
 	}}
 
@@ -94,6 +97,9 @@ func (s *service) status() VolumeStatus {
 	if s.ledger != nil {
 		space := s.ledger.Space()
 		st.TotalBytes, st.FreeBytes, st.UsedBytes = space.Total, space.Free, s.ledger.Stored()
+		if space.Free == 0 {
+			st.Warnings = append(st.Warnings, fullWarning(report.Nodes))
+		}
 	}
 	st.State, st.Reason = s.health(report, st.Repair != nil)
 	if st.State == Unavailable || report.Lost > 0 || s.fleet.LostBefore() {
@@ -106,10 +112,12 @@ func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
 	switch {
 	case s.unavailable != nil:
 		return Unavailable, s.unavailable.Error()
+	case s.fleet.Fenced() != nil:
+		return ReadOnly, fleet.ErrFenced.Error()
 	case !report.Writable && report.CanLose < 0:
 		return Unavailable, "too few nodes are present to read every file"
 	case !report.Writable:
-		return ReadOnly, "too few nodes are present to write"
+		return ReadOnly, "too few nodes are present and take writes"
 	case repairing:
 		return Repairing, ""
 	case report.Lost > 0 || s.fleet.LostBefore():
