@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
 )
@@ -90,6 +91,9 @@ func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.
 		if id == floor.Segment {
 			from = floor.Offset
 		}
+		// A sync that failed may have left a commit in this host's cache alone.
+		links := s.fleet.Links(s.fleet.SchemeOf(id))
+		links.Each(links.Alive(), func(_ int, l *fleet.Link) error { return l.Uncache(id) }) // the scan will meet any fault
 		found := s.scan(id, from)
 		for _, l := range found.forgers {
 			s.log.Warn().Uint16("node", uint16(l.ID)).Stringer("segment", id).Msg("ignoring a forged commit")

@@ -7,10 +7,13 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/lrc"
@@ -20,6 +23,7 @@ import (
 const chaosRounds = 24
 
 // Nodes leave, any number of them and at any I/O, and come back as they were.
+// Others fail their listings, one file or a sync, and a second writer turns up.
 // Each round ends in a power cut, a kill or an unmount.
 func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 	layouts := []lrc.Layout{three, five, ledgertest.Default, five}
@@ -63,8 +67,13 @@ type creation struct {
 type chaos struct {
 	*world
 	*outcomes
-	layout  lrc.Layout
-	away    []int
+	layout lrc.Layout
+	away   []int // offline, or with one of the next two faults
+	// Those that cannot list their files, and the one file that each of some cannot examine.
+	unlisted lrc.Set
+	broken   map[int]string
+	// mayFork says that two writers were cut short, which can leave the choice to the user.
+	mayFork bool
 	created map[creation]bool
 	story   []string
 }
@@ -80,10 +89,11 @@ func (c *chaos) run() error {
 		if err := c.round(); err != nil {
 			return err
 		}
+		c.mendNodes()
 	}
 	c.setOffline(false, lrc.All(len(c.Nodes)).Nodes()...)
 	for _, s := range []step{
-		{"mount", (*world).mount}, {"commit", (*world).commit}, {"scrub", (*world).scrub},
+		{"mount", func(*world) error { return c.mount() }}, {"commit", (*world).commit}, {"scrub", (*world).scrub},
 		{"migration", (*world).migrate}, {"repair", (*world).heal},
 	} {
 		if err := s.run(c.world); err != nil {
@@ -104,6 +114,38 @@ func (c *chaos) shuffleNodes() {
 	for i, node := range c.Nodes {
 		node.SetOffline(slices.Contains(c.away, i))
 	}
+	c.unlisted, c.broken = 0, map[int]string{}
+	for _, i := range c.away {
+		switch c.Rand.IntN(5) {
+		case 0:
+			c.unlisted = c.unlisted.With(i)
+			c.Nodes[i].SetOffline(false)
+			failing(c.Nodes[i], syscall.EIO, isList)
+		case 1:
+			c.broken[i] = c.newest(i, format.KindJournal)
+			c.Nodes[i].SetOffline(false)
+			c.Nodes[i].SetBroken(c.broken[i], true)
+		}
+	}
+}
+
+// mendNodes ends the faults of shuffleNodes, but for being offline.
+func (c *chaos) mendNodes() {
+	c.unwatch()
+	for i, name := range c.broken {
+		c.Nodes[i].SetBroken(name, false)
+	}
+}
+
+// mount chooses the newest history where the user may be asked to.
+func (c *chaos) mount() error {
+	err := c.world.mount()
+	if _, fork := errors.AsType[*ledger.ForkError](err); fork && c.mayFork {
+		c.Options.History = 1
+		err = c.world.mount()
+		c.Options.History = 0
+	}
+	return err
 }
 
 func refusal(err error) bool {
@@ -112,7 +154,7 @@ func refusal(err error) bool {
 
 func (c *chaos) round() error {
 	err := c.mount()
-	c.tell("mount without %v: %v", c.away, err)
+	c.tell("mount without %v (unlisted: %s, broken: %v): %v", c.away, c.unlisted, c.broken, err)
 	if err != nil {
 		// Data that is out of reach gives an error too, and never other bytes.
 		if c.Kill(); len(c.away) == 0 || !refusal(err) {
@@ -128,6 +170,9 @@ func (c *chaos) round() error {
 	rng := rand.New(rand.NewPCG(c.Rand.Uint64(), 0))
 	left, leaving := rng.IntN(len(c.Nodes)<<rng.IntN(6)), rng.IntN(3)
 	c.watch(func(node int, op nodetest.Op) error {
+		if isList(op) && c.unlisted.Has(node) {
+			return syscall.EIO
+		}
 		if !op.Kind.Mutates() || cut != nil {
 			return nil
 		}
@@ -141,6 +186,8 @@ func (c *chaos) round() error {
 			cut = c.fork(0)
 		} else if rng.IntN(8*len(c.Nodes)) < leaving {
 			c.Nodes[node].SetOffline(true)
+		} else if op.Kind == nodetest.OpSync && rng.IntN(4*len(c.Nodes)) < leaving {
+			return syscall.EIO
 		}
 		if rng.IntN(2) == 0 {
 			runtime.Gosched()
@@ -152,8 +199,13 @@ func (c *chaos) round() error {
 			break
 		}
 	}
+	rivalled := c.Ledger != nil && c.Rand.IntN(6) == 0
+	if rivalled {
+		err = c.secondWriter()
+	}
 	c.Kill()
 	c.unwatch()
+	c.mayFork = c.mayFork || rivalled && cut != nil
 	if cut != nil { // all that followed never happened
 		c.Nodes, c.current, c.possible = cut.Nodes, cut.current, cut.possible
 		c.tell("  stopped in the midst of those")
@@ -163,7 +215,49 @@ func (c *chaos) round() error {
 		c.cuts++
 		c.tell("  power cut")
 	}
-	return twice
+	return errors.Join(twice, err)
+}
+
+// secondWriter opens the nodes again. Each writer then tries a commit, in either
+// order, and only one of them may succeed.
+func (c *chaos) secondWriter() error {
+	type writer struct {
+		rig   *ledgertest.Rig
+		state state
+	}
+	become := func(w writer) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.Rig, c.current = w.rig, w.state
+	}
+	first := writer{c.Rig, c.current}
+	defer first.rig.Kill()
+	second := writer{&ledgertest.Rig{Nodes: c.Nodes, Options: ledger.Options{Manual: true}, Rand: c.Rand}, c.current}
+	defer second.rig.Kill()
+	defer func() { become(writer{first.rig, c.current}) }()
+	become(second)
+	err := second.rig.Open()
+	if err == nil {
+		second.state, err = readState(second.rig.Ledger)
+	}
+	if c.tell("  a second mount: %v", err); err != nil {
+		return nil // any number of nodes may be away
+	}
+	writers := []writer{first, second}
+	c.Rand.Shuffle(len(writers), func(i, j int) { writers[i], writers[j] = writers[j], writers[i] })
+	var acknowledged int
+	for _, w := range writers {
+		become(w)
+		err := c.commit()
+		if c.tell("  a commit (by the first: %t): %v", w.rig == first.rig, err); err == nil {
+			acknowledged++
+		}
+		c.mayFork = c.mayFork || err != nil && !errors.Is(err, fleet.ErrFenced)
+	}
+	if acknowledged == len(writers) {
+		return errors.New("both writers were acknowledged")
+	}
+	return nil
 }
 
 // act does one thing. It may well fail, and then acknowledges nothing.

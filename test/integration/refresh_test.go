@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -25,12 +26,13 @@ func (c *changing) requireRefreshed() (check func()) {
 	}
 	return func() {
 		c.t.Helper()
-		for _, node := range c.Nodes {
-			entries, err := os.ReadDir(node)
+		for _, dir := range c.Nodes {
+			entries, err := os.ReadDir(dir)
 			harness.Check(c.t, err)
 			for _, e := range entries {
-				if id, _ := format.ParseSegmentName(e.Name()); id.Epoch <= newest.Epoch && e.Name() != format.IdentityName {
-					c.t.Fatalf("%s still holds %s", node, e.Name())
+				id, _ := format.ParseSegmentName(e.Name())
+				if id.Epoch <= newest.Epoch && e.Name() != format.IdentityName && e.Name() != node.LockName {
+					c.t.Fatalf("%s still holds %s", dir, e.Name())
 				}
 			}
 		}

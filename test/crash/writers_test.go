@@ -1,0 +1,130 @@
+package crash
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"testing"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+)
+
+// rival opens the same nodes again, as another host can where locks fail.
+func (w *world) rival() *world {
+	w.t.Helper()
+	second := worldOn(w.t, w.Nodes, w.Rand.Uint64())
+	second.possible = slices.Clone(w.possible)
+	w.t.Cleanup(second.Kill)
+	w.must("mounting a second time", second.mount())
+	return second
+}
+
+func (w *world) mustBeFenced() {
+	w.t.Helper()
+	if err := w.store(7, 0, 100); !errors.Is(err, fleet.ErrFenced) {
+		w.t.Fatalf("a commit gives %v", err)
+	}
+}
+
+func TestFirstWriterStopsOnceASecondHasBegun(t *testing.T) {
+	for name, meanwhile := range map[string]func(first *world){
+		"unawares":          func(*world) {},
+		"in a new segment":  func(first *world) { first.Store.Seal() },
+		"after a probe":     func(first *world) { first.Fleet.Probe(context.Background()) },
+		"at a new epoch":    func(first *world) { _ = first.Store.Begin(five, first.Fleet.Newest().Members) },
+		"after a scrub":     func(first *world) { _ = first.scrub() },
+		"after its unmount": func(first *world) { first.Store.Close() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			first := staged(t, five)
+			second := first.rival()
+			second.must("the second writer's commit", second.store(2, 0, 100))
+			meanwhile(first)
+			first.mustBeFenced()
+			first.Kill()
+			second.must("its next commit", second.store(3, 0, 100))
+			second.PowerCut()
+			second.must("mounting", second.mount())
+		})
+	}
+}
+
+func TestSecondWriterStopsIfTheFirstHasGoneOn(t *testing.T) {
+	for _, sealed := range []bool{false, true} {
+		t.Run(fmt.Sprint("in a new segment ", sealed), func(t *testing.T) {
+			first := staged(t, five)
+			second := first.rival()
+			if sealed {
+				first.Store.Seal()
+			}
+			first.must("the first writer's commit", first.store(2, 0, 100))
+			second.mustBeFenced()
+			second.Kill()
+			first.PowerCut()
+			first.must("mounting", first.mount())
+		})
+	}
+}
+
+func TestWritersThatShareOneNodeSeeEachOther(t *testing.T) {
+	first := staged(t, five)
+	first.setOffline(true, 0, 1)
+	for i, n := range first.Nodes { // the first writer is not told
+		n.SetOffline(i > 2)
+	}
+	second := first.rival()
+	second.must("a commit on 0-2", second.store(2, 0, 100))
+	for i, n := range first.Nodes {
+		n.SetOffline(i < 2)
+	}
+	first.mustBeFenced()
+}
+
+func TestWriterThatSleptThroughARefreshChangesNothing(t *testing.T) {
+	first := staged(t, five)
+	second := first.rival()
+	second.must("a refresh", errors.Join(second.Store.Begin(five, second.Fleet.Newest().Members), second.Ledger.Migrate(t.Context(), nil)))
+	second.must("its end", errors.Join(second.Store.Retire(), second.unmount()))
+	before := first.files()
+	_ = first.repair() // it takes the new identities for forged ones
+	first.mustBeFenced()
+	first.mustHold(before)
+}
+
+// The second writer records its epoch before each call of the first one's commit in turn.
+func TestTwoWritersNeverBothAcknowledge(t *testing.T) {
+	t.Parallel()
+	for n, more := 0, true; more; n++ {
+		first := newWorld(t, three, ledgertest.Nodes(0, 3), uint64(n))
+		first.must("a commit", first.commit())
+		second := first.rival()
+		var calls atomic.Int64
+		var secondErr error
+		for _, node := range first.Nodes {
+			node.SetHook(func(nodetest.Op) error {
+				if calls.Add(1) == int64(n+1) {
+					secondErr = second.store(3, 0, 100)
+				}
+				return nil
+			})
+		}
+		firstErr := first.store(2, 0, 100)
+		first.unwatch()
+		first.Kill()
+		second.Kill()
+		more = calls.Load() > int64(n)
+		winner := first
+		if more && secondErr == nil {
+			winner = second
+		}
+		if winner == second && firstErr == nil {
+			t.Fatalf("at call %d both were acknowledged", n)
+		}
+		winner.must(fmt.Sprint("mounting after a race at call ", n), winner.mount())
+		winner.Kill()
+	}
+}
