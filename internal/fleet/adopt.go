@@ -67,7 +67,7 @@ func (f *Fleet) rebuildable(id format.NodeID) bool {
 			continue
 		}
 		have := f.positions(s, func(p *place) bool {
-			return p.files[s.KeySegment()] > 0 && f.untouchable(p) == nil
+			return p.holdsKeys(s) && f.untouchable(p) == nil
 		})
 		group := s.Code.GroupNodes(s.Code.Group(position))
 		if !have.Has(position) && !s.Code.CanDecode(have) && (group&^have).Len() > s.Layout.GroupParity {
@@ -75,6 +75,16 @@ func (f *Fleet) rebuildable(id format.NodeID) bool {
 		}
 	}
 	return true
+}
+
+// holdsKeys reports whether a node has a share of any copy of a generation's keys.
+func (p *place) holdsKeys(s *format.Scheme) bool {
+	for id, size := range p.files {
+		if id.Kind == format.KindKeys && id.Epoch == s.Epoch && size > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // found gives a place a node's identity. The caller holds f.recording.

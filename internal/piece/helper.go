@@ -98,13 +98,13 @@ func (h *Helper) segments() ([]segment, error) {
 	for _, file := range files {
 		id, ok := format.ParseSegmentName(file.Name)
 		// Other keys are those of a reshape that never began, in its own layout.
-		ours := ok && (id == keys || id.Epoch >= keys.Epoch && id.Kind != format.KindKeys)
+		ours := ok && (id.Epoch == keys.Epoch || id.Epoch > keys.Epoch && id.Kind != format.KindKeys)
 		if ours && file.Size > int64(h.recipe.FirstFrame()) {
 			segments = append(segments, segment{id, min(file.Size, format.MaxSegmentSize)})
 		}
 	}
 	slices.SortFunc(segments, func(a, b segment) int { return a.id.Compare(b.id) })
-	if len(segments) == 0 || segments[0].id != keys {
+	if !slices.ContainsFunc(segments, func(s segment) bool { return s.id.Kind == format.KindKeys }) {
 		return nil, fmt.Errorf("node %d lacks %s, so it needs repair itself", h.head.helper.Node, keys)
 	}
 	return segments, nil
