@@ -68,7 +68,6 @@ func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
 		return err
 	}
 	if err := s.storeKeys(scheme, format.NewKeys()); err != nil {
-		s.fleet.Drop([]format.SegmentID{g.KeySegment()})
 		return err
 	}
 	return s.fleet.Record(s.sign(g.Epoch, []format.Generation{old[0], g}))
@@ -133,36 +132,6 @@ func (s *Store) tagger(scheme *format.Scheme, id format.SegmentID) format.Tagger
 		s.taggers.Add(id, t)
 	}
 	return t
-}
-
-func keyFrame(scheme *format.Scheme) format.Frame {
-	return format.Frame{Segment: scheme.KeySegment(), Offset: scheme.FirstFrame(), Stripes: 1}
-}
-
-func (s *Store) storeKeys(scheme *format.Scheme, keys *format.Keys) error {
-	s.addKeys(scheme, keys)
-	seg := s.newSegment(scheme.KeySegment(), scheme, s.fleet.Links(scheme))
-	defer seg.close()
-	if err := seg.append(true, frame{format.Header{Frame: keyFrame(scheme)}, keys.Bytes()}); err != nil {
-		return fmt.Errorf("storing the keys: %w", err)
-	}
-	return nil
-}
-
-// unlock decodes a generation's keys. They vouch for themselves: a liar can
-// shift what is decoded, but cannot make tags for a key that it does not know.
-func (s *Store) unlock(scheme *format.Scheme) error {
-	f := keyFrame(scheme)
-	links := s.fleet.Links(scheme)
-	in := s.inspect(scheme, f, links, links.Alive())
-	defer in.release()
-	in.tags = func(data [][]byte) *format.FrameTags { return format.KeysFrom(data[0]).Tagger(f.Segment).Frame(f) }
-	if found, _ := in.solve(0); !found {
-		return fmt.Errorf("the volume's keys: %w", in.shortfall(0))
-	}
-	s.addKeys(scheme, format.KeysFrom(in.data[0]))
-	in.blame()
-	return nil
 }
 
 func (s *Store) genuine(volume format.VolumeID) func(format.Roster) bool {

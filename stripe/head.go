@@ -189,7 +189,7 @@ func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
 	keep := maps.Clone(segments)
 	keep[id] = end
 	for _, scheme := range s.fleet.Schemes() {
-		keep[scheme.KeySegment()] = scheme.Geometry(format.KindKeys).End(keyFrame(scheme))
+		s.keepKeys(scheme, keep)
 	}
 	s.fleet.Keep(keep)
 

@@ -75,7 +75,7 @@ func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fle
 
 	for _, i := range nodes.Nodes() {
 		go func() {
-			n, err := links[i].ReadAt(f.Segment, sheet.Share(i), int64(f.Offset))
+			n, err := readShare(links[i], sheet, i)
 			in.answers <- share{i, n, err}
 		}()
 	}
@@ -164,6 +164,14 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 			return true, true
 		}
 	}
+	if !found {
+		if found, corrected = in.solveWithoutCRC(stripe, sound, rows); corrected {
+			return true, true
+		}
+	}
+	if !found && in.pending == 0 {
+		in.store.doubts.add(in.sheet.Frame.Segment, in.sheet.Frame.Offset)
+	}
 	for row, ok := range sound {
 		if i := row / in.sheet.Alpha; !ok && in.asked.Has(i) {
 			in.damaged[i]++
@@ -171,6 +179,32 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		}
 	}
 	return found, false
+}
+
+// solveWithoutCRC tries each row that fails its CRC as the one more that the
+// sound rows need, and lets the tags judge. One sector holds the CRCs of a whole
+// run, and its loss must not cost all those blocks.
+func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte) (found, corrected bool) {
+	if in.store.rowDecoder(in.scheme.Code, sound) != nil {
+		return false, false
+	}
+	for row, ok := range sound {
+		i := row / in.sheet.Alpha
+		if ok || !in.asked.Has(i) || in.sizes[i] < in.sheet.Reach(row, stripe) {
+			continue
+		}
+		have := slices.Clone(sound)
+		have[row] = true
+		if plan := in.store.rowDecoder(in.scheme.Code, have); plan == nil || !in.decodes(plan, rows, stripe) {
+			continue
+		}
+		in.data, in.trial = in.trial, in.data
+		if corrected = in.explains(have, rows); corrected {
+			in.correct(stripe, sound, rows)
+		}
+		return true, corrected
+	}
+	return false, false
 }
 
 // guesses yields sets of nodes to distrust: those that have lied already, then

@@ -148,6 +148,7 @@ func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error
 			return h, nil
 		}
 	}
+	s.doubts.add(id, offset)
 	return format.Header{}, fmt.Errorf("the frame at %d of %s: %w; these nodes lack it: %s",
 		offset, id, ErrUnreadable, s.fleet.Describe(scheme.IDs(scheme.All()&^held)))
 }

@@ -48,6 +48,7 @@ type Store struct {
 	taggers *lru.Cache[format.SegmentID, format.Tagger]
 	plans   *lru.Cache[planKey, *lrc.Plan]
 
+	doubts   doubts
 	activity atomic.Uint64
 	latency  atomic.Int64 // of recent reads that had to wait, in nanoseconds
 	polling  sync.Mutex

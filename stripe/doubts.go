@@ -1,0 +1,64 @@
+package stripe
+
+import (
+	"sync"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// doubts remembers where a read of metadata has failed. Unlike Segment.Lost it
+// needs no word from absent nodes, since metadata can be replaced at once.
+type doubts struct {
+	mu    sync.Mutex
+	first map[format.SegmentID]uint32 // the lowest offset that failed
+	count uint64
+}
+
+func (d *doubts) add(id format.SegmentID, offset uint32) {
+	if id.Kind == format.KindData {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if known, ok := d.first[id]; ok && known <= offset {
+		return
+	}
+	if d.first == nil {
+		d.first = map[format.SegmentID]uint32{}
+	}
+	d.first[id] = offset
+	d.count++
+}
+
+func (d *doubts) forget(id format.SegmentID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.first, id)
+}
+
+// before reports whether a read has failed in the first length bytes of a segment.
+func (d *doubts) before(id format.SegmentID, length int64) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	offset, failed := d.first[id]
+	return failed && int64(offset) < length
+}
+
+// Doubts is a count that rises when a read of metadata fails in a new place.
+func (s *Store) Doubts() uint64 {
+	s.doubts.mu.Lock()
+	defer s.doubts.mu.Unlock()
+	return s.doubts.count
+}
+
+// Doubted reports whether a segment of keys, journal or checkpoint has failed a
+// read, or is on too few of the present nodes. A torn tail does not count.
+func (s *Store) Doubted(id format.SegmentID) bool {
+	segment, _ := s.fleet.Segment(id)
+	scheme := s.fleet.SchemeOf(id)
+	if scheme == nil || segment.Length == 0 {
+		return false
+	}
+	_, held, _ := s.fleet.Holders(scheme, id, segment.Length)
+	return segment.Lost || s.doubts.before(id, segment.Length) || !scheme.Code.CanDecode(held)
+}

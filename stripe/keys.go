@@ -1,0 +1,175 @@
+package stripe
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+)
+
+// A generation's keys are in its key segment, and in a spare: another segment of
+// that epoch and kind. Spares are found by listing the nodes, since the segment
+// table cannot be read without the keys.
+const keyCopies = 2
+
+// newSpare draws the sequence number, because a spare is written under an old
+// epoch, in which an absent node may hold any number that we would count to.
+func newSpare(scheme *format.Scheme) format.SegmentID {
+	var b [4]byte
+	_, _ = rand.Read(b[:]) // it cannot fail
+	return format.SegmentID{Epoch: scheme.Epoch, Seq: binary.BigEndian.Uint32(b[:]) | 1<<31, Kind: format.KindKeys}
+}
+
+func keyFrame(scheme *format.Scheme, id format.SegmentID) format.Frame {
+	return format.Frame{Segment: id, Offset: scheme.FirstFrame(), Stripes: 1}
+}
+
+func keyLength(scheme *format.Scheme) int64 {
+	return scheme.Geometry(format.KindKeys).End(keyFrame(scheme, scheme.KeySegment()))
+}
+
+// storeKeys writes both copies of a new generation's keys.
+func (s *Store) storeKeys(scheme *format.Scheme, keys *format.Keys) error {
+	s.addKeys(scheme, keys)
+	ids := []format.SegmentID{scheme.KeySegment(), newSpare(scheme)}
+	for _, id := range ids {
+		if err := s.writeKeys(scheme, id); err != nil {
+			s.fleet.Drop(ids)
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Store) writeKeys(scheme *format.Scheme, id format.SegmentID) error {
+	seg := s.newSegment(id, scheme, s.fleet.Links(scheme))
+	defer seg.close()
+	if err := seg.append(true, frame{format.Header{Frame: keyFrame(scheme, id)}, s.keysOf(scheme).Bytes()}); err != nil {
+		return fmt.Errorf("storing the keys: %w", err)
+	}
+	return nil
+}
+
+// readKeys decodes one copy of the keys. They vouch for themselves: a liar can
+// shift what is decoded, but cannot make tags for a key that it does not know.
+func (s *Store) readKeys(scheme *format.Scheme, id format.SegmentID) (*format.Keys, error) {
+	f, links := keyFrame(scheme, id), s.fleet.Links(scheme)
+	in := s.inspect(scheme, f, links, links.Alive())
+	defer in.release()
+	if s.keysOf(scheme) == nil {
+		in.tags = func(data [][]byte) *format.FrameTags { return format.KeysFrom(data[0]).Tagger(id).Frame(f) }
+	}
+	if found, _ := in.solve(0); !found {
+		return nil, fmt.Errorf("the volume's keys: %w", in.shortfall(0))
+	}
+	s.doubts.forget(id)
+	in.blame()
+	return format.KeysFrom(in.data[0]), nil
+}
+
+// spares lists a generation's spare key segments that enough nodes hold to decode.
+func (s *Store) spares(scheme *format.Scheme) []format.SegmentID {
+	return slices.DeleteFunc(s.fleet.Stored(), func(id format.SegmentID) bool {
+		if id.Kind != format.KindKeys || id.Epoch != scheme.Epoch || id == scheme.KeySegment() {
+			return true
+		}
+		_, held, _ := s.fleet.Holders(scheme, id, keyLength(scheme))
+		return !scheme.Code.CanDecode(held)
+	})
+}
+
+// unlock decodes a generation's keys from any copy.
+func (s *Store) unlock(scheme *format.Scheme) error {
+	keys, err := s.readKeys(scheme, scheme.KeySegment())
+	for _, id := range s.spares(scheme) {
+		if keys == nil {
+			keys, _ = s.readKeys(scheme, id) // the first error names the nodes
+		}
+	}
+	if keys == nil {
+		return err
+	}
+	s.addKeys(scheme, keys)
+	return nil
+}
+
+// goodKeys returns up to keyCopies of the given key segments that decode now.
+func (s *Store) goodKeys(scheme *format.Scheme, ids []format.SegmentID) (good []format.SegmentID) {
+	for _, id := range ids {
+		if len(good) == keyCopies {
+			break
+		}
+		if _, err := s.readKeys(scheme, id); err == nil {
+			good = append(good, id)
+		}
+	}
+	return good
+}
+
+// keysToKeep adds the key segment to the good copies, unless it has been
+// replaced and no absent node could restore it. Older programs read no other.
+func (s *Store) keysToKeep(scheme *format.Scheme, good []format.SegmentID) []format.SegmentID {
+	first := scheme.KeySegment()
+	_, held, _ := s.fleet.Holders(scheme, first, 1)
+	hopeless := held == 0 || s.fleet.Links(scheme).Alive() == scheme.All()
+	if slices.Contains(good, first) || len(good) == keyCopies && hopeless {
+		return good
+	}
+	return append(good, first)
+}
+
+// keepKeys adds a generation's key segments to a catalog that is being made.
+func (s *Store) keepKeys(scheme *format.Scheme, lengths map[format.SegmentID]int64) {
+	good := s.goodKeys(scheme, slices.Insert(s.spares(scheme), 0, scheme.KeySegment()))
+	for _, id := range s.keysToKeep(scheme, good) {
+		lengths[id] = keyLength(scheme)
+	}
+}
+
+// ProtectKeys brings each generation back to two copies of its keys that decode.
+// It reads and writes nothing while there are two that are under no doubt.
+func (s *Store) ProtectKeys() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, scheme := range s.fleet.Schemes() {
+		var kept []format.SegmentID
+		for _, segment := range s.fleet.Segments() {
+			if segment.ID.Kind == format.KindKeys && segment.ID.Epoch == scheme.Epoch {
+				kept = append(kept, segment.ID)
+			}
+		}
+		if len(kept) != keyCopies || slices.ContainsFunc(kept, s.Doubted) {
+			err = errors.Join(err, s.renewKeys(scheme, kept))
+		}
+	}
+	return err
+}
+
+// renewKeys writes spares in place of bad copies. The caller holds s.mu.
+func (s *Store) renewKeys(scheme *format.Scheme, kept []format.SegmentID) error {
+	good := s.goodKeys(scheme, kept)
+	for len(good) < keyCopies {
+		id := newSpare(scheme)
+		err := s.join()
+		if err == nil {
+			err = s.writeKeys(scheme, id)
+		}
+		if err == nil {
+			s.Uncache(id)
+			_, err = s.readKeys(scheme, id)
+		}
+		if err != nil {
+			s.fleet.Drop([]format.SegmentID{id})
+			return err
+		}
+		good = append(good, id)
+	}
+	keep := s.keysToKeep(scheme, good)
+	if spent := slices.DeleteFunc(kept, func(id format.SegmentID) bool { return slices.Contains(keep, id) }); len(spent) > 0 {
+		s.fleet.Drop(spent)
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+package stripe
+
+import (
+	"errors"
+
+	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+// maxFailedReads bounds the retries of one share. A bad sector under the
+// smallest blocks takes about 20.
+const maxFailedReads = 32
+
+// mediaError reports whether a read failed on a node that is still there.
+func mediaError(err error) bool {
+	return err != nil && !errors.Is(err, fleet.ErrLacks) && !errors.Is(err, fleet.ErrTimeout) && !errors.Is(err, node.ErrOffline)
+}
+
+// A rereader fills a buffer in small reads after one large read has failed, and
+// leaves zeros for those that fail again.
+type rereader struct {
+	link   *fleet.Link
+	id     format.SegmentID
+	buf    []byte
+	offset int64 // of buf in the file
+
+	size     int // of buf, or less if the file ends within it
+	failures int
+	err      error
+}
+
+func (r *rereader) read(from, n int) {
+	nodeAnswers := r.err == nil || mediaError(r.err)
+	if !nodeAnswers || r.failures >= maxFailedReads || from >= r.size {
+		return
+	}
+	part := r.buf[from : from+n]
+	got, err := r.link.ReadAt(r.id, part, r.offset+int64(from))
+	switch {
+	case errors.Is(err, fleet.ErrLacks):
+		r.size = from + got
+	case mediaError(err):
+		clear(part)
+		r.failures, r.err = r.failures+1, err
+	case err != nil:
+		r.err = err
+	}
+}
+
+func (r *rereader) result() (int, error) {
+	if r.err == nil && r.size < len(r.buf) {
+		return r.size, fleet.ErrLacks
+	}
+	return r.size, r.err
+}
+
+// readShare reads one node's share of a frame. After a media error it returns
+// the blocks and CRCs that still read, together with the error.
+func readShare(l *fleet.Link, sheet *format.Sheet, position int) (int, error) {
+	f, share := sheet.Frame, sheet.Share(position)
+	n, err := l.ReadAt(f.Segment, share, int64(f.Offset))
+	if !mediaError(err) {
+		return n, err
+	}
+	clear(share)
+	r := rereader{link: l, id: f.Segment, buf: share, offset: int64(f.Offset), size: len(share)}
+	r.read(0, format.FrameHeaderSize)
+	stripes := int(f.Stripes)
+	for run := format.FrameHeaderSize; run < len(share); run += sheet.RunSize(f) {
+		for stripe := range stripes {
+			r.read(run+stripe*sheet.Block, sheet.Block)
+		}
+		r.read(run+stripes*sheet.Block, stripes*format.CRCSize)
+	}
+	return r.result()
+}
