@@ -34,13 +34,18 @@ func (l *Ledger) Space() Space {
 func (l *Ledger) space() Space {
 	raw := l.fleet.Space()
 	reserve := l.reserve()
-	return Space{max(raw.Total-reserve, 0), max(raw.Usable-reserve-2*l.metadata-l.pending(), 0)}
+	return Space{max(raw.Total-reserve, 0), max(raw.Usable-reserve-l.metadataReserve()-l.pending(), 0)}
 }
 
-// reserve is room to move one segment, and to journal removals. Beside it twice
-// the metadata stays free, for a checkpoint and for the removal of everything.
+// reserve is room to move one segment, and to journal removals.
 func (l *Ledger) reserve() int64 {
 	return 2*l.store.SegmentSize() + min(l.fleet.Space().Total/8, 8<<20)
+}
+
+// metadataReserve stays free as well, for a checkpoint and for the removal of
+// everything. The caller holds l.mu.
+func (l *Ledger) metadataReserve() int64 {
+	return checkpointRoom(l.metadata, checkpointCopies) + l.metadata*3/4
 }
 
 // pending returns what has been admitted and is not on the nodes yet. The
@@ -49,7 +54,7 @@ func (l *Ledger) pending() int64 { return l.stage.bytes + 2*(l.dirty.bytes+l.fro
 
 // reserveLow reports whether half the reserve is spent. The caller holds l.mu.
 func (l *Ledger) reserveLow() bool {
-	return l.fleet.Space().Free-l.pending()-2*l.metadata < l.reserve()/2
+	return l.fleet.Space().Free-l.pending()-l.metadataReserve() < l.reserve()/2
 }
 
 // admit holds an update back until there is memory for it, and refuses one

@@ -89,6 +89,8 @@ type waste struct {
 	metadata, written int64 // the entries now, and in the last checkpoint
 	base              format.SegmentID
 	deleting          bool // a snapshot is half deleted
+	suspected         bool
+	doubts            uint64
 }
 
 func (l *Ledger) waste() waste {
@@ -99,7 +101,7 @@ func (l *Ledger) waste() waste {
 	c := l.state.checkpoint
 	return waste{
 		l.version, l.garbage, l.state.journal, l.metadata, c.bytes, c.base.Segment,
-		slices.ContainsFunc(l.snapshots, Snapshot.deleted),
+		slices.ContainsFunc(l.snapshots, Snapshot.deleted), l.suspected.Load(), l.store.Doubts(),
 	}
 }
 
@@ -113,7 +115,7 @@ type holdings struct {
 }
 
 func (l *Ledger) holdings(w waste) holdings {
-	h := holdings{pinned: max(w.written-w.metadata, 0)}
+	h := holdings{pinned: checkpointCopies * max(w.written-w.metadata, 0)}
 	for _, s := range l.fleet.Segments() {
 		size := l.capacity(s)
 		h.stored += size
@@ -165,8 +167,12 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 	}
 }
 
-// tidy compacts if that is due. The caller holds l.maintenance.
+// tidy does what is due. The caller holds l.maintenance.
 func (l *Ledger) tidy(ctx context.Context, idle bool) error {
+	return errors.Join(l.safeguard(ctx), l.compactIfDue(ctx, idle))
+}
+
+func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {
 	if err := l.purgeSnapshots(ctx); err != nil {
 		return err
 	}

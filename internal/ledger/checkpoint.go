@@ -2,36 +2,108 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"fmt"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
+// checkpointCopies lets a checkpoint survive any bad stripe. The copies are
+// chains of frames that differ only in their links. A commit names the first
+// segment of the first copy and the last frame of the last, so a reader that
+// knows of one copy only keeps both, and reads the last.
+const checkpointCopies = 2
+
+// checkpointRoom returns the space that a checkpoint of so much metadata takes.
+func checkpointRoom(metadata int64, copies int) int64 { return int64(copies) * metadata * 5 / 4 }
+
+// checkpointIfRoom starts no checkpoint that would fill a node, since it takes
+// a commit to delete even a failed one. Where only one copy fits it writes one,
+// which frees the journal, and safeguard adds the other when it can.
+func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
+	metadata := l.waste().metadata
+	if l.room() < checkpointRoom(metadata, checkpointCopies) {
+		if _, err := l.dropDead(ctx, policy{desperate: l.room() < checkpointRoom(metadata, 1)}); err != nil {
+			return err
+		}
+	}
+	for copies := checkpointCopies; copies > 0; copies-- {
+		if l.room() >= checkpointRoom(metadata, copies) {
+			return l.writeCheckpoint(ctx, copies)
+		}
+	}
+	return errNoRoom
+}
+
 // writeCheckpoint stores all entries, so that the journal up to here can go.
 // Updates and commits go on meanwhile. The caller holds l.maintenance.
-func (l *Ledger) writeCheckpoint(ctx context.Context) error {
+func (l *Ledger) writeCheckpoint(ctx context.Context, copies int) error {
 	l.store.Seal() // so that old and new share no segment
 	c, err := l.cut(true)
 	if err != nil {
 		return err
 	}
 	defer c.view.Close()
-	next := checkpoint{base: c.head.Frame, digest: c.state.tally.all, bytes: c.state.tally.bytes}
-	payload, size := next.last.Append(nil), l.store.FrameSize()
+	return l.commitCheckpoint(ctx, c, copies)
+}
+
+// commitCheckpoint stores a cut, reads it back, and only then commits it.
+func (l *Ledger) commitCheckpoint(ctx context.Context, c cut, copies int) error {
+	w := &checkpointWriter{ledger: l, size: l.store.FrameSize(), numbered: copies > 1}
+	for range copies {
+		if err := w.writeCopy(ctx, c); err != nil {
+			return fmt.Errorf("writing a checkpoint: %w", err)
+		}
+	}
+	if err := w.readBack(ctx); err != nil {
+		return fmt.Errorf("reading a new checkpoint back: %w", err)
+	}
+	err := l.amend(func(b *batch) error {
+		b.state.checkpoint = checkpoint{
+			base: c.head.Frame, first: w.written[0].frame.Segment, last: w.written[len(w.written)-1].frame,
+			digest: c.state.tally.all, bytes: c.state.tally.bytes,
+		}
+		b.state.journal -= c.state.journal
+		return nil
+	})
+	if err == nil {
+		l.suspected.Store(false)
+	}
+	return err
+}
+
+type checkpointWriter struct {
+	ledger   *Ledger
+	size     int // of a full frame; fixed, so that all copies are cut alike
+	numbered bool
+	written  []writtenPart
+}
+
+type writtenPart struct {
+	frame format.Frame
+	size  int
+	sum   uint64
+}
+
+func (w *checkpointWriter) writeCopy(ctx context.Context, c cut) error {
+	var number uint32
+	payload := format.Frame{}.Append(nil)
 	flush := func() error {
-		frames, err := l.store.Write(format.KindCheckpoint, [][]byte{payload})
+		if w.numbered {
+			number++
+		}
+		f, err := w.ledger.store.WritePart(number, payload)
 		if err != nil {
 			return err
 		}
-		if next.last.IsZero() {
-			next.first = frames[0].Segment
-		}
-		next.last = frames[0]
-		payload = next.last.Append(payload[:0])
+		w.written = append(w.written, writtenPart{f, len(payload), xxhash.Sum64(payload)})
+		payload = f.Append(payload[:0])
 		return nil
 	}
-	err = l.walk(ctx, c, func(key string, value []byte) error {
-		if len(payload) > format.FrameSize && len(payload)+len(key)+len(value)+8 > size {
+	err := w.ledger.walk(ctx, c, func(key string, value []byte) error {
+		if len(payload) > format.FrameSize && len(payload)+len(key)+len(value)+8 > w.size {
 			if err := flush(); err != nil {
 				return err
 			}
@@ -39,17 +111,27 @@ func (l *Ledger) writeCheckpoint(ctx context.Context) error {
 		payload = appendRecord(payload, key, value)
 		return nil
 	})
-	if err == nil {
-		err = flush()
-	}
 	if err != nil {
-		return fmt.Errorf("writing a checkpoint: %w", err)
+		return err
 	}
-	return l.amend(func(b *batch) error {
-		b.state.checkpoint = next
-		b.state.journal -= c.state.journal
-		return nil
-	})
+	return flush()
+}
+
+func (w *checkpointWriter) readBack(ctx context.Context) error {
+	store := w.ledger.store
+	for i, part := range w.written {
+		if i == 0 || part.frame.Segment != w.written[i-1].frame.Segment {
+			store.Uncache(part.frame.Segment)
+		}
+		payload, err := store.ReadFrame(part.frame)
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if xxhash.Sum64(payload[:part.size]) != part.sum {
+			return fmt.Errorf("frame %s is not as it was written", part.frame)
+		}
+	}
+	return nil
 }
 
 // holds reports whether a segment is needed to rebuild the index.

@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"syscall"
@@ -41,12 +42,13 @@ func (l *Ledger) Compact(ctx context.Context, progress Progress) error {
 
 // Evacuate moves what can still be read out of segments with lost stripes.
 func (l *Ledger) Evacuate(ctx context.Context) error {
-	if l.fleet.Held() {
-		return nil // compaction does it later
-	}
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.compact(ctx, policy{seal: true})
+	err := l.store.ProtectKeys()
+	if l.fleet.Held() && !l.metadataLost() {
+		return err // compaction does the rest later
+	}
+	return errors.Join(err, l.compact(ctx, policy{seal: true}))
 }
 
 // Migrate copies everything into the newest generation, and encrypts the index
@@ -81,7 +83,7 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 	if p.seal {
 		l.store.Seal()
 	}
-	if p.checkpoint || l.metadataLost() {
+	if p.checkpoint {
 		if err := l.checkpointIfRoom(ctx); err != nil {
 			return err
 		}
@@ -95,6 +97,12 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 	}
 	var done int64
 	for {
+		// Without room for it, this pass may be what makes the room.
+		if l.metadataLost() {
+			if err := l.checkpointIfRoom(ctx); err != nil && !errors.Is(err, errNoRoom) {
+				return err
+			}
+		}
 		found, err := l.dropDead(ctx, p)
 		if err != nil {
 			return err
@@ -160,30 +168,6 @@ func (l *Ledger) room() int64 {
 // padding returns the most that the last stripe of a copy can waste.
 func (l *Ledger) padding() int64 {
 	return int64(l.fleet.Newest().Geometry(format.KindData).StripePayload())
-}
-
-// checkpointIfRoom starts no checkpoint that would fill a node, since it takes
-// a commit to delete even a failed one.
-func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
-	size := l.waste().metadata * 5 / 4
-	if l.room() < size {
-		if _, err := l.dropDead(ctx, policy{desperate: true}); err != nil {
-			return err
-		}
-	}
-	if l.room() < size {
-		return errNoRoom
-	}
-	return l.writeCheckpoint(ctx)
-}
-
-func (l *Ledger) metadataLost() bool {
-	l.committing.Lock()
-	needed := l.state.checkpoint
-	l.committing.Unlock()
-	return slices.ContainsFunc(l.fleet.Segments(), func(s fleet.Segment) bool {
-		return s.Lost && s.ID.Kind != format.KindKeys && needed.holds(s.ID)
-	})
 }
 
 // A victim is a segment that is worth emptying.

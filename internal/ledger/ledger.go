@@ -57,6 +57,7 @@ type Ledger struct {
 	maintenance sync.Mutex // checkpoints, compaction and changes to snapshots
 	lostSeen    int
 	lastPass    pass
+	withSpare   format.Frame // ends a checkpoint that is known to have two copies
 
 	committing  sync.Mutex
 	head        format.Header
@@ -83,6 +84,7 @@ type Ledger struct {
 
 	drops     atomic.Uint64 // counts the times that segments were dropped
 	lastProbe atomic.Int64
+	suspected atomic.Bool // the checkpoint or the journal could not be read
 }
 
 // View runs fn on a stable state. fn must not wait for the nodes.

@@ -81,6 +81,8 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if !o.ReadOnly && !o.Manual {
 		if err := l.amend(nil); err != nil {
 			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
+		} else if err := store.ProtectKeys(); err != nil {
+			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
 		}
 	}
 	l.start(o)

@@ -237,8 +237,8 @@ func TestSnapshotsMatchAModel(t *testing.T) {
 				m.update(func(tx *ledger.Tx) (int64, error) { return tx.Punch(object, 0, ledger.MaxObjectSize) })
 			}
 			m.must(m.Ledger.Compact(t.Context(), nil))
-			if segments := m.Fleet.Segments(); len(segments) > 3 {
-				t.Errorf("more is kept than keys, a checkpoint and a journal: %v", segments)
+			if segments := m.Fleet.Segments(); len(segments) > 5 {
+				t.Errorf("more is kept than a journal, and two copies each of the keys and the checkpoint: %v", segments)
 			}
 		})
 	}

@@ -31,5 +31,5 @@ func (l *Ledger) roomToCompact() (bytes int64) {
 	for _, s := range l.fleet.Segments() {
 		bytes = max(bytes, l.capacity(s))
 	}
-	return bytes + l.store.SegmentSize() + l.padding() + 3*l.waste().metadata
+	return bytes + l.store.SegmentSize() + l.padding() + checkpointRoom(l.waste().metadata, checkpointCopies+1)
 }

@@ -50,11 +50,11 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	case s.unavailable != nil && (req.Node == nil || len(s.fleet.Schemes()) == 0):
 		return RepairResult{}, s.unavailable
 	case req.Node == nil:
-		done, err = s.repairer.Repair(ctx)
+		done, err = s.repairSafely(ctx, s.repairer.Repair)
 	case !slices.Contains(s.fleet.Roster().Members(), *req.Node):
 		return RepairResult{}, UsageError(fmt.Sprintf("the volume has no node %d; lrcfs status lists them", *req.Node))
 	default:
-		done, err = s.repairer.RepairNode(ctx, *req.Node)
+		done, err = s.repairSafely(ctx, func(ctx context.Context) (repair.Result, error) { return s.repairer.RepairNode(ctx, *req.Node) })
 	}
 	return RepairResult{done.ReadBytes, done.WrittenBytes, listed(done.Helpers), s.problems(err, req.Node)}, ctx.Err()
 }

@@ -32,6 +32,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	}
 	defer s.relayRepair(report)()
 	found, err := s.repairer.Scrub(ctx)
+	err = errors.Join(err, s.safeguard(ctx))
 	var lost []string
 	if len(found.Unsolved) > 0 && ctx.Err() == nil {
 		var lossErr error
