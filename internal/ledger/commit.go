@@ -232,7 +232,7 @@ func (b *batch) encode(out *written) []byte {
 	}
 	stripeSize := b.ledger.fleet.Newest().Geometry(format.KindJournal).StripePayload()
 	out.state.journal += int64(len(body)/stripeSize+1) * int64(stripeSize)
-	out.state.time = time.Now().UnixNano()
+	out.state.time = commitTime(time.Now(), b.state.time)
 	out.state.append(body[:0])
 	return body
 }
