@@ -12,6 +12,12 @@ import (
 	"testing"
 )
 
+// The largest entry, which is well beyond the ledger's.
+const (
+	maxKey   = 60_000
+	maxValue = 900 << 10
+)
+
 var stamp = []byte("commit 7")
 
 func must(t testing.TB, err error) {
@@ -40,15 +46,15 @@ func inBothModes(t *testing.T, test func(*testing.T, *Index)) {
 	t.Run("disk", func(t *testing.T) { test(t, mustOpen(t, onDisk(t), true)) })
 }
 
-// push moves all changes one layer down: from active to frozen to Badger.
+// push moves all changes one layer down: from active to frozen to the database.
 func push(t testing.TB, x *Index) {
 	x.work.Lock()
 	defer x.work.Unlock()
 	switch {
-	case !x.writing:
+	case x.base == nil:
 	case x.frozen != nil:
 		must(t, x.flush(1))
-	default:
+	case x.active.size > 0:
 		x.mu.Lock()
 		x.frozen, x.active, x.stable = x.active, newLayer(), nil
 		x.mu.Unlock()
@@ -64,9 +70,22 @@ type reader interface {
 type model map[string][]byte
 
 func (m model) apply(x *Index, batch ...Entry) {
-	x.Apply(batch)
 	for _, e := range batch {
 		m[e.Key] = e.Value
+	}
+	x.Advance(batch, m.source())
+}
+
+// source stands for the nodes, which hold the model as it is now.
+func (m model) source() Source {
+	held := maps.Clone(m)
+	return func(fresh *Index) error {
+		var sorted []Entry
+		for _, key := range slices.Sorted(maps.Keys(held)) {
+			sorted = append(sorted, Entry{key, held[key]})
+		}
+		_, err := load(fresh, sorted)
+		return err
 	}
 }
 
@@ -123,7 +142,7 @@ func TestAgainstAMap(t *testing.T) {
 		rng := rand.New(rand.NewPCG(1, 2))
 		randomKey := func(maxLen int) (key string) {
 			for range rng.IntN(maxLen + 1) {
-				key += []string{"\x00", "a", "!badger!", "\xff"}[rng.IntN(4)]
+				key += []string{"\x00", "a", keyPrefix, "\xff"}[rng.IntN(4)]
 			}
 			return key
 		}
@@ -149,6 +168,38 @@ func TestAgainstAMap(t *testing.T) {
 		}
 		view.Close()
 	})
+}
+
+// Keys fill several tables, with old versions, tombstones and large values.
+func TestOverlappingTablesAgreeWithAMap(t *testing.T) {
+	x, rng, m := mustOpen(t, onDisk(t), true), rand.New(rand.NewPCG(3, 4)), model{}
+	key := func(i int) string { return fmt.Sprintf("%c%03d", 'a'+i/400, i%400) }
+	for round := range 12 {
+		var batch []Entry
+		for range 6 {
+			first, kind := rng.IntN(1200), rng.IntN(3)
+			for i := first; i < first+rng.IntN(256); i++ {
+				value := fmt.Append(nil, round, i)
+				if kind == 0 {
+					value = nil
+				} else if rng.IntN(100) == 0 {
+					value = append(value, make([]byte, rng.IntN(48<<10))...)
+				}
+				batch = append(batch, Entry{key(i), value})
+			}
+		}
+		m.apply(x, batch...)
+		push(t, x)
+		push(t, x)
+		for range 8 {
+			from := key(rng.IntN(1200))
+			m.check(t, x, from[:rng.IntN(4)], from)
+		}
+		m.check(t, x, "", "")
+	}
+	if n := len(x.base.db.files.tables()); n > 6 {
+		t.Errorf("12 flushes have left %d tables", n)
+	}
 }
 
 func TestScanStopsAndMayCallTheIndex(t *testing.T) {
@@ -199,8 +250,8 @@ func TestBatchesAreAtomicAndMemoryIsBounded(t *testing.T) {
 		m.apply(x, Entry{"!", round}, numbered(i, 1, maxValue)[0], Entry{"~", round})
 		x.Wait()
 		v := x.View()
-		if v.upper.size >= waitSize {
-			t.Errorf("%d bytes are in memory after Wait", v.upper.size)
+		if size := v.state.Load().upper.size; size >= waitSize {
+			t.Errorf("%d bytes are in memory after Wait", size)
 		}
 		v.Close()
 		if i == 20 {

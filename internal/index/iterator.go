@@ -1,68 +1,65 @@
 package index
 
 import (
-	"strings"
+	"bytes"
 
-	"github.com/dgraph-io/badger/v4"
+	"github.com/cockroachdb/pebble/v2"
 )
 
-// An iterator steps through the stored keys that have one prefix. It starts in
-// a run if it can, since most scans are short.
+// An iterator steps through the keys of a snapshot that have one prefix.
 type iterator struct {
-	from   *snapshot
-	prefix string
-	ready  []Entry // read, and not skipped yet
-	more   bool    // Badger may have more, from next on
-	next   string
-	it     *badger.Iterator // nil until it is needed
-	latest [1]Entry
-	err    error
-}
-
-// iterate accepts a nil snapshot, as one without keys. from is not below prefix.
-func (s *snapshot) iterate(prefix, from string) (*iterator, error) {
-	i := &iterator{from: s, prefix: prefix, more: s != nil && !s.empty, next: from}
-	if !i.more || prefix == "" {
-		return i, nil
-	}
-	r, err := s.runAt(from)
-	if r != nil {
-		i.ready, i.more, i.next = r.from(from), !r.open && strings.HasPrefix(r.last, prefix), r.last+"\x00"
-	}
-	return i, err
+	snapshot     *snapshot
+	prefix, from string
+	it           *pebble.Iterator // nil until it is needed
+	entry        Entry
+	ready, done  bool
+	err          error
 }
 
 // peek returns the current entry, or nil at the end or after an error.
 func (i *iterator) peek() *Entry {
-	if len(i.ready) == 0 && i.more && i.err == nil {
-		i.err = i.from.read(i.load)
+	if !i.ready && !i.done {
+		i.err = i.snapshot.read(i.step)
+		i.ready = i.ready && i.err == nil
+		i.done = !i.ready
 	}
-	if len(i.ready) == 0 || !strings.HasPrefix(i.ready[0].Key, i.prefix) {
+	if !i.ready {
 		return nil
 	}
-	return &i.ready[0]
+	return &i.entry
 }
 
-func (i *iterator) load() error {
+func (i *iterator) step() (err error) {
 	if i.it == nil {
-		i.it = i.from.txn.NewIterator(badger.IteratorOptions{Prefix: storedKey(i.prefix)})
-		i.it.Seek(storedKey(i.next))
+		bounds := pebble.IterOptions{LowerBound: storedKey(i.from), UpperBound: prefixEnd(storedKey(i.prefix))}
+		if bytes.Compare(bounds.LowerBound, bounds.UpperBound) >= 0 {
+			return nil
+		}
+		if i.it, err = i.snapshot.pebble.NewIter(&bounds); err != nil {
+			return err
+		}
+		i.ready = i.it.First()
 	} else {
-		i.it.Next()
+		i.ready = i.it.Next()
 	}
-	if i.more = i.it.Valid(); !i.more {
-		return nil
+	if !i.ready {
+		return i.it.Error()
 	}
-	item := i.it.Item()
-	value, err := item.ValueCopy(nil)
-	if err == nil {
-		i.latest[0] = Entry{string(item.Key()[len(keyPrefix):]), value}
-		i.ready = i.latest[:]
-	}
+	value, err := i.it.ValueAndErr()
+	i.entry = Entry{string(i.it.Key()[len(keyPrefix):]), bytes.Clone(value)}
 	return err
 }
 
-func (i *iterator) skip() { i.ready = i.ready[1:] }
+// prefixEnd turns a stored prefix into the first key past all that have it.
+func prefixEnd(prefix []byte) []byte {
+	for prefix[len(prefix)-1] == 0xff { // keyPrefix ends this
+		prefix = prefix[:len(prefix)-1]
+	}
+	prefix[len(prefix)-1]++
+	return prefix
+}
+
+func (i *iterator) skip() { i.ready = false }
 
 func (i *iterator) close() {
 	if i.it != nil {

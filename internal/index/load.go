@@ -1,9 +1,9 @@
 package index
 
-import (
-	"errors"
-	"syscall"
-)
+import "errors"
+
+// loadBatch is how many entries Rekey moves at a time.
+const loadBatch = 1024
 
 var (
 	errNotFresh = errors.New("only a fresh index can be loaded")
@@ -11,8 +11,8 @@ var (
 )
 
 // Load fills a fresh index with the batches that next returns, until an empty
-// one. Keys must ascend throughout. What the disk has no room for stays in
-// memory. After an error the index is only fit to be closed.
+// one. Keys must ascend throughout. What the disk does not take stays in memory.
+// After an error the index is only fit to be closed.
 func (x *Index) Load(next func() ([]Entry, error)) error {
 	x.work.Lock()
 	defer x.work.Unlock()
@@ -23,41 +23,70 @@ func (x *Index) Load(next func() ([]Entry, error)) error {
 	if !fresh {
 		return errNotFresh
 	}
-	source := &batches{next: next}
-	if x.writing && source.peek() != nil {
-		if err := x.loadStored(source); err != nil {
+	l := loader{index: x, spilled: x.base == nil}
+	for x.life.Err() == nil {
+		batch, err := next()
+		if err != nil {
+			return err
+		}
+		if len(batch) == 0 {
+			l.flush()
+			return nil
+		}
+		if err := l.add(batch); err != nil {
 			return err
 		}
 	}
-	for source.peek() != nil {
-		x.Apply(source.batch)
-		source.batch = nil
-	}
-	return source.err
+	return errClosed
 }
 
-// loadStored moves entries to disk for as long as there is room.
-func (x *Index) loadStored(source *batches) error {
-	b, err := newBuilder(x.store)
-	if errors.Is(err, syscall.ENOSPC) {
-		return nil
-	}
-	if err != nil {
-		return x.store.describe(err)
-	}
-	for e := source.peek(); e != nil; e = source.peek() {
-		if e.Value != nil {
-			if err = b.add(*e); err != nil {
-				break
-			}
+// A loader gathers entries into tables, which do not overlap and so need no
+// compaction.
+type loader struct {
+	index   *Index
+	entries []Entry
+	size    int
+	last    string
+	started bool
+	spilled bool // entries go to memory
+}
+
+func (l *loader) add(batch []Entry) error {
+	for _, e := range batch {
+		if l.started && e.Key <= l.last {
+			return errUnsorted
 		}
-		source.batch = source.batch[1:]
+		l.last, l.started = e.Key, true
+		if e.Value != nil {
+			l.entries, l.size = append(l.entries, e), l.size+e.size()
+		}
+		if l.size >= tableSize {
+			l.flush()
+		}
 	}
-	if errors.Is(err, syscall.ENOSPC) {
+	return nil
+}
+
+func (l *loader) flush() {
+	x, entries := l.index, l.entries
+	l.entries, l.size = entries[:0], 0
+	if len(entries) == 0 {
+		return
+	}
+	if !l.spilled {
+		db := x.base.db
+		err := x.store.checkDisk(x.store.dir)
+		if err == nil {
+			err = db.add(entries, lastLevel)
+		}
+		if err == nil {
+			x.rebase(db.snapshot())
+			return
+		}
 		x.report(err)
-		err = nil
+		l.spilled = true
 	}
-	return x.adopt(b, err)
+	x.Apply(entries)
 }
 
 // Rekey copies the live entries into a new database under another key, and
@@ -69,65 +98,48 @@ func (x *Index) Rekey(key [32]byte) error {
 	if x.closed {
 		return errClosed
 	}
-	if !x.writing {
-		return nil // nothing is on the disk
-	}
 	rekeyed := x.store
 	rekeyed.key = key
-	b, err := newBuilder(rekeyed)
-	if err != nil {
-		return x.store.describe(err)
+	if x.base != nil {
+		if err := x.copyTo(rekeyed); err != nil {
+			return x.store.describe(err)
+		}
 	}
-	scanErr := x.Scan("", "", func(key string, value []byte) bool {
-		err = b.add(Entry{key, value})
-		return err == nil
-	})
-	if err := x.adopt(b, errors.Join(err, scanErr)); err != nil {
-		return err
-	}
+	x.mu.Lock()
+	defer x.mu.Unlock()
 	x.store = rekeyed
 	return nil
 }
 
-// adopt replaces the database with what b has built, unless filling it failed.
-func (x *Index) adopt(b *builder, failure error) error {
-	db, err := b.finish(failure)
-	if err != nil {
-		return x.store.describe(err)
+// copyTo needs x.work.
+func (x *Index) copyTo(s store) error {
+	if err := s.checkDisk(s.dir); x.refuses(err) {
+		return err
 	}
-	x.rebase(db.snapshot()).discard()
-	return nil
-}
-
-// batches steps through the entries to load, and checks their order.
-type batches struct {
-	next    func() ([]Entry, error) // nil after the last batch
-	batch   []Entry
-	last    string
-	started bool
-	err     error
-}
-
-// peek returns the first entry of the batch, or nil at the end or after an error.
-func (b *batches) peek() *Entry {
-	if len(b.batch) == 0 && b.next != nil {
-		b.fetch()
+	x.mu.Lock()
+	x.missed = newLayer()
+	x.mu.Unlock()
+	old := x.state()
+	defer old.base.release()
+	var unreadable error
+	err := x.replace(s, func(fresh *Index) error {
+		from := ""
+		return fresh.Load(func() (batch []Entry, err error) {
+			unreadable = old.scan("", from, func(key string, value []byte) bool {
+				batch = append(batch, Entry{key, value})
+				return len(batch) < loadBatch
+			})
+			if unreadable != nil {
+				return nil, errPebble // not ErrDamaged, which would blame the new index
+			}
+			if len(batch) > 0 {
+				from = batch[len(batch)-1].Key + "\x00"
+			}
+			return batch, nil
+		})
+	})
+	if unreadable != nil {
+		return x.rebuild(s, nil)
 	}
-	if len(b.batch) == 0 {
-		return nil
-	}
-	return &b.batch[0]
-}
-
-func (b *batches) fetch() {
-	b.batch, b.err = b.next()
-	for _, e := range b.batch {
-		if b.err == nil && b.started && e.Key <= b.last {
-			b.err = errUnsorted
-		}
-		b.last, b.started = e.Key, true
-	}
-	if b.err != nil || len(b.batch) == 0 {
-		b.batch, b.next = nil, nil
-	}
+	return err
 }

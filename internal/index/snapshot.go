@@ -1,71 +1,79 @@
 package index
 
 import (
+	"bytes"
 	"errors"
 	"sync/atomic"
 
-	"github.com/dgraph-io/badger/v4"
+	"github.com/cockroachdb/pebble/v2"
 )
 
-// errUnreadable stands in for Badger's own read errors, which quote the key.
-var errUnreadable = errors.New("the index cannot be read; mount the volume again to rebuild it")
-
-// A snapshot is a read transaction that all readers share between two flushes.
-// Starting one per read would wait for any write in progress. The last snapshot
-// to be released closes its database.
+// A snapshot is the state of a database that all readers share between two
+// flushes. The last one to be released closes the database. A nil snapshot has
+// no keys.
 type snapshot struct {
 	db      *database
-	txn     *badger.Txn
+	pebble  *pebble.Snapshot
 	empty   bool
 	refs    atomic.Int32
 	answers answers
-	runs    runs
 }
 
 func (d *database) snapshot() *snapshot {
+	if d == nil {
+		return nil
+	}
 	d.snapshots.Add(1)
-	s := &snapshot{db: d, txn: d.badger.NewTransaction(false), empty: d.empty}
+	s := &snapshot{db: d, pebble: d.pebble.NewSnapshot(), empty: d.empty}
 	s.refs.Store(1)
 	return s
 }
 
-func (s *snapshot) retain() { s.refs.Add(1) }
+func (s *snapshot) isEmpty() bool { return s == nil || s.empty }
+
+func (s *snapshot) retain() {
+	if s != nil {
+		s.refs.Add(1)
+	}
+}
 
 func (s *snapshot) release() {
-	if s.refs.Add(-1) > 0 {
+	if s == nil || s.refs.Add(-1) > 0 {
 		return
 	}
-	if s.db.failure.Load() == nil { // or a read may have left the transaction unfit to discard
-		s.txn.Discard()
-	}
+	s.pebble.Close()
 	if s.db.snapshots.Add(-1) == 0 {
 		s.db.close()
 	}
 }
 
-// discard releases the index's own snapshot and deletes the database. Views go
-// on reading it through their mappings.
-func (s *snapshot) discard() {
-	s.db.doomed.Store(true)
-	s.release()
-	s.db.unlinkFiles()
+// doubt returns the first failure to read the database, if there has been one.
+func (s *snapshot) doubt() error {
+	if s == nil {
+		return nil
+	}
+	return s.db.files.doubt.err()
 }
 
 func (s *snapshot) get(key string) ([]byte, error) {
-	if s.empty {
+	if s.isEmpty() {
 		return nil, nil
 	}
 	value, found := s.answers.get(key)
 	if found {
 		return value, nil
 	}
-	r, err := s.runAt(key)
-	switch {
-	case r != nil:
-		value = r.get(key)
-	case err == nil:
-		value, err = s.lookUp(key)
-	}
+	err := s.read(func() error {
+		stored, closer, err := s.pebble.Get(storedKey(key))
+		if errors.Is(err, pebble.ErrNotFound) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		value = bytes.Clone(stored)
+		return closer.Close()
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -73,48 +81,17 @@ func (s *snapshot) get(key string) ([]byte, error) {
 	return value, nil
 }
 
-func (s *snapshot) lookUp(key string) (value []byte, err error) {
-	err = s.read(func() error {
-		item, err := s.txn.Get(storedKey(key))
-		if errors.Is(err, badger.ErrKeyNotFound) {
-			return nil
-		}
-		if err == nil {
-			value, err = item.ValueCopy(nil)
-		}
-		return err
-	})
-	return value, err
-}
-
-// runAt returns a run that covers a key, or nil if none is worth reading.
-func (s *snapshot) runAt(key string) (*run, error) {
-	if key == "" {
-		return nil, nil
-	}
-	r, worth := s.runs.find(key)
-	if !worth {
-		return r, nil
-	}
-	if err := s.read(func() (err error) {
-		r, err = readRun(s.txn, key)
-		return err
-	}); err != nil {
-		return nil, err
-	}
-	s.runs.add(r)
-	return r, nil
-}
-
-// read runs a call of Badger's. Once it has failed to make a memtable, every
-// read follows a nil pointer.
+// read runs a call of Pebble's. Its answer counts only if no read of a table
+// has failed meanwhile, whether or not Pebble passes that on.
 func (s *snapshot) read(call func() error) (err error) {
+	doubt := &s.db.files.doubt
+	faults := doubt.count()
 	defer func() {
-		if recover() != nil || err != nil {
-			err = errUnreadable
-			s.db.fail(err)
-			s.db.lost.Store(true)
+		panicked := recover() != nil
+		if panicked || err != nil {
+			_ = doubt.raise(errPebble)
 		}
+		err = doubt.since(faults)
 	}()
 	return call()
 }

@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -46,20 +49,19 @@ func TestCleanCloseKeepsTheContents(t *testing.T) {
 	}
 }
 
-func TestAnyDoubtEmptiesTheIndex(t *testing.T) {
+func TestOnlyTheSameStampAndKeyReopen(t *testing.T) {
+	changed := func(t *testing.T, o *Options) *Index {
+		x := mustOpen(t, *o, false)
+		x.Apply(numbered(0, 1, 8))
+		return x
+	}
 	for name, spoil := range map[string]func(*testing.T, *Options){
 		"another key":   func(_ *testing.T, o *Options) { o.Key[31]++ },
-		"another stamp": func(t *testing.T, o *Options) { must(t, mustOpen(t, *o, false).Close([]byte("commit 8"))) },
-		"no stamp":      func(t *testing.T, o *Options) { must(t, mustOpen(t, *o, false).Close(nil)) },
-		"never closed":  func(t *testing.T, o *Options) { mustOpen(t, *o, false) },
-		"lost table":    func(t *testing.T, o *Options) { must(t, os.Remove(glob(t, o.Dir+"/*/*.sst")[0])) },
-		"torn mark":     func(t *testing.T, o *Options) { must(t, os.Truncate(glob(t, o.Dir+"/*/CLEAN")[0], 9)) },
-		"flipped bit": func(t *testing.T, o *Options) {
-			table := glob(t, o.Dir+"/*/*.sst")[0]
-			data, err := os.ReadFile(table)
-			must(t, err)
-			data[20] ^= 1
-			must(t, os.WriteFile(table, data, 0o600))
+		"another stamp": func(t *testing.T, o *Options) { must(t, changed(t, o).Close([]byte("commit 8"))) },
+		"torn catalog":  func(t *testing.T, o *Options) { must(t, os.Truncate(glob(t, o.Dir+"/*/CATALOG")[0], 90)) },
+		"release 1": func(t *testing.T, o *Options) {
+			must(t, os.Rename(glob(t, o.Dir+"/pebble-*")[0], o.Dir+"/badger-AAAAAAAAAAAA"))
+			must(t, os.Remove(glob(t, o.Dir+"/*/CATALOG")[0]))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -68,11 +70,41 @@ func TestAnyDoubtEmptiesTheIndex(t *testing.T) {
 			must(t, os.Mkdir(o.Dir+"/badger-photos", 0o700))
 			must(t, os.WriteFile(o.Dir+"/log", nil, 0o600))
 			spoil(t, &o)
-			model{}.check(t, mustOpen(t, o, true), "", "")
+			before := glob(t, o.Dir+"/*/*")
+			x := mustOpen(t, o, true)
+			model{}.check(t, x, "", "")
+			if after := glob(t, o.Dir+"/*/*"); !slices.Equal(before, after) {
+				t.Errorf("opening turned %q into %q", before, after)
+			}
+			x.Prune()
+			must(t, x.Close(stamp))
 			if entries := glob(t, o.Dir+"/*"); len(entries) != 3 {
 				t.Errorf("want one database and the two other files, got %q", entries)
 			}
 		})
+	}
+}
+
+func TestUnsavedChangesAreNeverFound(t *testing.T) {
+	o := onDisk(t)
+	m := closedIndex(t, o)
+	tables := len(glob(t, o.Dir+"/*/*.sst"))
+	crashed := mustOpen(t, o, false)
+	crashed.Apply(numbered(0, 200, 24))
+	push(t, crashed)
+	push(t, crashed)
+
+	later, fresh, err := Open(o, []byte("commit 8"))
+	must(t, err)
+	must(t, later.Close(nil))
+	if !fresh {
+		t.Error("an index that was never closed is used")
+	}
+	x := mustOpen(t, o, false)
+	m.check(t, x, "", "")
+	x.Prune()
+	if left := glob(t, o.Dir+"/*/*.sst"); len(left) != tables {
+		t.Errorf("want %d tables, got %q", tables, left)
 	}
 }
 
@@ -127,15 +159,34 @@ func TestNothingInTheClear(t *testing.T) {
 	inspectFiles()
 
 	x = mustOpen(t, o, false)
-	badgerLog{x.base.db}.Warningf("While reading key: %x", secret)
-	badgerLog{x.base.db}.Errorf("Unable to read: Key: %v", secret)
-	eventually(t, func() bool { return x.Err() != nil })
-	inspect("an error", []byte(x.Close(stamp).Error()))
+	logger := x.base.db.options.Logger
+	logger.Errorf("while reading key %x", secret)
+	logger.Fatalf("keys out of order: %s", secret)
+	inspect("an error", []byte(x.base.db.classify(errors.New(secret)).Error()))
+	inspect("an error", []byte(x.Verify(t.Context()).Error()))
+	model{}.apply(x)
+	must(t, x.Verify(t.Context()))
 	inspect("the log", log.Bytes())
+}
 
-	x = mustOpen(t, o, true)
-	x.Apply([]Entry{{strings.Repeat(secret, 10_000), []byte(secret)}})
-	inspect("an error", []byte(x.Close(stamp).Error()))
+func TestEqualTablesShareNoCipherText(t *testing.T) {
+	o, seen := onDisk(t), map[string]bool{}
+	for _, stamp := range []string{"one", "two"} {
+		x, _, err := Open(o, []byte(stamp))
+		must(t, err)
+		x.Apply([]Entry{{"zeros", make([]byte, 8*pageSize)}})
+		must(t, x.Close([]byte(stamp)))
+	}
+	for _, path := range glob(t, o.Dir+"/*/*") {
+		data, err := os.ReadFile(path)
+		must(t, err)
+		for block := range slices.Chunk(data[:len(data)/16*16], 16) {
+			if seen[string(block)] {
+				t.Fatalf("%s repeats %x", path, block)
+			}
+			seen[string(block)] = true
+		}
+	}
 }
 
 func eventually(t *testing.T, condition func() bool) {
@@ -149,9 +200,9 @@ func eventually(t *testing.T, condition func() bool) {
 
 // openOnSmallDisk opens an index whose disk is full while the flag is set.
 func openOnSmallDisk(t *testing.T, o Options, full *atomic.Bool) *Index {
-	x, _, err := open(store{dir: o.Dir, key: o.Key, checkRoom: func(string) error {
+	x, _, err := open(store{dir: o.Dir, key: o.Key, checkDisk: func(string) error {
 		if full.Load() {
-			return syscall.ENOSPC
+			return errLowDisk
 		}
 		return nil
 	}}, stamp)
@@ -180,8 +231,8 @@ func TestFullDisk(t *testing.T) {
 
 	full.Store(true)
 	must(t, x.Close(stamp))
-	x, m = openOnSmallDisk(t, o, &full), model{}
-	m.apply(x, numbered(0, 12, maxValue)[1:]...)
+	x = openOnSmallDisk(t, o, &full)
+	m.apply(x, numbered(20, 12, maxValue)...)
 	x.Wait()
 	must(t, x.Err())
 	m.check(t, x, "", "")
@@ -191,10 +242,10 @@ func TestDiskFillsDuringLoad(t *testing.T) {
 	var full atomic.Bool
 	x, m := openOnSmallDisk(t, onDisk(t), &full), model{}
 	must(t, x.Load(func() ([]Entry, error) {
-		if len(m) == 10 {
+		if len(m) == 24 {
 			return nil, nil
 		}
-		full.Store(len(m) >= 4)
+		full.Store(len(m) >= 20)
 		batch := numbered(len(m), 1, maxValue)
 		m[batch[0].Key] = batch[0].Value
 		return batch, nil
@@ -209,7 +260,7 @@ func TestDirectoryDeletedWhileOpen(t *testing.T) {
 	o := onDisk(t)
 	m := closedIndex(t, o)
 	x := mustOpen(t, o, false)
-	m.apply(x, Entry{"in the memtable", []byte("x")})
+	m.apply(x, Entry{"in a new table", []byte("x")})
 	push(t, x)
 	push(t, x)
 	must(t, os.RemoveAll(o.Dir))
@@ -219,36 +270,85 @@ func TestDirectoryDeletedWhileOpen(t *testing.T) {
 	}
 	must(t, x.Err())
 	m.check(t, x, "", "")
+	must(t, x.Verify(t.Context()))
 	must(t, x.Close(stamp))
-	mustOpen(t, o, true)
+	m.check(t, mustOpen(t, o, false), "", "")
 }
 
-func TestFailedReadIsAnErrorAndNoCrash(t *testing.T) {
-	o := onDisk(t)
-	closedIndex(t, o)
-	x := mustOpen(t, o, false)
-	x.work.Lock()
-	x.base.txn = nil // any read now panics, as after Badger has lost its memtable
-	x.work.Unlock()
-	_, getErr := x.Get("00000001")
-	for _, err := range []error{getErr, x.Scan("", "", nil), x.Err(), x.Close(stamp)} {
-		if !errors.Is(err, errUnreadable) {
-			t.Errorf("got %v", err)
+func TestDirectoryThatCannotBeMade(t *testing.T) {
+	var log bytes.Buffer
+	o, m := onDisk(t), model{}
+	o.Log = zerolog.New(zerolog.SyncWriter(&log))
+	must(t, os.WriteFile(o.Dir, nil, 0o600))
+	o.Dir += "/below a file"
+	x := mustOpen(t, o, true)
+	m.apply(x, numbered(0, 12, maxValue)...)
+	x.Wait()
+	must(t, x.Rebuild(m.source()))
+	must(t, x.Err())
+	m.check(t, x, "", "")
+	must(t, x.Close(nil))
+	if !strings.Contains(log.String(), "keeping the index in memory") {
+		t.Errorf("the log is %q", log.String())
+	}
+}
+
+// The limit fails flushes and compactions in the middle of a table.
+func TestTablesThatCannotBeWritten(t *testing.T) {
+	var limit syscall.Rlimit
+	must(t, syscall.Getrlimit(syscall.RLIMIT_FSIZE, &limit))
+	restore := func() { must(t, syscall.Setrlimit(syscall.RLIMIT_FSIZE, &limit)) }
+	defer restore()
+	must(t, syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 1 << 20, Max: limit.Max}))
+
+	o, m := onDisk(t), model{}
+	x := mustOpen(t, o, true)
+	for i := range 8 { // each fits, and no two together
+		m.apply(x, Entry{"!", fmt.Append(nil, i)}, numbered(i, 1, 600<<10)[0], Entry{"~", fmt.Append(nil, i)})
+		push(t, x)
+		push(t, x)
+	}
+	m.apply(x, numbered(100, 12, maxValue)...)
+	x.Wait()
+	m.apply(x, numbered(200, 12, maxValue)...)
+	x.Wait()
+	must(t, x.Err())
+	m.check(t, x, "", "")
+	must(t, x.Verify(t.Context()))
+	if x.Rebuilds() > 0 {
+		t.Error("a failed write cast doubt on what had been written")
+	}
+
+	restore()
+	must(t, x.Close(stamp))
+	m.check(t, mustOpen(t, o, false), "", "")
+}
+
+func TestFewFilesAreKeptOpen(t *testing.T) {
+	x, m := mustOpen(t, onDisk(t), true), model{}
+	x.base.db.files.descriptors.Resize(2)
+	for i := range 20 {
+		m.apply(x, numbered(100*i, 100, 8)...)
+		push(t, x)
+		push(t, x)
+	}
+	var readers sync.WaitGroup
+	for range 4 {
+		readers.Go(func() {
+			if err := x.Scan("", "", func(string, []byte) bool { return true }); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	readers.Wait()
+	open := 0
+	for _, link := range glob(t, "/proc/self/fd/*") {
+		if target, _ := os.Readlink(link); strings.HasPrefix(target, x.store.dir) {
+			open++
 		}
 	}
-	mustOpen(t, o, true)
-}
-
-func TestDirectoryDeletedDuringLoad(t *testing.T) {
-	o, count := onDisk(t), 0
-	err := mustOpen(t, o, true).Load(func() ([]Entry, error) {
-		if count++; count == 2 {
-			must(t, os.RemoveAll(o.Dir))
-		}
-		return numbered(count, 1, maxValue), nil
-	})
-	if !errors.Is(err, errGone) {
-		t.Errorf("got %v", err)
+	if open > 2 || x.Rebuilds() > 0 {
+		t.Errorf("%d files are open, after %d rebuilds", open, x.Rebuilds())
 	}
 }
 

@@ -12,33 +12,66 @@ const (
 	waitSize = 8 << 20
 	// checkEvery is how soon Err follows the state of the disk.
 	checkEvery = time.Second
+	// maxPause bounds the wait before a failed write or rebuild is tried again.
+	maxPause = time.Minute
 )
 
+// A backoff spaces out the attempts at a job that keeps failing.
+type backoff struct {
+	pause time.Duration
+	next  time.Time
+	err   error
+}
+
+// try runs job unless it has failed lately, and returns its latest outcome.
+func (b *backoff) try(job func() error) error {
+	if b.err != nil && time.Now().Before(b.next) {
+		return b.err
+	}
+	if b.err = job(); b.err == nil {
+		b.pause = 0
+		return nil
+	}
+	b.pause = min(max(2*b.pause, checkEvery), maxPause)
+	b.next = time.Now().Add(b.pause)
+	return b.err
+}
+
+// writeBack also rebuilds an index whose damage no caller is waiting on.
 func (x *Index) writeBack() {
 	tick := time.NewTicker(checkEvery)
 	defer tick.Stop()
+	defer func() {
+		x.mu.Lock()
+		defer x.mu.Unlock()
+		x.progress.Broadcast() // nobody is left to wait for
+	}()
+	var writes, rebuilds backoff
 	for {
 		select {
-		case <-x.stop:
+		case <-x.life.Done():
 			return
 		case <-x.wake:
 		case <-tick.C:
 		}
 		x.work.Lock()
-		if x.writing {
-			x.report(x.flush(writeSize))
+		if !x.closed && x.base != nil {
+			err := x.store.checkDisk(x.store.dir)
+			if err == nil {
+				err = writes.try(func() error { return x.flush(writeSize) })
+			}
+			x.report(err)
+			if cause := x.base.doubt(); cause != nil {
+				_ = rebuilds.try(func() error { return x.healLocked(cause, 1) }) // reads report it
+			}
 		}
 		x.work.Unlock()
 	}
 }
 
 // flush writes out the frozen layer. If there is none, it first freezes the
-// active one, provided that this has at least minSize bytes.
+// active one, provided that this has at least minSize bytes. It needs x.work.
 func (x *Index) flush(minSize int) error {
-	db := x.base.db
-	if err := db.writable(); err != nil {
-		return err
-	}
 	x.mu.Lock()
 	if x.frozen == nil && x.active.size >= minSize {
 		x.frozen, x.active, x.stable = x.active, newLayer(), nil
@@ -48,51 +81,57 @@ func (x *Index) flush(minSize int) error {
 	if x.frozen == nil {
 		return nil
 	}
+	db := x.base.db
 	if err := db.write(x.frozen); err != nil {
 		return err
 	}
-	x.rebase(db.snapshot()).release()
+	x.rebase(db.snapshot())
+	if x.base.doubt() != nil {
+		return nil // a compaction would only meet the damage again
+	}
+	// The layer is stored, so a failure here loses nothing. The next flush retries.
+	if err := db.compactor.run(); err != nil && !errors.Is(err, ErrDamaged) {
+		x.log.Warn().Err(x.store.describe(err)).Msg("cannot compact the index")
+	}
 	return nil
 }
 
-func (x *Index) flushAll() error {
-	if x.frozen != nil {
-		if err := x.flush(1); err != nil {
-			return err
+func (x *Index) flushAll() (err error) {
+	for err == nil && (x.frozen != nil || x.active.size > 0) {
+		if err = x.store.checkDisk(x.store.dir); err == nil {
+			err = x.flush(1)
 		}
 	}
-	return x.flush(1)
+	return err
 }
 
-// rebase moves readers to a snapshot that includes the frozen layer, and
-// returns the one before it.
-func (x *Index) rebase(next *snapshot) *snapshot {
+// rebase moves readers to a snapshot that includes the frozen layer.
+func (x *Index) rebase(next *snapshot) {
 	x.mu.Lock()
-	defer x.mu.Unlock()
 	old := x.base
 	x.base, x.frozen = next, nil
-	return old
+	x.mu.Unlock()
+	old.release()
 }
 
-// report makes the outcome of a write known to Err and Wait.
+// refuses reports whether such trouble with the disk makes Err an error. A disk
+// that fills up does, which bounds the memory until room is made. Other trouble
+// may never end, and neither may a lack of room that the mount began with.
+func (x *Index) refuses(trouble error) bool { return x.hadRoom && errors.Is(trouble, errLowDisk) }
+
+// report makes the state of the disk known to Err and Wait. It needs x.work.
 func (x *Index) report(err error) {
-	gone := errors.Is(err, errGone)
-	switch {
-	case gone:
-		// What Badger has can still be read through its mappings.
-		x.log.Warn().Err(x.store.describe(err)).Msg("keeping changes to the index in memory until the next mount")
-		err = nil
-	case err != nil && x.Err() == nil:
-		x.log.Error().Err(x.store.describe(err)).Msg("the index can take no more changes")
-	case err == nil && x.Err() != nil:
-		x.log.Info().Msg("the index takes changes again")
-	}
-	err = x.store.describe(err)
 	x.mu.Lock()
-	defer x.mu.Unlock()
-	x.trouble.Store(&err)
-	if gone {
-		x.writing = false
-	}
+	before := x.trouble
+	x.trouble, x.hadRoom = err, x.hadRoom || err == nil
 	x.progress.Broadcast()
+	x.mu.Unlock()
+	switch {
+	case x.refuses(err) && !x.refuses(before):
+		x.log.Error().Err(x.store.describe(err)).Msg("the index can take no more changes")
+	case err != nil && before == nil:
+		x.log.Warn().Err(x.store.describe(err)).Msg("keeping the index in memory until its disk can be written")
+	case err == nil && before != nil:
+		x.log.Info().Msg("the index's disk can be written again")
+	}
 }

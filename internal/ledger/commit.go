@@ -65,7 +65,7 @@ func (l *Ledger) commit(amend func(*batch) error) (err error) {
 	}
 
 	l.mu.Lock()
-	l.index.Apply(out.entries)
+	l.index.Advance(out.entries, l.source(out.header, out.state))
 	l.frozen = newLayer()
 	if rider != nil {
 		l.land(rider, out.data)

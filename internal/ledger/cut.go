@@ -34,7 +34,8 @@ func (l *Ledger) cut(always bool) (cut, error) {
 }
 
 // walk calls fn for every entry, and fails unless they are exactly those that
-// the commit vouches for.
+// the commit vouches for. If they are not, it rebuilds the index and returns
+// errWrongIndex. The caller does not hold l.committing.
 func (l *Ledger) walk(ctx context.Context, c cut, fn func(key string, value []byte) error) error {
 	var sum tally
 	var stopped error
@@ -53,9 +54,9 @@ func (l *Ledger) walk(ctx context.Context, c cut, fn func(key string, value []by
 	case stopped != nil:
 		return stopped
 	case err != nil:
-		return l.distrust(err)
+		return err
 	case sum != c.state.tally:
-		return l.distrust(fmt.Errorf("it does not match the digest in commit %d", c.head.Number))
+		return l.distrust(fmt.Errorf("%w: its digest is not that of commit %d", errWrongIndex, c.head.Number))
 	}
 	return nil
 }

@@ -54,10 +54,10 @@ func (l *Ledger) settleHistory(o Options) (err error) {
 		}
 	}
 	if err != nil {
-		return errors.Join(err, l.index.Close(l.head.Frame.Append(nil)))
+		return errors.Join(err, l.index.Close(l.stamp()))
 	}
 	if choice > 1 {
-		if err := l.index.Close(l.head.Frame.Append(nil)); err != nil {
+		if err := l.index.Close(l.stamp()); err != nil {
 			return err
 		}
 		if err := l.load(tips[choice-1], o.IndexDir); err != nil {

@@ -79,12 +79,11 @@ type Ledger struct {
 	garbage   int64      // at most this many bytes have died since the last census
 	tolerated int64      // the part of them that a pass has found too thin to gather
 	metadata  int64      // bytes of keys and values
-	broken    error
 	onChange  func(name string)
 
-	drops     atomic.Uint64 // counts the times that segments were dropped
-	lastProbe atomic.Int64
-	suspected atomic.Bool // the checkpoint or the journal could not be read
+	drops     atomic.Uint64             // counts the times that segments were dropped
+	lastProbe atomic.Pointer[time.Time] // the last one that was in vain
+	suspected atomic.Bool               // the checkpoint or the journal could not be read
 }
 
 // View runs fn on a stable state. fn must not wait for the nodes.
@@ -111,9 +110,6 @@ func (l *Ledger) Update(need Need, fn func(*Tx) error) error {
 func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.broken != nil {
-		return nil, l.broken
-	}
 	tx := Tx{Reader: Reader{ledger: l}, undo: make([]undo, 0, 6)}
 	if err := fn(&tx); err != nil {
 		tx.rollBack()
@@ -153,10 +149,10 @@ func (l *Ledger) writable() error {
 		return fmt.Errorf("the volume was opened for reading only: %w", syscall.EROFS)
 	}
 	err := l.fleet.Writable()
-	if last := l.lastProbe.Load(); err != nil && time.Now().UnixNano()-last > int64(time.Second) {
+	if err != nil && !l.probedLately() {
 		l.fleet.Probe(context.Background()) // a passing fault may be over
 		if err = l.fleet.Writable(); err != nil {
-			l.lastProbe.Store(time.Now().UnixNano())
+			l.lastProbe.Store(new(time.Now()))
 		}
 	}
 	if err != nil {
@@ -165,14 +161,10 @@ func (l *Ledger) writable() error {
 	return nil
 }
 
-// distrust stops all changes, because the index no longer matches the journal.
-func (l *Ledger) distrust(err error) error {
-	err = fmt.Errorf("the index is damaged; mount again to rebuild it: %w", err)
-	l.log.Error().Err(err).Msg("refusing further changes")
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.broken = err
-	return err
+// probedLately goes by the monotonic clock, so setting the date changes nothing.
+func (l *Ledger) probedLately() bool {
+	last := l.lastProbe.Load()
+	return last != nil && time.Since(*last) <= time.Second
 }
 
 // Close makes everything durable and closes the index. The fleet stays open.
@@ -180,11 +172,7 @@ func (l *Ledger) Close() error {
 	l.halt()
 	err := l.Sync()
 	l.store.Close()
-	var stamp []byte
-	if l.broken == nil {
-		stamp = l.head.Frame.Append(nil)
-	}
-	if indexErr := l.index.Close(stamp); indexErr != nil {
+	if indexErr := l.index.Close(l.stamp()); indexErr != nil {
 		l.log.Warn().Err(indexErr).Msg("the index was not saved, and will be rebuilt")
 	}
 	l.receipt.close()

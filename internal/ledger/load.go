@@ -1,11 +1,13 @@
 package ledger
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
 // load makes head the ledger's state.
@@ -15,19 +17,26 @@ func (l *Ledger) load(head format.Header, dir string) error {
 		return err
 	}
 	l.head, l.state = head, state
-	fresh, err := l.openIndex(dir, head.Frame.Append(nil))
+	fresh, err := l.openIndex(dir, l.stamp())
 	if err != nil {
 		return err
 	}
+	l.index.Advance(nil, l.source(head, state))
 	if fresh {
-		err = l.replay()
+		err = l.reindex()
 	}
 	var segments map[format.SegmentID]int64
 	if err == nil {
 		segments, err = l.loadTables()
 	}
+	if errors.Is(err, errWrongIndex) && !fresh {
+		l.log.Warn().Err(err).Msg("rebuilding the index from the nodes")
+		if err = l.reindex(); err == nil {
+			segments, err = l.loadTables()
+		}
+	}
 	if err != nil {
-		_ = l.index.Close(nil) // the next open starts afresh
+		_ = l.index.Close(nil) // it saves nothing, and so cannot fail
 		return err
 	}
 	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
@@ -50,16 +59,23 @@ func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 		sum.count(key, value, +1)
 		return bad == nil
 	})
-	if err = errors.Join(err, bad); err == nil && sum.segments != l.state.tally.segments {
-		err = errors.New("the segment table does not match the last commit")
+	switch {
+	case err != nil:
+		return nil, err
+	case bad != nil || sum.segments != l.state.tally.segments:
+		return nil, fmt.Errorf("%w: its segment table is not that of commit %d", errWrongIndex, l.head.Number)
 	}
-	if err == nil {
-		err = l.loadSnapshots()
+	err = l.loadSnapshots()
+	if errors.Is(err, wire.ErrMalformed) {
+		err = fmt.Errorf("%w: %w", errWrongIndex, err)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("the index is damaged; try again, and it will be rebuilt: %w", err)
-	}
-	return segments, nil
+	return segments, err
+}
+
+// stamp names the state that the index holds. The address alone would not do:
+// two copies of a volume can put different commits there.
+func (l *Ledger) stamp() []byte {
+	return binary.BigEndian.AppendUint64(l.head.Frame.Append(nil), l.state.tally.all)
 }
 
 func (l *Ledger) openIndex(dir string, stamp []byte) (fresh bool, err error) {

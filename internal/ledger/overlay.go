@@ -18,43 +18,60 @@ const (
 // A feed yields entries in ascending order, and then one with no key.
 type feed func() index.Entry
 
-// fillIndex loads an empty index with the checkpoint and the commits after it.
-// Entries that come in order load many times faster, so the commits are merged
-// into the checkpoint, as far as they fit in memory.
-func (l *Ledger) fillIndex(chain []format.Header, memory int) error {
-	frames, err := l.readCheckpoint(l.state.checkpoint)
+// fillIndex loads a fresh index with a checkpoint and the commits after it, and
+// returns the sum of what it should then hold. Entries that come in order load
+// many times faster, so the commits are merged into the checkpoint, as far as
+// they fit in memory.
+func (l *Ledger) fillIndex(fresh *index.Index, c checkpoint, chain []format.Header, memory int) (sum tally, err error) {
+	frames, err := l.readCheckpoint(c)
 	if err != nil {
-		return err
+		return sum, err
 	}
 	var unreadable error
 	feeds := []feed{flatten(frames, &unreadable)}
 	for ; len(chain) > 0 && memory > 0; chain = chain[1:] {
 		_, entries, err := l.readCommit(chain[0])
 		if err != nil {
-			return err
+			return sum, err
 		}
 		packed := packSorted(entries)
 		feeds, memory = append(feeds, unpack(packed)), memory-len(packed)
 	}
 	next := overlay(feeds)
-	err = l.index.Load(func() ([]index.Entry, error) {
+	err = fresh.Load(func() ([]index.Entry, error) {
 		batch := make([]index.Entry, 0, loadBatch)
 		for len(batch) < loadBatch {
 			e := next()
 			if e.Key == "" {
 				break
 			}
+			sum.count(e.Key, e.Value, +1)
 			batch = append(batch, e)
 		}
 		return batch, unreadable
 	})
 	for ; len(chain) > 0 && err == nil; chain = chain[1:] {
-		var entries []index.Entry
-		_, entries, err = l.readCommit(chain[0])
-		l.index.Apply(entries)
-		l.index.Wait()
+		err = l.applyCommit(fresh, chain[0], &sum)
 	}
-	return err
+	return sum, err
+}
+
+func (l *Ledger) applyCommit(x *index.Index, commit format.Header, sum *tally) error {
+	_, entries, err := l.readCommit(commit)
+	if err != nil {
+		return err
+	}
+	for i, e := range entries {
+		old, err := x.Get(e.Key)
+		if err != nil {
+			return err
+		}
+		sum.count(e.Key, old, -1)
+		sum.count(e.Key, e.Value, +1)
+		x.Apply(entries[i : i+1]) // a key may come twice
+	}
+	x.Wait()
+	return nil
 }
 
 // flatten ends early if a batch fails, and leaves the reason in failure.

@@ -1,12 +1,14 @@
 package ledger
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 func (l *Ledger) readCommit(h format.Header) (summary, []index.Entry, error) {
@@ -34,28 +36,31 @@ func (l *Ledger) since(base format.Frame, head format.Header) ([]format.Header, 
 	return chain, nil
 }
 
-// replay fills an empty index from the checkpoint and the journal.
-func (l *Ledger) replay() error {
+// replay fills a fresh index with the state as of a commit, and reads it back.
+// It returns the sum of what the nodes gave, and takes no lock.
+func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (tally, error) {
 	start := time.Now()
-	chain, err := l.since(l.state.checkpoint.base, l.head)
+	chain, err := l.since(c.base, head)
+	var given tally
+	if err == nil {
+		given, err = l.fillIndex(fresh, c, chain, overlayBytes)
+	}
+	if errors.Is(err, stripe.ErrUnreadable) {
+		l.suspectMetadata()
+	}
 	if err != nil {
-		return err
+		return tally{}, err
 	}
-	if err := l.fillIndex(chain, overlayBytes); err != nil {
-		return err
-	}
-	var sum tally
-	if err := l.index.Scan("", "", func(key string, value []byte) bool {
-		sum.count(key, value, +1)
+	var stored tally
+	if err := fresh.Scan("", "", func(key string, value []byte) bool {
+		stored.count(key, value, +1)
 		return true
 	}); err != nil {
-		return err
+		return tally{}, err
 	}
-	if sum != l.state.tally {
-		// The journal passed its tags, so it is the truth, and the sum is what erred.
-		l.log.Warn().Msg("an earlier mount worked from a damaged index; check the files that it changed")
-		l.state.tally = sum
+	if stored != given {
+		return tally{}, fmt.Errorf("%w: it does not hold what was put into it", index.ErrDamaged)
 	}
 	l.log.Info().Int("commits", len(chain)).Dur("took", time.Since(start)).Msg("rebuilt the index from the nodes")
-	return nil
+	return given, nil
 }

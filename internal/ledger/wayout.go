@@ -19,7 +19,7 @@ func (l *Ledger) markFreeing(version uint64) (done func()) {
 // despiteFullNodes runs a compaction again without the nodes that leave it no room.
 func (l *Ledger) despiteFullNodes(compact func() error) error {
 	defer l.fleet.Freeing()()
-	err := compact()
+	err := despiteWrongIndex(compact)
 	if errors.Is(err, errNoRoom) && l.fleet.LeaveOutFull(l.roomToCompact()) {
 		err = compact()
 	}

@@ -1,0 +1,82 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/rs/zerolog"
+)
+
+// ErrDamaged says that the index has to be rebuilt.
+var ErrDamaged = errors.New("the index is damaged")
+
+// errPebble stands in for Pebble's own errors, which may quote keys.
+var errPebble = errors.New("its database reports an error")
+
+// doubt records the failures to read a database, whichever goroutine met them.
+type doubt struct {
+	first  atomic.Pointer[error]
+	faults atomic.Uint64
+}
+
+// raise returns an error that matches ErrDamaged.
+func (d *doubt) raise(cause error) error {
+	// The cause is not wrapped, or a table's ENOENT would pass for a user's file's.
+	err := fmt.Errorf("%w: %s", ErrDamaged, cause.Error())
+	d.first.CompareAndSwap(nil, &err)
+	d.faults.Add(1)
+	return d.err()
+}
+
+func (d *doubt) err() error {
+	if err := d.first.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (d *doubt) count() uint64 { return d.faults.Load() }
+
+// since returns an error if there has been a failure since the count was taken.
+func (d *doubt) since(count uint64) error {
+	if d.count() == count {
+		return nil
+	}
+	return d.err()
+}
+
+// events replaces Pebble's default, which exits on corruption.
+func (d *database) events() *pebble.EventListener {
+	return &pebble.EventListener{
+		DataCorruption:  func(pebble.DataCorruptionInfo) { _ = d.files.doubt.raise(errPebble) },
+		BackgroundError: func(err error) { d.compactor.fail(d.classify(err)) },
+	}
+}
+
+// classify turns an error of Pebble's into a failure to write, or else into doubt.
+func (d *database) classify(err error) error {
+	if failed, ok := errors.AsType[writeError](err); ok {
+		return failed
+	}
+	return d.files.doubt.raise(errPebble)
+}
+
+// pebbleLog takes Pebble's log lines without their arguments, which may be keys.
+type pebbleLog struct {
+	log   zerolog.Logger
+	doubt *doubt
+}
+
+func (pebbleLog) Infof(string, ...any) {}
+
+func (l pebbleLog) Errorf(format string, _ ...any) {
+	l.log.Debug().Str("line", strings.TrimSpace(format)).Msg("pebble reports an error")
+}
+
+// Fatalf is left with broken invariants only, since the manifest is in memory.
+func (l pebbleLog) Fatalf(format string, _ ...any) {
+	_ = l.doubt.raise(fmt.Errorf("its database reports %q", strings.TrimSpace(format)))
+}
