@@ -15,7 +15,7 @@ func newScrub() *cobra.Command {
 	return addJSONFlag(&cobra.Command{
 		Use:   "scrub CONFIG",
 		Short: "Check every share, and mend what is wrong",
-		Long:  "Check every share and tag, and mend what can be mended.\nExits 1 if damage remains or a node could not be checked.",
+		Long:  "Check every share and tag and the index, and mend what can be mended.\nExits 1 if damage remains or a node could not be checked.",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			result, err := do(cmd, args[0], service.Scrub, service.None{})
@@ -43,6 +43,9 @@ func describeScrub(r service.ScrubResult) string {
 	}
 	if len(r.LyingNodes) > 0 {
 		fmt.Fprintf(&b, "Shares and their checksums were both altered on %s. That is no accident.\n", nodeList(r.LyingNodes))
+	}
+	if r.IndexRebuilt {
+		b.WriteString("The index was damaged, and has been rebuilt from the nodes.\n")
 	}
 	for _, path := range r.LostFiles {
 		fmt.Fprintf(&b, "lost: %s\n", text.Line(path))

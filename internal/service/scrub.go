@@ -20,10 +20,11 @@ type ScrubResult struct {
 	SuspectNodes   []format.NodeID `json:"suspect_nodes"`
 	LyingNodes     []format.NodeID `json:"lying_nodes"`
 	LostFiles      []string        `json:"lost_files"`
+	IndexRebuilt   bool            `json:"index_rebuilt"`
 	Problems       []string        `json:"problems,omitempty"`
 }
 
-// Scrub checks every share and tag, and mends what it can.
+// Scrub checks every share and tag and the index, and mends what it can.
 var Scrub = Operation[None, ScrubResult]{name: "scrub", run: (*service).scrub}
 
 func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult, error) {
@@ -31,6 +32,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 		return ScrubResult{}, errSalvaging
 	}
 	defer s.relayRepair(report)()
+	rebuilt, indexErr := s.ledger.CheckIndex(ctx)
 	found, err := s.repairer.Scrub(ctx)
 	err = errors.Join(err, s.safeguard(ctx))
 	var lost []string
@@ -41,7 +43,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	}
 	return ScrubResult{
 		found.CheckedBytes, found.DamagedBlocks, found.RepairedBlocks,
-		listed(found.Suspects), listed(found.Liars), listed(lost), s.problems(err, nil),
+		listed(found.Suspects), listed(found.Liars), listed(lost), rebuilt, s.problems(errors.Join(err, indexErr), nil),
 	}, ctx.Err()
 }
 

@@ -1,0 +1,81 @@
+package integration
+
+import (
+	"math/rand/v2"
+	"os"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/test/harness"
+)
+
+// withColdIndex mounts a volume whose index is on its disk, and not yet read.
+func withColdIndex(t *testing.T, v *harness.Volume) harness.Tree {
+	v.Init()
+	v.Mount()
+	v.Sh(`mkdir mnt/tree; for i in $(seq 400); do echo "contents of $i" >mnt/tree/$i; done`)
+	want := harness.Scan(t, v.At("tree"))
+	v.Remount()
+	return want
+}
+
+func TestIndexRotsUnderAMount(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true})
+	want, rng := withColdIndex(t, v), rand.New(rand.NewPCG(1, 2))
+	for _, rot := range ledgertest.Rots {
+		t.Log(rot.Name)
+		harness.Check(t, rot.Do(rng, ledgertest.IndexFiles(v.Index)[0]))
+		want.Verify(t, v.At("tree"))
+		v.Sh(`echo more >>mnt/tree/7 && sync mnt/tree/7`)
+		want = harness.Scan(t, v.At("tree"))
+		v.Remount()
+	}
+	v.Unmount()
+	harness.Check(t, os.RemoveAll(v.Index))
+	v.Mount()
+	want.Verify(t, v.At("tree"))
+}
+
+func TestScrubChecksTheIndex(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true})
+	want, rng := withColdIndex(t, v), rand.New(rand.NewPCG(1, 2))
+	flipBit := func() { harness.Check(t, ledgertest.Rots[0].Do(rng, ledgertest.IndexFiles(v.Index)[0])) }
+	wantRebuilt := func(rebuilt bool) {
+		t.Helper()
+		if r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config); code != 0 || r.IndexRebuilt != rebuilt {
+			t.Errorf("exit %d, %+v; want the index rebuilt: %v", code, r, rebuilt)
+		}
+	}
+	wantRebuilt(false) // which leaves every block in the cache
+	flipBit()
+	wantRebuilt(true)
+	wantRebuilt(false)
+	flipBit()
+	v.Expect(0, "The index was damaged", "scrub", v.Config)
+	want.Verify(t, v.At("tree"))
+}
+
+func TestReadOnlyIndexDisk(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true})
+	harness.Tmpfs(t, v.Index, 100<<20)
+	want := withColdIndex(t, v)
+	v.Unmount()
+	harness.Check(t, unix.Mount("", v.Index, "", unix.MS_REMOUNT|unix.MS_RDONLY, ""))
+	for _, index := range []string{"saved", "stale"} {
+		v.Mount()
+		want.Verify(t, v.At("tree"))
+		v.Sh(`echo more >>mnt/tree/7`)
+		want = harness.Scan(t, v.At("tree"))
+		v.Unmount()
+		if log := v.Server().Output(); !strings.Contains(log, "keeping the index in memory") {
+			t.Errorf("with a %s index there is no warning in:\n%s", index, log)
+		}
+	}
+}
