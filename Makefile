@@ -1,6 +1,7 @@
 VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null | sed 's/^v//' | grep . || echo 0.1.0)
 SUDO    := $(if $(filter 0,$(shell id -u)),,sudo)
 LINTER  := bin/tools/v2.15.0/golangci-lint
+APIDIFF := bin/tools/v0.0.0-20261211212107-2c960c75c82f/apidiff
 
 # need installs the Debian packages that are missing.
 need = @scripts/need $(1)
@@ -10,7 +11,7 @@ AS_ROOT := $(if $(SUDO),sudo -E env "PATH=$(PATH)" GOCACHE=/root/.cache/go-build
 GO_TEST  = go test $(if $(SUDO),-exec '$(AS_ROOT)')
 TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl
 
-.PHONY: bin/lrcfs demo test bench lint clean
+.PHONY: bin/lrcfs demo test bench lint compat clean
 
 bin/lrcfs:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.release=$(VERSION)' -o $@ ./cmd/lrcfs
@@ -37,6 +38,14 @@ lint: $(LINTER)
 
 $(LINTER):
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(notdir $(@D))
+
+compat: $(APIDIFF)
+	$(call need,fuse3 git)
+	scripts/compat $(APIDIFF)
+	$(GO_TEST) -count 1 -run '^TestFrozenVolume' ./test/integration
+
+$(APIDIFF):
+	GOBIN=$(abspath $(@D)) go install golang.org/x/exp/cmd/apidiff@$(notdir $(@D))
 
 clean:
 	rm -rf bin dist
