@@ -98,22 +98,31 @@ func otherUser(uid int) error {
 
 func dial(ctx context.Context, a Address) (*net.UnixConn, error) {
 	for ctx.Err() == nil {
-		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: a.name})
-		switch {
-		case errors.Is(err, syscall.ECONNREFUSED):
-			return nil, ErrNoServer
-		case errors.Is(err, syscall.ECONNRESET):
-			return nil, ErrGone
-		case errors.Is(err, syscall.EAGAIN): // its queue is full
-			time.Sleep(pollEvery)
-		default:
+		conn, err := dialOnce(a)
+		if !errors.Is(err, errQueueFull) {
 			return conn, err
 		}
+		time.Sleep(pollEvery)
 	}
 	if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
-		return nil, errors.New("the lrcfs process takes no calls; it may be stopped")
+		return nil, errQueueFull
 	}
 	return nil, ctx.Err()
+}
+
+var errQueueFull = errors.New("the lrcfs process takes no calls; it may be stopped")
+
+func dialOnce(a Address) (*net.UnixConn, error) {
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: a.name})
+	switch {
+	case errors.Is(err, syscall.ECONNREFUSED):
+		return nil, ErrNoServer
+	case errors.Is(err, syscall.ECONNRESET):
+		return nil, ErrGone
+	case errors.Is(err, syscall.EAGAIN):
+		return nil, errQueueFull
+	}
+	return conn, err
 }
 
 // Owner returns the process and user that listen at a, whether or not they
@@ -121,10 +130,6 @@ func dial(ctx context.Context, a Address) (*net.UnixConn, error) {
 func Owner(a Address) (pid, uid int, err error) {
 	ctx, cancel := clock.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	return owner(ctx, a)
-}
-
-func owner(ctx context.Context, a Address) (pid, uid int, err error) {
 	conn, err := dial(ctx, a)
 	if err != nil {
 		return 0, 0, err

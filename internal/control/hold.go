@@ -1,11 +1,8 @@
 package control
 
 import (
-	"context"
 	"errors"
 	"fmt"
-
-	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 // maxHolds is how many holds may overlap. Each has an address of its own.
@@ -48,10 +45,7 @@ func (h Holds) Take() (*Server, error) {
 func (h Holds) Holders() (pids []int, err error) {
 	for slot := range maxHolds {
 		address := h.address(slot)
-		// A holder that is stopped accepts nobody, so its queue may be full for good.
-		ctx, cancel := clock.WithTimeout(context.Background(), pollEvery)
-		pid, uid, err := owner(ctx, address)
-		cancel()
+		pid, uid, err := holderAt(address)
 		switch {
 		case errors.Is(err, ErrNoServer), errors.Is(err, ErrGone):
 		case err != nil:
@@ -61,4 +55,14 @@ func (h Holds) Holders() (pids []int, err error) {
 		}
 	}
 	return pids, nil
+}
+
+// holderAt does not wait, since the queue of a holder that is stopped stays full.
+func holderAt(a Address) (pid, uid int, err error) {
+	conn, err := dialOnce(a)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer conn.Close()
+	return peerOf(conn)
 }
