@@ -68,7 +68,7 @@ func runHeld(ctx context.Context, args []string) error {
 	child.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	runtime.LockOSThread() // that signal is sent when the starting thread ends
 	defer runtime.UnlockOSThread()
-	if err := child.Start(); err != nil {
+	if err := withUserUmask(child.Start); err != nil {
 		fmt.Fprintln(os.Stderr, "lrcfs:", text.Line(err.Error()))
 		if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
 			return exitCode(exitNotFound)

@@ -22,6 +22,7 @@ import (
 
 func main() {
 	tuneMemory()
+	tameUmask()
 	zerolog.DurationFieldFormat = zerolog.DurationFormatString // a bare number would hide its unit
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once

@@ -5,6 +5,8 @@ import (
 	"runtime/debug"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/limits"
 )
 
 const (
@@ -21,11 +23,19 @@ func tuneMemory() {
 	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
 		return
 	}
+	have := limits.Read()
+	if have.AddressSpace < limits.AddressSpace || have.Data < limits.Data {
+		return // the slice below could end the process before it can say why
+	}
+	// Buffers in use, the index's tables and the kernel take the other half.
+	heap := min(memoryLimit, have.Memory/2)
 	// Page faults would take a fifth of a mount's time. Go has no switch for huge
 	// pages, but it reuses its lowest free addresses, and advice stays with an
 	// address. The slice is never touched, so it takes no memory.
-	_ = unix.Madvise(make([]byte, hugeHeap), unix.MADV_HUGEPAGE) // only a hint
-	debug.FreeOSMemory()
-	debug.SetMemoryLimit(memoryLimit)
+	if heap == memoryLimit {
+		_ = unix.Madvise(make([]byte, hugeHeap), unix.MADV_HUGEPAGE) // only a hint
+		debug.FreeOSMemory()
+	}
+	debug.SetMemoryLimit(heap)
 	debug.SetGCPercent(gcPercent)
 }

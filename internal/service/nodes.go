@@ -39,7 +39,7 @@ func openNodes(cfg *config.Config, locations []string) ([]node.Node, error) {
 			return nil, err
 		}
 	}
-	return nodes, nil
+	return fitLimits(cfg, nodes)
 }
 
 // OpenNode returns the node at a location as it was typed, for the commands

@@ -69,6 +69,9 @@ func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report
 }
 
 func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed bool) error {
+	if err := checkReshapeLimits(s.config.Load(), next); err != nil {
+		return err
+	}
 	next.Path = pendingPath(s.config.Load())
 	if err := next.Replace(); err != nil {
 		return err
