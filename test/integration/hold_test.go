@@ -182,3 +182,24 @@ func TestCopyMadeDuringAHoldOpens(t *testing.T) {
 		})
 	}
 }
+
+// Each mount records a new epoch, so no two parts of the copy agree on the latest.
+func TestCopyMadeAcrossMountsOpens(t *testing.T) {
+	t.Parallel()
+	for _, order := range []string{"0 9", "9 -1 0"} {
+		v := harness.New(t, harness.Options{Plain: true, Memory: true})
+		want := harness.Fill(t, v.At("kept"), 1, 20)
+		harness.Check(t, os.Mkdir(v.Path("copy"), 0o755))
+		hold := startHold(v, "pid")
+		for _, node := range strings.Fields(v.Sh("seq " + order)) {
+			v.Sh("cp -a nodes/" + node + " copy/; date >>mnt/log")
+			v.Remount()
+		}
+		hold.Signal(syscall.SIGTERM)
+		v.Unmount()
+		v.Config = v.Path("copy.json")
+		v.Sh("lrcfs recover copy.json copy/*")
+		v.Mount("--accept-rollback")
+		want.Verify(t, v.At("kept"))
+	}
+}
