@@ -43,21 +43,14 @@ func (a *attachment) lockFile(create bool) error {
 		return nil
 	}
 
-	flags, how := unix.O_RDWR|unix.O_NOFOLLOW, unix.LOCK_EX
-	if absent {
-		flags |= unix.O_CREAT
+	// A file that is open for writing keeps its disk from being remounted read-only,
+	// but NFS grants an exclusive lock only on one that is.
+	err = a.tryLock(absent, unix.O_RDONLY, unix.LOCK_EX)
+	if errors.Is(err, unix.EBADF) {
+		err = a.tryLock(false, unix.O_RDWR, unix.LOCK_EX)
 	}
-	f, err := openAt(a.dir.fd, LockName, flags, &st)
-	if err != nil { // NFS grants an exclusive lock only to a writer
-		how = unix.LOCK_SH
-		f, err = openAt(a.dir.fd, LockName, unix.O_RDONLY|unix.O_NOFOLLOW, &st)
-	}
-	if err == nil {
-		if absent {
-			a.handOver(f)
-		}
-		err = f.flock(how)
-		a.holdLock(f, err == nil)
+	if errors.Is(err, unix.EROFS) || errors.Is(err, fs.ErrPermission) {
+		err = a.tryLock(false, unix.O_RDONLY, unix.LOCK_SH)
 	}
 	if errors.Is(err, ErrLocked) {
 		return err
@@ -65,14 +58,27 @@ func (a *attachment) lockFile(create bool) error {
 	return nil
 }
 
-// holdLock replaces the lock file that is held, or just closes f.
-func (a *attachment) holdLock(f *descriptor, keep bool) {
+// tryLock opens and locks the lock file, which replaces the one that was held.
+func (a *attachment) tryLock(create bool, flags, how int) error {
+	if create {
+		flags |= unix.O_CREAT
+	}
+	var st unix.Stat_t
+	f, err := openAt(a.dir.fd, LockName, flags|unix.O_NOFOLLOW|unix.O_NONBLOCK, &st)
+	if err != nil {
+		return err
+	}
+	if create {
+		a.handOver(f)
+	}
+	err = f.flock(how)
 	a.mu.Lock()
-	if keep && !a.closed.Load() {
+	if err == nil && !a.closed.Load() {
 		f, a.locked = a.locked, f
 	}
 	a.mu.Unlock()
 	f.unlockAndRelease()
+	return err
 }
 
 func (a *attachment) unlock() {
