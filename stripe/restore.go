@@ -226,7 +226,12 @@ func (s *Store) finish(commit format.Header) error {
 	if err != nil {
 		return err
 	}
-	if good, err := r.rewrite(scheme.All()); !scheme.Code.Quorum(good) {
+	good, err := r.rewrite(scheme.All())
+	if r.Unsolved { // then a file may be the best there is, and still lack the commit
+		_, _, holding := s.examine(scheme, commit)
+		good &= holding
+	}
+	if !scheme.Code.Quorum(good) {
 		return errors.Join(fmt.Errorf("%w: commit %d could not be completed on %s",
 			fleet.ErrNoQuorum, commit.Number, s.fleet.Describe(scheme.IDs(scheme.All()&^good))), err)
 	}

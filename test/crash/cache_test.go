@@ -1,6 +1,7 @@
 package crash
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -84,5 +85,19 @@ func TestNodeThatFellBehindHasItsLastWritesChecked(t *testing.T) {
 	w.must("repairing", w.repair())
 	if !slices.ContainsFunc(w.Fleet.Unchecked(), func(id format.SegmentID) bool { return id.String() == torn }) {
 		t.Errorf("only %v will be checked, and not %s", w.Fleet.Unchecked(), torn)
+	}
+}
+
+func TestCommitIsNotCompletedByAFileThatIsOnlyPartlyMended(t *testing.T) {
+	w := staged(t, three)
+	w.Kill()
+	name := w.newest(0, format.KindJournal)
+	content := w.Nodes[0].Files()[name]
+	clear(content[bytes.LastIndex(content, []byte(format.FrameMagic)):]) // a header can be mended from any node
+	w.Nodes[0].SetFile(name, content)
+	w.must("mounting", w.mount())
+	w.setOffline(true, 1)
+	if err := w.commit(); !errors.Is(err, fleet.ErrNoQuorum) {
+		t.Fatalf("a commit on top of one that nodes 0 and 2 cannot decode gives %v", err)
 	}
 }
