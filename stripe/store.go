@@ -106,6 +106,9 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 			return nil, err
 		}
 	}
+	if err := s.passOverStrayRoster(); err != nil {
+		return nil, err
+	}
 	if len(doubted) > tolerated(f.Newest()) {
 		err := fmt.Errorf("%w: these nodes name a later state than the others, which may be old copies: %s",
 			ErrRollback, f.Describe(doubted))

@@ -147,6 +147,29 @@ func (f *Fleet) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID
 	return doubted, f.enact(latest)
 }
 
+// Rosters returns the latest genuine roster for each list of generations that
+// the nodes name, the latest first.
+func (f *Fleet) Rosters() (rosters []format.Roster) {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, id := range f.identities() {
+		alike := func(r format.Roster) bool {
+			return slices.EqualFunc(r.Generations, id.Roster.Generations, func(a, b format.Generation) bool { return a.Epoch == b.Epoch })
+		}
+		if f.genuine(id.Roster) && !slices.ContainsFunc(rosters, alike) {
+			rosters = append(rosters, id.Roster)
+		}
+	}
+	return rosters
+}
+
+// Prefer puts one of Rosters in force, in memory.
+func (f *Fleet) Prefer(r format.Roster) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.enact(r)
+}
+
 // enact puts a roster in force in memory.
 func (f *Fleet) enact(r format.Roster) error {
 	schemes := make([]*format.Scheme, len(r.Generations))
