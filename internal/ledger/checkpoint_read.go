@@ -12,11 +12,14 @@ import (
 )
 
 // readCheckpoint returns a function that yields the entries a frame at a time,
-// and then nothing.
+// and then nothing. A gap among the frames fails it before any is read; one at
+// the end shows only in the digest.
 func (l *Ledger) readCheckpoint(c checkpoint) (func() ([]index.Entry, error), error) {
 	parts := l.checkpointParts(c)
-	// If frames are missing, the digest tells.
-	parts = slices.DeleteFunc(parts, func(p copies) bool { return len(p) == 0 })
+	if gap := slices.IndexFunc(parts, func(p copies) bool { return len(p) == 0 }); gap >= 0 {
+		l.suspectMetadata()
+		return nil, fmt.Errorf("no copy of frame %d of the checkpoint can be found: %w", gap+1, stripe.ErrUnreadable)
+	}
 	var sum tally
 	return func() (entries []index.Entry, err error) {
 		for ; len(entries) == 0 && len(parts) > 0; parts = parts[1:] {
