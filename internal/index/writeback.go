@@ -86,14 +86,19 @@ func (x *Index) flush(minSize int) error {
 		return err
 	}
 	x.rebase(db.snapshot())
+	x.compact()
+	return nil
+}
+
+// compact only logs a failure, which loses nothing. The next flush retries. It
+// needs x.work.
+func (x *Index) compact() {
 	if x.base.doubt() != nil {
-		return nil // a compaction would only meet the damage again
+		return // it would only meet the damage again
 	}
-	// The layer is stored, so a failure here loses nothing. The next flush retries.
-	if err := db.compactor.run(); err != nil && !errors.Is(err, ErrDamaged) {
+	if err := x.base.db.compactor.run(); err != nil && !errors.Is(err, ErrDamaged) {
 		x.log.Warn().Err(x.store.describe(err)).Msg("cannot compact the index")
 	}
-	return nil
 }
 
 func (x *Index) flushAll() (err error) {

@@ -17,8 +17,11 @@ func (s *service) safeguard(ctx context.Context) error {
 }
 
 func (s *service) replaceMetadata(ctx context.Context) (replaced bool, err error) {
-	if s.ledger == nil || ctx.Err() != nil {
+	if s.ledger == nil {
 		return false, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return false, err
 	}
 	if replaced, err = s.ledger.Safeguard(ctx); err != nil {
 		err = fmt.Errorf("writing the metadata anew: %w", err)

@@ -35,13 +35,14 @@ func (w *world) merge(other *world) {
 	}
 }
 
-func (w *world) mustFindFork(histories int) {
+// mustFindFork requires every kind of mount to refuse, naming two histories.
+func (w *world) mustFindFork() {
 	w.t.Helper()
 	before := w.files()
 	for _, o := range []ledger.Options{{}, {Manual: true}, {RollBack: func(ledger.Loss) error { return nil }}} {
 		w.Options = o
 		err := w.Open()
-		if fork, ok := errors.AsType[*ledger.ForkError](err); !ok || len(fork.Ends) != histories {
+		if fork, ok := errors.AsType[*ledger.ForkError](err); !ok || len(fork.Ends) != 2 {
 			w.t.Fatalf("the mount gives %v", err)
 		}
 	}
@@ -77,7 +78,7 @@ func TestMergedCopiesAreAForkAndEitherCanBeKept(t *testing.T) {
 					a.Kill()
 					b.Kill()
 					a.merge(b)
-					a.mustFindFork(2)
+					a.mustFindFork()
 					for i, want := range []state{b.current, a.current} {
 						got, _ := a.salvage(ledger.Options{History: i + 1})
 						a.mustEqual(got, want)
@@ -112,7 +113,7 @@ func TestForkIsFoundWithANodeAway(t *testing.T) {
 	a.Kill()
 	a.merge(b)
 	a.setOffline(true, 1)
-	a.mustFindFork(2)
+	a.mustFindFork()
 }
 
 func TestForkAcrossARefreshIsRefused(t *testing.T) {
@@ -133,7 +134,7 @@ func TestForkAcrossARefreshIsRefused(t *testing.T) {
 			}
 			a.must("diverging", errors.Join(steps[0](), steps[1]()))
 			a.merge(b)
-			a.mustFindFork(2)
+			a.mustFindFork()
 		})
 	}
 }
@@ -149,7 +150,7 @@ func TestMergeUnderAMountDeletesNothing(t *testing.T) {
 	a.Fleet.Probe(t.Context())
 	_, _, err := a.Fleet.Sweep(false)
 	a.must("sweeping", errors.Join(err, a.commit(), a.unmount()))
-	a.mustFindFork(2)
+	a.mustFindFork()
 	got, _ := a.salvage(ledger.Options{History: 2})
 	a.mustEqual(got, b.current)
 }

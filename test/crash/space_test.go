@@ -32,8 +32,8 @@ func filled(t *testing.T, n uint64) *world {
 	return w
 }
 
-func (w *world) stored(i int) (bytes int64) {
-	for _, content := range w.Nodes[i].Files() {
+func stored(n *nodetest.Mem) (bytes int64) {
+	for _, content := range n.Files() {
 		bytes += int64(len(content))
 	}
 	return bytes
@@ -71,7 +71,7 @@ func TestRemovalsCommitWhateverFillsANode(t *testing.T) {
 		for _, restart := range []bool{false, true} {
 			t.Run(fmt.Sprint(left, " bytes left, new process ", restart), func(t *testing.T) {
 				w := filled(t, 16)
-				w.Nodes[2].SetCapacity(w.stored(2) + left)
+				w.Nodes[2].SetCapacity(stored(w.Nodes[2]) + left)
 				if restart {
 					w.Kill()
 					w.must("mounting", w.mount())
@@ -90,7 +90,7 @@ func TestRemovalsCommitWhateverFillsANode(t *testing.T) {
 func TestRepairKeepsTheReserve(t *testing.T) {
 	w := filled(t, 16)
 	w.Kill()
-	w.Nodes[2].SetCapacity(w.stored(2) * 2 / 3)
+	w.Nodes[2].SetCapacity(stored(w.Nodes[2]) * 2 / 3)
 	w.Nodes[2].Empty()
 	w.must("mounting", w.mount())
 	for name, fill := range map[string]func() error{"repair": w.repair, "scrub": w.scrub} {
@@ -99,9 +99,9 @@ func TestRepairKeepsTheReserve(t *testing.T) {
 		}
 	}
 	w.mustShow(2, fleet.Rebuilding, "no room")
-	before := w.stored(2)
+	before := stored(w.Nodes[2])
 	w.must("a removal", w.free(16))
-	if w.stored(2) <= before {
+	if stored(w.Nodes[2]) <= before {
 		t.Error("the removal had to leave node 2 out")
 	}
 	w.getOut(12)
@@ -109,12 +109,12 @@ func TestRepairKeepsTheReserve(t *testing.T) {
 
 func TestDiskThatIsTooSmallIsRefusedBeforehand(t *testing.T) {
 	w := filled(t, 16)
-	w.Nodes[2].SetCapacity(w.stored(2) * 2 / 3)
+	w.Nodes[2].SetCapacity(stored(w.Nodes[2]) * 2 / 3)
 	w.Nodes[2].Empty()
 	w.Nodes[2].SetFilesystem(2)
 	_, err := w.repairer().RepairNode(t.Context(), 2)
-	if err == nil || !strings.Contains(err.Error(), "too small") || w.stored(2) != 0 {
-		t.Fatalf("the repair wrote %d bytes, and gives %v", w.stored(2), err)
+	if err == nil || !strings.Contains(err.Error(), "too small") || stored(w.Nodes[2]) != 0 {
+		t.Fatalf("the repair wrote %d bytes, and gives %v", stored(w.Nodes[2]), err)
 	}
 	w.mustShow(2, fleet.Offline, "too small")
 	w.must("a write", w.store(99, 0, 100))
