@@ -99,8 +99,10 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
 	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
+		// The index goes first, since the stamp of the scrub puts off the next try.
+		indexErr := r.checkIndex(ctx)
 		_, err := r.scrubAll(ctx, pace)
-		return err
+		return errors.Join(indexErr, err)
 	}
 	if ids := r.fleet.Unchecked(); len(ids) > 0 {
 		found, _, err := r.scrub(ctx, ids, pace)
@@ -111,6 +113,13 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	_ = r.fleet.StoreStamps() // a node that fails goes offline, and is told later
 	return nil
+}
+
+func (r *Repairer) checkIndex(ctx context.Context) (err error) {
+	if r.options.Index != nil {
+		_, err = r.options.Index.CheckIndex(ctx) // it logs a rebuild itself
+	}
+	return err
 }
 
 func (r *Repairer) keepLogging(ctx context.Context) {

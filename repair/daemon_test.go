@@ -1,6 +1,7 @@
 package repair_test
 
 import (
+	"context"
 	"fmt"
 	"syscall"
 	"testing"
@@ -258,5 +259,29 @@ func TestDamagedIdentitiesAreMendedUnasked(t *testing.T) {
 		v.expectHealth()
 		v.expectShares(whole)
 		expectList[string](t, "rewritten", calls.segments(nodetest.OpPut))
+	})
+}
+
+// A lostIndex fails every check.
+type lostIndex struct{ checks int64 }
+
+func (x *lostIndex) CheckIndex(context.Context) (bool, error) {
+	x.checks++
+	return false, syscall.EIO
+}
+
+func TestScheduledScrubGoesOnAfterAFailedCheckOfTheIndex(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		index := &lostIndex{}
+		v.write(1)
+		v.options.ScrubEvery, v.options.Index = time.Minute, index
+		v.reopen(func() {})
+		stop := v.startDaemon()
+		time.Sleep(90 * time.Second)
+		if stop(); index.checks != 1 || v.totals().Scrubs != 1 {
+			t.Errorf("%d checks and %d scrubs, want one of each", index.checks, v.totals().Scrubs)
+		}
+		expectList(t, "log", v.log.starting("the scrub could not"), "the scrub could not mend everything")
 	})
 }

@@ -21,6 +21,10 @@ type Options struct {
 	Log        zerolog.Logger
 	Rate       int64         // bytes read a second; 0 is no limit
 	ScrubEvery time.Duration // 0 scrubs only after a rebuild
+	// Index, unless nil, is checked before each full scrub that Run begins.
+	Index interface {
+		CheckIndex(context.Context) (rebuilt bool, err error)
+	}
 }
 
 // A Repairer is safe for concurrent use; its jobs take turns.

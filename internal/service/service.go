@@ -89,10 +89,11 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 		}
 		s.ledger, err = ledger.Open(s.fleet, store, o.ledger)
 	}
+	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
 	if s.unavailable = err; err == nil {
-		s.store = store
+		s.store, repairOptions.Index = store, s.ledger
 	}
-	s.repairer = repair.New(s.fleet, s.store, repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery})
+	s.repairer = repair.New(s.fleet, s.store, repairOptions)
 	if cfg.Metrics != "" && s.unavailable == nil && !o.ledger.Manual && !o.salvage { // the daemons will run
 		s.exporter = newExporter(cfg.Metrics, log)
 	}

@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -12,6 +13,9 @@ import (
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
+
+// indexRebuilt is what a mount logs when it finds its index damaged.
+const indexRebuilt = "rebuilding the index from the nodes"
 
 // withColdIndex mounts a volume whose index is on its disk, and not yet read.
 func withColdIndex(t *testing.T, v *harness.Volume) harness.Tree {
@@ -78,4 +82,21 @@ func TestReadOnlyIndexDisk(t *testing.T) {
 			t.Errorf("with a %s index there is no warning in:\n%s", index, log)
 		}
 	}
+}
+
+func TestScheduledScrubChecksTheIndex(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true, Deadline: time.Minute})
+	want := withColdIndex(t, v)
+	v.WriteConfig(v.Config, v.Nodes, `"scrub_every": "1s"`)
+	v.Remount()
+	v.Must("scrub", v.Config) // which leaves every block in the cache, so that no read meets the damage
+	harness.Check(t, ledgertest.Rots[0].Do(rand.New(rand.NewPCG(1, 2)), ledgertest.IndexFiles(v.Index)[0]))
+	scrubs := func() int { return strings.Count(v.Server().Output(), "scrub ended") }
+	before := scrubs()
+	v.Await("a whole scrub has run since the damage", func() bool { return scrubs() >= before+2 })
+	if log := v.Server().Output(); strings.Count(log, indexRebuilt) != 1 {
+		t.Errorf("want the index rebuilt once, and the log has:\n%s", log)
+	}
+	want.Verify(t, v.At("tree"))
 }
