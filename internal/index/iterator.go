@@ -2,52 +2,68 @@ package index
 
 import (
 	"bytes"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// An iterator steps through the keys of a snapshot that have one prefix.
+// An iterator steps through the keys of a snapshot that have one prefix. It starts
+// in a run if it can, since most scans are short.
 type iterator struct {
-	snapshot     *snapshot
-	prefix, from string
-	it           *pebble.Iterator // nil until it is needed
-	entry        Entry
-	ready, done  bool
-	err          error
+	from   *snapshot
+	prefix string
+	ready  []Entry // read, and not skipped yet
+	more   bool    // Pebble may have more, from next on
+	next   string
+	it     *pebble.Iterator // nil until it is needed
+	latest [1]Entry
+	err    error
+}
+
+// iterate needs a from that is not below prefix.
+func (s *snapshot) iterate(prefix, from string) *iterator {
+	i := &iterator{from: s, prefix: prefix, more: !s.isEmpty() && strings.HasPrefix(from, prefix), next: from}
+	if !i.more || prefix == "" {
+		return i
+	}
+	if r := s.runAt(from); r != nil {
+		i.ready, i.more, i.next = r.from(from), !r.open && strings.HasPrefix(r.last, prefix), r.last+"\x00"
+	}
+	return i
 }
 
 // peek returns the current entry, or nil at the end or after an error.
 func (i *iterator) peek() *Entry {
-	if !i.ready && !i.done {
-		i.err = i.snapshot.read(i.step)
-		i.ready = i.ready && i.err == nil
-		i.done = !i.ready
+	if len(i.ready) == 0 && i.more && i.err == nil {
+		i.err = i.from.read(i.load)
 	}
-	if !i.ready {
+	if i.err != nil || len(i.ready) == 0 || !strings.HasPrefix(i.ready[0].Key, i.prefix) {
 		return nil
 	}
-	return &i.entry
+	return &i.ready[0]
 }
 
-func (i *iterator) step() (err error) {
+func (i *iterator) load() (err error) {
 	if i.it == nil {
-		bounds := pebble.IterOptions{LowerBound: storedKey(i.from), UpperBound: prefixEnd(storedKey(i.prefix))}
-		if bytes.Compare(bounds.LowerBound, bounds.UpperBound) >= 0 {
-			return nil
-		}
-		if i.it, err = i.snapshot.pebble.NewIter(&bounds); err != nil {
+		bounds := pebble.IterOptions{LowerBound: storedKey(i.next), UpperBound: prefixEnd(storedKey(i.prefix))}
+		if i.it, err = i.from.pebble.NewIter(&bounds); err != nil {
 			return err
 		}
-		i.ready = i.it.First()
+		i.more = i.it.First()
 	} else {
-		i.ready = i.it.Next()
+		i.more = i.it.Next()
 	}
-	if !i.ready {
-		return i.it.Error()
+	if i.more {
+		i.latest[0] = currentEntry(i.it)
+		i.ready = i.latest[:]
 	}
-	value, err := i.it.ValueAndErr()
-	i.entry = Entry{string(i.it.Key()[len(keyPrefix):]), bytes.Clone(value)}
-	return err
+	return i.it.Error()
+}
+
+// currentEntry leaves a failure in it.Error.
+func currentEntry(it *pebble.Iterator) Entry {
+	value, _ := it.ValueAndErr()
+	return Entry{string(it.Key()[len(keyPrefix):]), bytes.Clone(value)}
 }
 
 // prefixEnd turns a stored prefix into the first key past all that have it.
@@ -59,7 +75,7 @@ func prefixEnd(prefix []byte) []byte {
 	return prefix
 }
 
-func (i *iterator) skip() { i.ready = false }
+func (i *iterator) skip() { i.ready = i.ready[1:] }
 
 func (i *iterator) close() {
 	if i.it != nil {

@@ -17,6 +17,7 @@ type snapshot struct {
 	empty   bool
 	refs    atomic.Int32
 	answers answers
+	runs    runs
 }
 
 func (d *database) snapshot() *snapshot {
@@ -63,7 +64,21 @@ func (s *snapshot) get(key string) ([]byte, error) {
 	if found {
 		return value, nil
 	}
-	err := s.read(func() error {
+	var err error
+	if r := s.runAt(key); r != nil {
+		value = r.get(key)
+	} else {
+		value, err = s.lookUp(key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.answers.put(key, value)
+	return value, nil
+}
+
+func (s *snapshot) lookUp(key string) (value []byte, err error) {
+	err = s.read(func() error {
 		stored, closer, err := s.pebble.Get(storedKey(key))
 		if errors.Is(err, pebble.ErrNotFound) {
 			return nil
@@ -74,11 +89,27 @@ func (s *snapshot) get(key string) ([]byte, error) {
 		value = bytes.Clone(stored)
 		return closer.Close()
 	})
-	if err != nil {
-		return nil, err
+	return value, err
+}
+
+// runAt returns a run that covers a key, or nil if none is worth reading.
+func (s *snapshot) runAt(key string) *run {
+	if key == "" {
+		return nil
 	}
-	s.answers.put(key, value)
-	return value, nil
+	r, worth := s.runs.find(key)
+	if !worth {
+		return r
+	}
+	err := s.read(func() (err error) {
+		r, err = readRun(s.pebble, key)
+		return err
+	})
+	if err != nil {
+		return nil // the damage may lie beyond what is wanted
+	}
+	s.runs.add(r)
+	return r
 }
 
 // read runs a call of Pebble's. Its answer counts only if no read of a table

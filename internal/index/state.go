@@ -42,7 +42,7 @@ func (s *state) scan(prefix, from string, fn func(key string, value []byte) bool
 		upper: cursor{layer: s.upper, prefix: prefix, next: from},
 		lower: cursor{layer: s.lower, prefix: prefix, next: from},
 	}
-	stored := iterator{snapshot: s.base, prefix: prefix, from: from, done: s.base.isEmpty()}
+	stored := s.base.iterate(prefix, from)
 	defer stored.close()
 	for {
 		var e Entry
