@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -24,6 +26,7 @@ const chaosRounds = 24
 
 // Nodes leave, any number of them and at any I/O, and come back as they were.
 // Others fail their listings, one file or a sync, and a second writer turns up.
+// Where the index is on a disk, it rots.
 // Each round ends in a power cut, a kill or an unmount.
 func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 	layouts := []lrc.Layout{three, five, ledgertest.Default, five}
@@ -40,7 +43,8 @@ func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 					run(t)
 				}
 			}
-			if t.Logf("%+v", sum); sum.mounts == 0 || sum.refusals == 0 || sum.commits == 0 {
+			rotInVain := sum.indexes > 0 && sum.rots == 0
+			if t.Logf("%+v", sum); sum.mounts == 0 || sum.refusals == 0 || sum.commits == 0 || rotInVain {
 				t.Error("the chaos is too mild or too wild to show anything")
 			}
 		})
@@ -51,13 +55,18 @@ func runChaos(t *testing.T, layout lrc.Layout, seed uint64, sum *outcomes) {
 	nodes := ledgertest.Nodes(0, layout.Nodes)
 	nodes[0].SetAppends(seed%5 != 0)
 	c := &chaos{world: newWorld(t, layout, nodes, seed), layout: layout, outcomes: sum, created: map[creation]bool{}}
+	// One seed in eight, since a disk is slow; four in a row, so that each layout has its share.
+	if seed/4%8 == 1 {
+		c.Options.IndexDir = t.TempDir()
+		c.indexes++
+	}
 	defer c.Kill()
 	if err := c.run(); err != nil {
 		t.Fatalf("seed %d: %v\nafter:\n%s", seed, err, strings.Join(c.story, "\n"))
 	}
 }
 
-type outcomes struct{ mounts, refusals, commits, cuts int }
+type outcomes struct{ mounts, refusals, commits, cuts, indexes, rots, rebuilds int }
 
 type creation struct {
 	node int
@@ -152,7 +161,52 @@ func refusal(err error) bool {
 	return errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable) || errors.Is(err, fleet.ErrNoQuorum)
 }
 
+// rotIndex damages the index half of the time, if it is on a disk. The caches may
+// hide that from an open volume, so some of the time a check brings it out.
+func (c *chaos) rotIndex() error {
+	if c.Options.IndexDir == "" || c.Rand.IntN(2) == 0 {
+		return nil
+	}
+	if len(ledgertest.IndexFiles(c.Options.IndexDir)) > 0 {
+		c.rots++
+	}
+	c.tell("  index: %s", ledgertest.RotIndex(c.t, c.Rand, c.Options.IndexDir))
+	if c.Ledger == nil || c.Rand.IntN(2) == 0 {
+		return nil
+	}
+	rebuilt, err := c.Ledger.CheckIndex(c.t.Context())
+	if c.tell("  check of the index (rebuilt: %t): %v", rebuilt, err); rebuilt {
+		c.rebuilds++
+	}
+	if refusal(err) {
+		return nil // any number of nodes may be away
+	}
+	return err
+}
+
+// copyIndex returns an index directory as it is now, less the files that go
+// meanwhile. It records the last acknowledged commit, so it must stop with the nodes.
+func (c *chaos) copyIndex(dir string) string {
+	if dir == "" {
+		return ""
+	}
+	copied := c.t.TempDir()
+	paths, _ := filepath.Glob(filepath.Join(dir, "*")) // the pattern is valid
+	for _, path := range append(paths, ledgertest.IndexFiles(dir)...) {
+		if content, err := os.ReadFile(path); err == nil {
+			to := copied + strings.TrimPrefix(path, dir)
+			if err := errors.Join(os.MkdirAll(filepath.Dir(to), 0o700), os.WriteFile(to, content, 0o600)); err != nil {
+				c.t.Error(err)
+			}
+		}
+	}
+	return copied
+}
+
 func (c *chaos) round() error {
+	if err := c.rotIndex(); err != nil {
+		return err
+	}
 	err := c.mount()
 	c.tell("mount without %v (unlisted: %s, broken: %v): %v", c.away, c.unlisted, c.broken, err)
 	if err != nil {
@@ -166,7 +220,9 @@ func (c *chaos) round() error {
 	c.mounts++
 
 	var cut *world
-	var twice error
+	var cutIndex string
+	var twice, rotten error
+	indexDir := c.Options.IndexDir
 	rng := rand.New(rand.NewPCG(c.Rand.Uint64(), 0))
 	left, leaving := rng.IntN(len(c.Nodes)<<rng.IntN(6)), rng.IntN(3)
 	c.watch(func(node int, op nodetest.Op) error {
@@ -183,6 +239,7 @@ func (c *chaos) round() error {
 			c.created[creation{node, op.Name}] = true
 		}
 		if left--; left < 0 {
+			cutIndex = c.copyIndex(indexDir) // first, so that it knows of no commit that the nodes lack
 			cut = c.fork(0)
 		} else if rng.IntN(8*len(c.Nodes)) < leaving {
 			c.Nodes[node].SetOffline(true)
@@ -195,6 +252,7 @@ func (c *chaos) round() error {
 		return nil
 	})
 	for range 1 + c.Rand.IntN(5) {
+		rotten = errors.Join(rotten, c.rotIndex())
 		if c.act(); c.Ledger == nil {
 			break
 		}
@@ -208,6 +266,7 @@ func (c *chaos) round() error {
 	c.mayFork = c.mayFork || rivalled && cut != nil
 	if cut != nil { // all that followed never happened
 		c.Nodes, c.current, c.possible = cut.Nodes, cut.current, cut.possible
+		c.Options.IndexDir = cutIndex
 		c.tell("  stopped in the midst of those")
 	}
 	if c.Rand.IntN(4) > 0 {
@@ -215,7 +274,7 @@ func (c *chaos) round() error {
 		c.cuts++
 		c.tell("  power cut")
 	}
-	return errors.Join(twice, err)
+	return errors.Join(twice, rotten, err)
 }
 
 // secondWriter opens the nodes again. Each writer then tries a commit, in either
