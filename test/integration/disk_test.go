@@ -44,12 +44,21 @@ func (d *nodeDisk) plug() {
 
 func (d *nodeDisk) unplug() { _ = unix.Unmount(d.mountPoint, unix.MNT_DETACH) } // it may be out already
 
-// A diskBrake slows down or stops a disk. As with a real one, a call that waits
-// on it cannot be interrupted.
+// A diskBrake slows down, stops or fails a disk. As with a real one, a call that
+// waits on it cannot be interrupted.
 type diskBrake struct {
 	fuse.RawFileSystem
+	backing string // where its files are, past any fault
 	delay   atomic.Int64
 	stopped sync.RWMutex
+	fault   atomic.Pointer[diskFault]
+}
+
+// A diskFault says which calls give EIO, and counts them.
+type diskFault struct {
+	listings, syncs bool
+	entry           string // a name that can be listed, but neither examined nor opened
+	failed          atomic.Int64
 }
 
 // addBrake serves a disk that is still empty through FUSE, with nothing cached.
@@ -60,9 +69,9 @@ func (d *nodeDisk) addBrake() *diskBrake {
 	root, err := gofs.NewLoopbackRoot(backing)
 	harness.Check(d.t, err)
 	options := &gofs.Options{MountOptions: fuse.MountOptions{
-		DirectMountStrict: true, DisableXAttrs: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		DirectMountStrict: true, DisableXAttrs: true, DisableReadDirPlus: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 	}}
-	brake := &diskBrake{RawFileSystem: gofs.NewNodeFS(root, options)}
+	brake := &diskBrake{RawFileSystem: gofs.NewNodeFS(root, options), backing: backing}
 	server, err := fuse.NewServer(brake, d.source, &options.MountOptions)
 	harness.Check(d.t, err)
 	go server.Serve()
@@ -102,7 +111,33 @@ func (b *diskBrake) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (f
 
 func (b *diskBrake) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	b.wait()
+	if b.fails(func(f *diskFault) bool { return f.syncs }) {
+		return fuse.EIO
+	}
 	return b.RawFileSystem.Fsync(cancel, in)
+}
+
+func (b *diskBrake) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if b.fails(func(f *diskFault) bool { return f.entry == name }) {
+		return fuse.EIO
+	}
+	return b.RawFileSystem.Lookup(cancel, in, name, out)
+}
+
+func (b *diskBrake) ReadDir(cancel <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	if b.fails(func(f *diskFault) bool { return f.listings }) {
+		return fuse.EIO
+	}
+	return b.RawFileSystem.ReadDir(cancel, in, out)
+}
+
+func (b *diskBrake) fails(covers func(*diskFault) bool) bool {
+	f := b.fault.Load()
+	if f == nil || !covers(f) {
+		return false
+	}
+	f.failed.Add(1)
+	return true
 }
 
 // Flush is refused once and for all, since closing a file on a disk asks nothing of it.
