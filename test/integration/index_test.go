@@ -100,3 +100,48 @@ func TestScheduledScrubChecksTheIndex(t *testing.T) {
 	}
 	want.Verify(t, v.At("tree"))
 }
+
+// The index may be the last whole copy of the metadata.
+func TestFailedMountDeletesNoIndex(t *testing.T) {
+	t.Parallel()
+	options := harness.Options{Nodes: 4, Memory: true, Plain: true, Ordinary: true, Deadline: time.Minute}
+	v, other := harness.Prepare(t, options), harness.Prepare(t, options)
+	other.Init()
+	v.Init()
+	v.Mount()
+	v.Sh("echo kept >mnt/file")
+	v.Unmount()
+	v.WriteConfig(v.Path("short.json"), v.Nodes[:3])
+	v.WriteConfig(v.Path("foreign.json"), other.Nodes)
+	v.Sh("mkdir shut; chmod 555 shut; cp -a nodes saved")
+	want := v.Sh("cksum index/*/*.sst")
+	expectTables := func(after string) {
+		t.Helper()
+		got := v.Sh("cksum index/*/*.sst || true")
+		for table := range strings.Lines(want) { // a mount that fails late may add one
+			if !strings.Contains(got, table) {
+				t.Fatalf("after %s the index lacks %sand has:\n%s", after, table, got)
+			}
+		}
+	}
+
+	for _, c := range []struct {
+		why, before, config, at string
+		code                    int
+		says                    string
+	}{
+		{"too few nodes", "rm -r nodes/[012]", "vol.json", "mnt", 1, "node 0"},
+		{"no journal", "rm nodes/*/*.journal", "vol.json", "mnt", 1, "journal"},
+		{"no keys", "rm nodes/*/*.keys", "vol.json", "mnt", 1, "keys"},
+		{"a wrong list of nodes", "true", "short.json", "mnt", 2, "it lists 3 nodes"},
+		{"another volume that is broken", "rm " + other.Path("nodes") + "/*/*.journal", "foreign.json", "mnt", 1, "journal"},
+		{"a mount point that the kernel refuses", "true", "vol.json", "shut", 1, "shut"},
+	} {
+		v.Sh("rm -r nodes; cp -a saved nodes; " + c.before)
+		v.Expect(c.code, c.says, "mount", "-f", v.Path(c.config), v.Path(c.at))
+		expectTables(c.why)
+	}
+	v.Mount()
+	expectSameText(t, "the file", v.Sh("cat mnt/file"), "kept\n")
+	expectTables("a good mount, which would have replaced an index that it could not use")
+}

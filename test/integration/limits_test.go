@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/lrcfs/lrcfs/test/harness"
 )
@@ -89,6 +90,20 @@ func TestReadingNeedsNothingWritable(t *testing.T) {
 		v.Sh(before)
 		if r := v.Exec(v.Command("unshare", "--mount", "bash", "-eu", "-c", read)); r.Code != 0 {
 			t.Errorf("after %s: %s", before, r)
+		}
+	}
+}
+
+// Permissions refuse with another error than a read-only filesystem, and not for root.
+func TestReadingNeedsNoPermissionToWrite(t *testing.T) {
+	t.Parallel()
+	v := harness.New(t, harness.Options{Nodes: 4, Plain: true, Ordinary: true, Deadline: time.Minute})
+	v.Sh("echo kept >mnt/file; sync mnt/file")
+	v.Unmount()
+	for _, before := range []string{"true", "chmod u+w .; chmod -R u+w index; rm -r index"} {
+		v.Sh(before + "; chmod a-w .; chmod -R a-w nodes; [ ! -d index ] || chmod -R a-w index")
+		for _, how := range []string{"--options=ro", "--salvage"} {
+			inBackground(t, v, "lrcfs mount vol.json mnt "+how+"; grep -q kept mnt/file; lrcfs unmount mnt")
 		}
 	}
 }
