@@ -207,14 +207,41 @@ func (c *chaosRun) round(faults []chaosFault) {
 	c.rotIndex()
 	c.intrude()
 	work()
+	var left string
 	if c.rng.IntN(2) == 0 {
-		c.v.Must("compact", c.v.Config)
+		left = c.compact()
 	}
 	for _, end := range ends {
 		end()
 	}
 	c.v.AwaitHealth()
 	c.v.Must("scrub", c.v.Config) // rot that nothing has met must not add to the next round
+	if left != "" {
+		c.t.Logf("%s could not be deleted", left)
+		c.v.Must("compact", c.v.Config)
+		if _, err := os.Stat(left); !errors.Is(err, os.ErrNotExist) {
+			c.t.Errorf("%s outlives its fault: %v", left, err)
+		}
+	}
+}
+
+// compact must succeed, but for deleting a failing entry. It then has to say just
+// that, and the entry's path is returned.
+func (c *chaosRun) compact() (left string) {
+	r := c.v.Run("compact", c.v.Config)
+	if r.Code == 0 {
+		return ""
+	}
+	for id, brake := range c.brakes {
+		if fault := brake.fault.Load(); fault != nil && fault.entry != "" {
+			path := filepath.Join(c.v.Nodes[id], fault.entry)
+			if r.Code == 1 && r.Stderr == fmt.Sprintf("lrcfs: node %d: remove %q: input/output error\n", id, path) {
+				return path
+			}
+		}
+	}
+	c.t.Fatalf("compact: %s", r)
+	return ""
 }
 
 // A chaosUser changes its files at random, and knows what they must hold.
