@@ -24,15 +24,15 @@ type Limits struct {
 
 // A Volume is what the needs depend on.
 type Volume struct {
-	Nodes                  int
-	Remote                 bool  // some node is an object store, so frames are wider
-	IndexFiles, IndexBytes int64 // Badger keeps every table open and mapped
+	Nodes      int
+	Remote     bool  // some node is an object store, so frames are wider
+	IndexFiles int64 // the index may keep every table open
 }
 
 // What any volume needs, with room to spare over the peaks measured under load.
 const (
 	// AddressSpace is mostly what Go's runtime reserves and never touches.
-	AddressSpace = 5 << 29
+	AddressSpace = 3 << 30
 	// Data counts the heap at its largest, since Go never unmaps any.
 	Data = 1 << 30
 
@@ -63,7 +63,7 @@ func (l Limits) Check(v Volume) error {
 	// The nodes' caches take up to half of the open files.
 	need(l.OpenFiles, 2*(v.files()+reads), "open files (RLIMIT_NOFILE)", "ulimit -n or LimitNOFILE=")
 	need(l.FileSize, fileSize, "the bytes in a file (RLIMIT_FSIZE)", "ulimit -f or LimitFSIZE=")
-	need(l.AddressSpace, AddressSpace+2*above(v.IndexBytes, 256<<20), "bytes of address space (RLIMIT_AS)", "ulimit -v or LimitAS=")
+	need(l.AddressSpace, AddressSpace, "bytes of address space (RLIMIT_AS)", "ulimit -v or LimitAS=")
 	need(l.Data, Data, "bytes of data (RLIMIT_DATA)", "ulimit -d or LimitDATA=")
 	need(l.Memory, v.memory(), "bytes of memory (the cgroup's memory.max)", "MemoryMax= or the container's settings")
 	need(l.UserThreads, v.threads()+reads, "threads (RLIMIT_NPROC, less the user's others)", "ulimit -u or LimitNPROC=")

@@ -3,7 +3,6 @@ package service
 import (
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/config"
@@ -32,15 +31,8 @@ func checkReshapeLimits(now, next *config.Config) error {
 }
 
 func volumeNeeds(cfg *config.Config, nodes int) limits.Volume {
-	v := limits.Volume{Nodes: nodes, Remote: slices.ContainsFunc(cfg.Nodes, config.IsS3)}
 	tables, _ := fs.Glob(os.DirFS(cfg.Index), "*/*.sst") // an index that cannot be read is made anew
-	for _, table := range tables {
-		if info, err := os.Stat(filepath.Join(cfg.Index, table)); err == nil {
-			v.IndexFiles++
-			v.IndexBytes += info.Size()
-		}
-	}
-	return v
+	return limits.Volume{Nodes: nodes, Remote: slices.ContainsFunc(cfg.Nodes, config.IsS3), IndexFiles: int64(len(tables))}
 }
 
 // A rationedNode has reads wait for their turn, which takes no thread and no descriptor.
