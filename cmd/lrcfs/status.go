@@ -46,7 +46,11 @@ func newStatus() *cobra.Command {
 func describeStatus(s service.VolumeStatus) string {
 	var b strings.Builder
 	line := func(label, value string) { fmt.Fprintf(&b, "%-9s %s\n", label, text.Line(value)) }
-	line("State", strings.TrimSuffix(string(s.State)+": "+s.Reason, ": "))
+	label := "State"
+	for part := range strings.SplitSeq(strings.TrimSuffix(string(s.State)+": "+s.Reason, ": "), "\n") {
+		line(label, part)
+		label = ""
+	}
 	if s.State != service.Unavailable {
 		line("Safety", count(s.CanLose, "more node")+" may be lost")
 		line("Space", fmt.Sprintf("%s used, %s free", size(s.UsedBytes), size(s.FreeBytes)))

@@ -78,7 +78,7 @@ func sizeWarnings(nodes []fleet.NodeReport) []string {
 	for _, r := range all {
 		unused += r.bytes - all[0].bytes
 	}
-	return []string{fmt.Sprintf("the disks are unequal: every node stores the same amount, and the smallest, at %q, has room for %s, "+
+	return []string{fmt.Sprintf("the disks have unequal room: every node stores the same amount, and the one at %q can take only %s, "+
 		"so %s of the others will stay unused", all[0].node.Location, bytesText(all[0].bytes), bytesText(unused))}
 }
 
