@@ -169,7 +169,7 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 
 // tidy does what is due. The caller holds l.maintenance.
 func (l *Ledger) tidy(ctx context.Context, idle bool) error {
-	return errors.Join(l.safeguard(ctx), l.compactIfDue(ctx, idle))
+	return errors.Join(l.safeguard(ctx, true), l.compactIfDue(ctx, idle))
 }
 
 func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {

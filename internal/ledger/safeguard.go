@@ -42,9 +42,8 @@ func (l *Ledger) spareDue() bool {
 	return false
 }
 
-// Safeguard writes anew the keys and the checkpoint, if they cannot be read now
-// or lack their second copy, and reports whether it replaced any metadata that
-// could not be read. A ledger that is not manual does so unasked.
+// Safeguard writes anew the keys and the checkpoint if they cannot be read now,
+// and reports whether it replaced any. A ledger that is not manual does so unasked.
 func (l *Ledger) Safeguard(ctx context.Context) (replaced bool, err error) {
 	if l.ReadOnly() {
 		return false, nil
@@ -54,17 +53,18 @@ func (l *Ledger) Safeguard(ctx context.Context) (replaced bool, err error) {
 	doubted := slices.DeleteFunc(l.fleet.Segments(), func(s fleet.Segment) bool {
 		return s.ID.Kind == format.KindData || !l.store.Doubted(s.ID)
 	})
-	err = l.safeguard(ctx)
+	err = l.safeguard(ctx, false)
 	return slices.ContainsFunc(doubted, func(s fleet.Segment) bool {
 		_, kept := l.fleet.Segment(s.ID)
 		return !kept
 	}), err
 }
 
-// safeguard is Safeguard for a caller that holds l.maintenance.
-func (l *Ledger) safeguard(ctx context.Context) error {
+// safeguard is Safeguard for a caller that holds l.maintenance. With addSpare it
+// also replaces a checkpoint that has one copy.
+func (l *Ledger) safeguard(ctx context.Context, addSpare bool) error {
 	err := l.store.ProtectKeys()
-	if l.metadataLost() || l.spareDue() {
+	if l.metadataLost() || addSpare && l.spareDue() {
 		err = errors.Join(err, l.compact(ctx, policy{checkpoint: true}))
 	}
 	return err

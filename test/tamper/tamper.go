@@ -14,6 +14,7 @@ type Block struct{ Frame, Stripe, Row int }
 type Fault struct {
 	Chosen func(Block) bool
 	Lie    bool // the CRCs are made to fit
+	Header bool // the header of each frame with a chosen block is spoiled too
 }
 
 // Stripe chooses every row of one stripe of the first frame.
@@ -56,6 +57,9 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 				run.Block(stripe)[position] ^= byte(1 + row)
 				if changed++; f.Lie {
 					run.Seal(stripe)
+				}
+				if f.Header {
+					clear(sheet.Share(position)[:format.FrameHeaderSize])
 				}
 			}
 		}
