@@ -39,8 +39,8 @@ index directory.`,
 	}
 	cmd.Flags().BoolVarP(&r.foreground, "foreground", "f", false, "stay in the foreground and log to standard error")
 	cmd.Flags().StringArrayVarP(&r.options, "options", "o", nil, "a `LIST` of mount options, such as ro,allow_other")
-	cmd.Flags().BoolVar(&r.AcceptRollback, "accept-rollback", false, "if the newest state is out of reach, give it up for good")
-	cmd.Flags().BoolVar(&r.Salvage, "salvage", false, "mount the newest state that decodes, read-only, and change nothing")
+	cmd.Flags().BoolVar(&r.AcceptRollback, "accept-rollback", false, "give up for good what is out of reach, and keep what --salvage shows")
+	cmd.Flags().BoolVar(&r.Salvage, "salvage", false, "mount what is left of a damaged volume, read-only, and change nothing")
 	cmd.Flags().TimeVar(&r.Before, "before", time.Time{}, []string{time.RFC3339}, "with --salvage, show a state from before `TIME`, such as 2030-01-31T12:00:00Z")
 	cmd.Flags().IntVar(&r.History, "history", 0, "with --salvage or --accept-rollback, take history `N` of nodes that hold several")
 	return cmd

@@ -29,12 +29,19 @@ func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
 			return err
 		}
 	}
-	for copies := checkpointCopies; copies > 0; copies-- {
-		if l.room() >= checkpointRoom(metadata, copies) {
-			return l.writeCheckpoint(ctx, copies)
-		}
+	copies := l.copiesThatFit(metadata)
+	if copies == 0 {
+		return errNoRoom
 	}
-	return errNoRoom
+	return l.writeCheckpoint(ctx, copies)
+}
+
+func (l *Ledger) copiesThatFit(metadata int64) int {
+	copies := checkpointCopies
+	for copies > 0 && l.room() < checkpointRoom(metadata, copies) {
+		copies--
+	}
+	return copies
 }
 
 // writeCheckpoint stores all entries, so that the journal up to here can go.

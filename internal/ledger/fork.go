@@ -3,10 +3,12 @@ package ledger
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // A ForkError reports that the nodes hold several histories, each with commits
@@ -82,7 +84,26 @@ func (l *Ledger) histories(o Options) ([]format.Header, error) {
 	case len(hiatuses) == 0:
 		return append(tips, l.store.UnrecordedRivals(l.state.checkpoint.base, l.head.Frame)...), nil
 	}
-	return append(tips, l.store.Rivals(hiatuses, l.receipt.read())...), nil
+	known := l.receipt.read()
+	if tips = append(tips, l.store.Rivals(hiatuses, known)...); len(tips) == 1 {
+		err = l.checkReceipt(known, hiatuses, o)
+	}
+	return tips, err
+}
+
+// checkReceipt refuses a history that never saw this host's last commit. A merge
+// that overwrites files leaves no other trace of the history that it destroyed.
+func (l *Ledger) checkReceipt(known format.Frame, hiatuses []format.Hiatus, o Options) error {
+	inside := format.Frame{Segment: known.Segment, Offset: known.Offset + 1}
+	if known.IsZero() || !slices.ContainsFunc(hiatuses, func(h format.Hiatus) bool { return h.Covers(inside) }) {
+		return nil
+	}
+	cause := fmt.Errorf("%w: this host made a commit (%s) that the nodes' history lacks; a copy may have been written over them",
+		stripe.ErrRollback, known)
+	if o.RollBack == nil {
+		return cause
+	}
+	return o.RollBack(Loss{Cause: cause, Number: l.head.Number, Time: time.Unix(0, l.state.time), Overwritten: true})
 }
 
 func (l *Ledger) describeFork(tips []format.Header) *ForkError {

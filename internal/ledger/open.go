@@ -22,8 +22,10 @@ type Options struct {
 	// nothing is written unless something changes.
 	Manual bool
 	// RollBack, if set, is called when the newest state is out of reach, before
-	// anything is written. If it returns nil the newest state that decodes is used.
+	// anything is written. If it returns nil the best state that is left is used.
 	RollBack func(Loss) error
+	// Tree, if set, makes that state consistent if it lacks records.
+	Tree Tree
 	// Before, if set, puts the states from that time on out of reach. One that
 	// has not been swept yet may hold data that the newest has lost.
 	Before time.Time
@@ -69,11 +71,15 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if err == nil {
 		err = l.load(head, o.IndexDir)
 	}
+	var salvaged *salvage
 	if o.RollBack != nil && (errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)) {
-		err = l.rollBack(err, o)
+		salvaged, err = l.rollBack(err, head, o)
 	}
 	if err == nil {
 		err = l.settleHistory(o)
+	}
+	if err == nil && salvaged != nil && salvaged.tip() == l.head && !o.ReadOnly {
+		err = salvaged.keep(o.IndexDir)
 	}
 	if err != nil {
 		return nil, err

@@ -10,48 +10,69 @@ import (
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
-// A Loss says what going back to an older state gives up.
-type Loss struct {
-	Cause   error     // why the newest state is out of reach
-	Commits uint64    // known to follow the state that is kept; absent nodes may hold more
-	Time    time.Time // of the state that is kept
-}
-
-func (loss Loss) String() string {
-	return fmt.Sprintf("every change after %s is given up (%d known commits)", loss.Time.Format(time.RFC3339), loss.Commits)
-}
-
-// rollBack loads the newest commit whose whole history decodes.
-func (l *Ledger) rollBack(cause error, o Options) error {
-	var newest uint64
+// rollBack loads the best state that is left, and returns a salvage if that is not
+// whole. head is the commit in force if that is known, and otherwise zero.
+//
+// The best is the newest commit that decodes, less the records that are lost on the
+// way to it. An earlier state that is whole is better only if the newest has lost
+// its entire checkpoint, or if one from before some time was asked for.
+func (l *Ledger) rollBack(cause error, head format.Header, o Options) (*salvage, error) {
+	newest := head.Number
+	lossAt := func(commit format.Header, state summary) Loss {
+		return Loss{Cause: cause, Number: commit.Number, Time: time.Unix(0, state.time), Commits: newest - commit.Number}
+	}
+	var damaged *history
 	unreadable := map[format.Frame]bool{} // commits, and the ends of checkpoints
 	for commit := range l.store.Commits() {
+		if head.IsCommit() && commit.Frame.Compare(head.Frame) > 0 || unreadable[commit.Frame] {
+			continue
+		}
 		newest = max(newest, commit.Number)
-		if unreadable[commit.Frame] {
-			continue
-		}
 		state, _, err := l.readCommit(commit)
-		if err != nil || !o.Before.IsZero() && !time.Unix(0, state.time).Before(o.Before) || !l.usable(commit, state, unreadable) {
+		tooLate := !o.Before.IsZero() && !time.Unix(0, state.time).Before(o.Before)
+		if err != nil || tooLate || commit != head && !l.hasItsBytes(commit) {
 			continue
 		}
-		if err := o.RollBack(Loss{cause, newest - commit.Number, time.Unix(0, state.time)}); err != nil {
-			return err
+		if l.usable(commit, state, unreadable) {
+			if err := o.RollBack(lossAt(commit, state)); err != nil {
+				return nil, err
+			}
+			return nil, l.load(commit, o.IndexDir)
 		}
-		return l.load(commit, o.IndexDir)
+		if damaged == nil {
+			damaged = new(l.assess(commit, state))
+		}
+		if o.Before.IsZero() && !damaged.checkpointGone {
+			break
+		}
 	}
-	return errors.Join(cause, fmt.Errorf("no earlier state decodes: %w", stripe.ErrUnreadable))
+	if damaged == nil {
+		return nil, errors.Join(cause, fmt.Errorf("no earlier state decodes: %w", stripe.ErrUnreadable))
+	}
+	loss := lossAt(damaged.tip(), damaged.state)
+	loss.Skipped, loss.CheckpointStripes = damaged.skipped, damaged.lostStripes
+	if err := o.RollBack(loss); err != nil {
+		return nil, err
+	}
+	return l.salvage(*damaged, loss, o.Tree)
 }
 
-// usable reports whether a commit's file bytes, its checkpoint and all the
-// commits between them decode.
+// hasItsBytes reports whether the file bytes that came with a commit decode.
+func (l *Ledger) hasItsBytes(commit format.Header) bool {
+	data := commit.Data(l.fleet.SchemeOf(commit.Frame.Segment).Geometry(format.KindJournal))
+	if data.IsZero() {
+		return true
+	}
+	_, err := l.store.ReadFrame(data)
+	return err == nil
+}
+
+// usable reports whether a commit's checkpoint and all the commits between them decode.
 func (l *Ledger) usable(commit format.Header, state summary, unreadable map[format.Frame]bool) bool {
 	if unreadable[state.checkpoint.last] {
 		return false
 	}
 	var err error
-	if data := commit.Data(l.fleet.SchemeOf(commit.Frame.Segment).Geometry(format.KindJournal)); !data.IsZero() {
-		_, err = l.store.ReadFrame(data)
-	}
 	// A fault rules out every commit met on the way to it that has the same base.
 	var walked []format.Frame
 	for h := commit; err == nil && h.Previous.Compare(state.checkpoint.base) > 0; {

@@ -13,23 +13,20 @@ import (
 )
 
 func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
+	salvage := new(volume.Salvage)
 	s, err := open(cfg, o.Log, openOptions{
 		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
-		ledger: ledger.Options{Before: o.Before, History: o.History, NewestHistory: o.Salvage, ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: func(loss ledger.Loss) error {
-			switch {
-			case o.Salvage:
-				o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
-			case o.AcceptRollback:
-				o.Log.Warn().Err(loss.Cause).Msgf("rolling back: %s", loss)
-			default:
-				return fmt.Errorf("%w\nIf the nodes are gone for good, --salvage reads an older state and changes nothing; with --accept-rollback %s",
-					loss.Cause, loss)
-			}
-			return nil
-		}},
+		ledger: ledger.Options{
+			ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: o.allowLoss, Tree: salvage,
+			Before: o.Before, History: o.History, NewestHistory: o.Salvage,
+		},
 	})
 	if err != nil {
 		return nil, err
+	}
+	if salvage.Report != "" && s.unavailable == nil {
+		// The report stays in the volume, since a log must hold no file names.
+		o.Log.Warn().Int("findings", len(salvage.Findings)).Msgf("%s in the mount names the files that were harmed", salvage.Report)
 	}
 	if err = errors.Join(s.unavailable, s.fleet.Fenced()); err == nil {
 		s.volume, err = volume.Open(s.ledger, o.Log)
@@ -42,4 +39,20 @@ func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
 		s.fleet.SetAside(disk.Device, index.Reserve)
 	}
 	return s, nil
+}
+
+// allowLoss refuses to open less than the newest state, unless that was asked for.
+func (o MountOptions) allowLoss(loss ledger.Loss) error {
+	switch {
+	case o.Salvage && (loss.Damaged() || loss.Overwritten):
+		o.Log.Warn().Err(loss.Cause).Msgf("salvaging, and changing nothing on the nodes: %s", loss)
+	case o.Salvage:
+		o.Log.Warn().Err(loss.Cause).Msgf("salvaging the state of %s; later changes are not shown", loss.Time.Format(time.RFC3339))
+	case o.AcceptRollback:
+		o.Log.Warn().Err(loss.Cause).Msgf("rolling back: %s", loss)
+	default:
+		return fmt.Errorf("%w\nIf the nodes are gone for good, --salvage shows what is left and changes nothing; with --accept-rollback %s",
+			loss.Cause, loss)
+	}
+	return nil
 }

@@ -8,8 +8,10 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // merge copies another world's files as cp -u would: a file that both have is
@@ -88,6 +90,32 @@ func TestMergedCopiesAreAForkAndEitherCanBeKept(t *testing.T) {
 			}
 		}
 	}
+}
+
+// A merge that overwrites the longer journal leaves no rival commit to find. Only
+// the host that made those commits can know.
+func TestHostNoticesThatAMergeOverwroteItsCommits(t *testing.T) {
+	t.Parallel()
+	a := worldOn(t, ledgertest.Nodes(0, three.Nodes), 1)
+	a.Options.IndexDir = t.TempDir()
+	a.must("creating", errors.Join(a.TryCreate(three), a.store(1, 0, 100)))
+	defer a.Kill()
+	b := a.fork(2)
+	defer b.Kill()
+	a.must("the original", errors.Join(a.store(2, 0, 100), a.unmount()))
+	b.must("the copy", errors.Join(b.mount(), b.store(3, 0, 100), b.unmount()))
+	for i, n := range a.Nodes {
+		for name, content := range b.Nodes[i].Files() {
+			n.SetFile(name, content)
+		}
+	}
+	if err := a.Open(); !errors.Is(err, stripe.ErrRollback) {
+		t.Fatalf("the mount gives %v", err)
+	}
+	a.Options.RollBack, a.possible = func(ledger.Loss) error { return nil }, []state{b.current}
+	a.must("accepting that", errors.Join(a.mount(), a.commit(), a.unmount()))
+	a.Options.RollBack = nil
+	a.must("the next mount", a.mount())
 }
 
 // keep chooses a history in a copy of the world, and requires that to be final.
