@@ -127,9 +127,9 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 }
 
 func (b *rebuilding) frame(header format.Header) error {
-	f := &frameWork{rebuilding: b, sheet: b.scheme.NewSheet(header.Frame), usable: b.scheme.Code.RowsOf(b.helpers)}
+	f := &frameWork{rebuilding: b, buf: b.scheme.NewFrameBuffer(header.Frame), usable: b.scheme.Code.RowsOf(b.helpers)}
 	f.loaded = make(lrc.Rows, len(f.usable))
-	defer func() { f.sheet.Release(f.hung) }()
+	defer func() { f.buf.Release(f.hung) }()
 	usual, err := b.plan(f.usable)
 	if err != nil {
 		return err
@@ -140,17 +140,17 @@ func (b *rebuilding) frame(header format.Header) error {
 		if err != nil {
 			return err
 		}
-		f.sheet.Stripe(stripe, rows)
+		f.buf.Stripe(stripe, rows)
 		for i, row := range b.want {
 			out[i] = rows[row]
 		}
 		plan.Apply(rows, out)
 		for _, row := range b.want {
-			f.sheet.Runs[row].Seal(stripe)
+			f.buf.Runs[row].SetCRC(stripe)
 		}
 	}
 	for _, i := range b.targets.Nodes() {
-		b.files[i] = append(header.Append(b.files[i]), f.sheet.Share(i)[format.FrameHeaderSize:]...)
+		b.files[i] = append(header.Append(b.files[i]), f.buf.Share(i)[format.FrameHeaderSize:]...)
 	}
 	return nil
 }
@@ -158,7 +158,7 @@ func (b *rebuilding) frame(header format.Header) error {
 // frameWork is the state of rebuilding one frame.
 type frameWork struct {
 	*rebuilding
-	sheet  *format.Sheet
+	buf    *format.FrameBuffer
 	usable lrc.Rows // their reads have not failed
 	loaded lrc.Rows
 	hung   bool
@@ -172,7 +172,7 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 		f.load(plan.Inputs())
 		sound := true
 		for _, row := range plan.Inputs() {
-			if f.usable[row] && f.sheet.Runs[row].Sound(stripe) {
+			if f.usable[row] && f.buf.Runs[row].Sound(stripe) {
 				continue
 			}
 			if have == nil {
@@ -180,7 +180,7 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 			}
 			have[row], sound = false, false
 			if f.usable[row] {
-				f.links[row/f.sheet.Alpha].Suspect(f.id, "some blocks fail their checksums")
+				f.links[row/f.buf.Alpha].Suspect(f.id, "some blocks fail their checksums")
 			}
 		}
 		if sound {
@@ -200,13 +200,13 @@ func (f *frameWork) load(rows []int) {
 	missing := slices.DeleteFunc(slices.Clone(rows), func(row int) bool { return f.loaded[row] || !f.usable[row] })
 	for len(missing) > 0 {
 		first, n := missing[0], 1
-		for n < len(missing) && missing[n] == first+n && missing[n]%f.sheet.Alpha != 0 {
+		for n < len(missing) && missing[n] == first+n && missing[n]%f.buf.Alpha != 0 {
 			n++
 		}
 		missing = missing[n:]
 		wg.Go(func() {
-			i := first / f.sheet.Alpha
-			read, err := f.links[i].ReadAt(f.id, f.sheet.RunBytes(first, n), f.sheet.RunOffset(f.sheet.Frame, first))
+			i := first / f.buf.Alpha
+			read, err := f.links[i].ReadAt(f.id, f.buf.RunBytes(first, n), f.buf.RunOffset(f.buf.Frame, first))
 			mu.Lock()
 			defer mu.Unlock()
 			f.read, f.used, f.hung = f.read+int64(read), f.used.With(i), f.hung || errors.Is(err, fleet.ErrTimeout)

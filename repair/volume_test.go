@@ -90,7 +90,7 @@ func (v *volume) open() error {
 	if err != nil {
 		return err
 	}
-	store.Adopt(head, v.catalog)
+	store.SetHead(head, v.catalog)
 	v.store, v.Repairer = store, repair.New(v.fleet, store, v.options)
 	return nil
 }

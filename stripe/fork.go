@@ -7,7 +7,7 @@ import (
 )
 
 // Rivals returns the last commit of each other history on the nodes, newest first.
-// hiatuses are those that the adopted history records, and known is the last commit
+// hiatuses are those that the head's history records, and known is the last commit
 // that this host saw acknowledged. A history that was written under other keys has
 // a header with only its segment set.
 func (s *Store) Rivals(hiatuses []format.Hiatus, known format.Frame) []format.Header {
@@ -25,7 +25,7 @@ func (s *Store) UnrecordedRivals(base, head format.Frame) []format.Header {
 	return b.tips()
 }
 
-// branches are the commits that the adopted history neither has nor gave up.
+// branches are the commits that the head's history neither has nor gave up.
 type branches struct {
 	store   *Store
 	commits []format.Header // oldest first

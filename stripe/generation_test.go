@@ -175,7 +175,7 @@ func TestRefreshPurgesWhatWasDeleted(t *testing.T) {
 	if !decodable() {
 		t.Fatal("the test cannot find the bytes even before the refresh")
 	}
-	// These are still in memory, in one pile with bytes that stay.
+	// These are still in memory, in one pending frame with bytes that stay.
 	g.write(3, doomed)
 	g.write(4, []byte("kept"))
 	punch(3)

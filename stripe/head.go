@@ -16,7 +16,7 @@ import (
 // older state than was acknowledged, Head fails with ErrRollback and names the
 // nodes that it needs.
 func (s *Store) Head(known format.Frame) (format.Header, error) {
-	s.survey()
+	s.noteJournalEnds()
 	floor := s.fleet.Roster().Floor
 	if known.Compare(floor) > 0 {
 		floor = known
@@ -33,7 +33,7 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 	}
 	head := latest
 	if latest.Frame != floor {
-		if head, err = s.untorn(latest); err != nil {
+		if head, err = s.skipIfTorn(latest); err != nil {
 			return format.Header{}, err
 		}
 	}
@@ -115,9 +115,9 @@ func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.
 	return format.Header{}, unread, nil
 }
 
-// untorn returns the last commit if it is whole, and the one before it if
+// skipIfTorn returns the last commit if it is whole, and the one before it if
 // there is proof that it was never acknowledged.
-func (s *Store) untorn(last format.Header) (format.Header, error) {
+func (s *Store) skipIfTorn(last format.Header) (format.Header, error) {
 	scheme := s.fleet.SchemeOf(last.Frame.Segment)
 	whole, lacking, holding := s.examine(scheme, last)
 	if whole {
@@ -181,9 +181,16 @@ func (s *Store) Commits() iter.Seq[format.Header] {
 	}
 }
 
-// Adopt makes a commit the one that the next will follow. segments are those
-// that its body and the earlier ones record.
+// Adopt calls SetHead.
+//
+// Deprecated: Use SetHead.
 func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
+	s.SetHead(head, segments)
+}
+
+// SetHead makes a commit the one that the next will follow. segments are those
+// that its body and the earlier ones record.
+func (s *Store) SetHead(head format.Header, segments map[format.SegmentID]int64) {
 	id := head.Frame.Segment
 	end := s.fleet.SchemeOf(id).Geometry(id.Kind).End(head.Frame)
 	keep := maps.Clone(segments)
@@ -195,8 +202,8 @@ func (s *Store) Adopt(head format.Header, segments map[format.SegmentID]int64) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.head, s.grown[id], s.lineage.adopted = head, end, endOf(id, end)
-	s.lineage.reach(s.lineage.adopted)
+	s.head, s.grown[id], s.lineage.headEnd = head, end, endOf(id, end)
+	s.lineage.reach(s.lineage.headEnd)
 	if floor := s.fleet.Roster().Floor; floor.Compare(head.Frame) <= 0 {
 		s.floor = floor
 	}

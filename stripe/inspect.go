@@ -20,12 +20,12 @@ import (
 const maxGuesses = 600
 
 // An inspection holds all the shares of one frame, and works out which of
-// them are right. Solving a stripe corrects it in the sheet.
+// them are right. Solving a stripe corrects it in the frame buffer.
 type inspection struct {
 	store  *Store
 	scheme *format.Scheme
 	links  fleet.Links
-	sheet  *format.Sheet
+	buf    *format.FrameBuffer
 	tags   func(data [][]byte) *format.FrameTags
 
 	asked  lrc.Set // nodes that answered, with their share or without
@@ -43,10 +43,10 @@ type inspection struct {
 	truth   [][]byte
 	scratch *buffer.Buffer
 
-	wrong   lrc.Set // nodes with a bad or absent block
-	liars   lrc.Set // those whose bad block had a good CRC
-	damaged []int   // such blocks, by position
-	mended  []int   // how many of them were corrected
+	wrong     lrc.Set // nodes with a bad or absent block
+	liars     lrc.Set // those whose bad block had a good CRC
+	damaged   []int   // such blocks, by position
+	corrected []int   // how many of them were corrected
 }
 
 // A share is one node's answer.
@@ -63,19 +63,19 @@ func (s *Store) inspect(scheme *format.Scheme, f format.Frame, links fleet.Links
 }
 
 func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
-	sheet := scheme.NewSheet(f)
+	buf := scheme.NewFrameBuffer(f)
 	in := &inspection{
-		store: s, scheme: scheme, links: links, sheet: sheet,
+		store: s, scheme: scheme, links: links, buf: buf,
 		pending: nodes, answers: make(chan share, len(links)),
-		sizes: make([]int, len(links)), damaged: make([]int, len(links)), mended: make([]int, len(links)),
+		sizes: make([]int, len(links)), damaged: make([]int, len(links)), corrected: make([]int, len(links)),
 	}
 	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
-	scratch, all := blocks(2*sheet.Secure+len(sheet.Runs), sheet.Block)
-	in.scratch, in.data, in.trial, in.truth = scratch, all[:sheet.Secure], all[sheet.Secure:2*sheet.Secure], all[2*sheet.Secure:]
+	scratch, all := blocks(2*buf.Secure+len(buf.Runs), buf.Block)
+	in.scratch, in.data, in.trial, in.truth = scratch, all[:buf.Secure], all[buf.Secure:2*buf.Secure], all[2*buf.Secure:]
 
 	for _, i := range nodes.Nodes() {
 		go func() {
-			n, err := readShare(links[i], sheet, i)
+			n, err := readShare(links[i], buf, i)
 			in.answers <- share{i, n, err}
 		}()
 	}
@@ -109,12 +109,12 @@ func (in *inspection) take(a share) {
 	case a.err != nil:
 		in.failed = in.failed.With(i)
 	}
-	clear(in.sheet.Share(i)[a.size:]) // stale bytes must not reach a node
+	clear(in.buf.Share(i)[a.size:]) // stale bytes must not reach a node
 	in.asked, in.sizes[i] = in.asked.With(i), a.size
 }
 
 func (in *inspection) release() {
-	in.sheet.Release(in.hung || in.pending != 0)
+	in.buf.Release(in.hung || in.pending != 0)
 	in.scratch.Release()
 }
 
@@ -123,7 +123,7 @@ func (in *inspection) release() {
 func (in *inspection) soundRows(stripe int) lrc.Rows {
 	rows := in.scheme.Code.RowsOf(in.asked)
 	for row, asked := range rows {
-		rows[row] = asked && in.sizes[row/in.sheet.Alpha] >= in.sheet.Reach(row, stripe) && in.sheet.Runs[row].Sound(stripe)
+		rows[row] = asked && in.sizes[row/in.buf.Alpha] >= in.buf.Reach(row, stripe) && in.buf.Runs[row].Sound(stripe)
 	}
 	return rows
 }
@@ -132,7 +132,7 @@ func (in *inspection) soundRows(stripe int) lrc.Rows {
 func (in *inspection) unsound(sound lrc.Rows) (nodes lrc.Set) {
 	for row, ok := range sound {
 		if !ok {
-			nodes = nodes.With(row / in.sheet.Alpha)
+			nodes = nodes.With(row / in.buf.Alpha)
 		}
 	}
 	return nodes
@@ -143,11 +143,11 @@ func (in *inspection) unsound(sound lrc.Rows) (nodes lrc.Set) {
 func (in *inspection) solve(stripe int) (found, corrected bool) {
 	sound := in.soundRows(stripe)
 	rows := make([][]byte, len(sound))
-	in.sheet.Stripe(stripe, rows)
+	in.buf.Stripe(stripe, rows)
 	for distrusted := range in.guesses() {
 		have := slices.Clone(sound)
 		for _, i := range distrusted.Nodes() {
-			clear(have[i*in.sheet.Alpha:][:in.sheet.Alpha])
+			clear(have[i*in.buf.Alpha:][:in.buf.Alpha])
 		}
 		plan := in.store.rowDecoder(in.scheme.Code, have)
 		if plan == nil && distrusted == 0 {
@@ -170,10 +170,10 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		}
 	}
 	if !found && in.pending == 0 {
-		in.store.doubts.add(in.sheet.Frame.Segment, in.sheet.Frame.Offset)
+		in.store.failures.add(in.buf.Frame.Segment, in.buf.Frame.Offset)
 	}
 	for row, ok := range sound {
-		if i := row / in.sheet.Alpha; !ok && in.asked.Has(i) {
+		if i := row / in.buf.Alpha; !ok && in.asked.Has(i) {
 			in.damaged[i]++
 			in.wrong = in.wrong.With(i)
 		}
@@ -189,8 +189,8 @@ func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte)
 		return false, false
 	}
 	for row, ok := range sound {
-		i := row / in.sheet.Alpha
-		if ok || !in.asked.Has(i) || in.sizes[i] < in.sheet.Reach(row, stripe) {
+		i := row / in.buf.Alpha
+		if ok || !in.asked.Has(i) || in.sizes[i] < in.buf.Reach(row, stripe) {
 			continue
 		}
 		have := slices.Clone(sound)
@@ -275,7 +275,7 @@ func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
 
 func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
 	for row, block := range rows {
-		i := row / in.sheet.Alpha
+		i := row / in.buf.Alpha
 		if !in.asked.Has(i) || sound[row] && bytes.Equal(block, in.truth[row]) {
 			continue
 		}
@@ -283,15 +283,15 @@ func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
 			in.liars = in.liars.With(i)
 		}
 		copy(block, in.truth[row])
-		in.sheet.Runs[row].Seal(stripe)
+		in.buf.Runs[row].SetCRC(stripe)
 		in.damaged[i]++
-		in.mended[i]++
+		in.corrected[i]++
 	}
 }
 
 // blame asks for the bad copies to be mended, unless that is known to be in vain.
 func (in *inspection) blame() {
-	id := in.sheet.Frame.Segment
+	id := in.buf.Frame.Segment
 	segment, _ := in.store.fleet.Segment(id)
 	for _, i := range (in.wrong &^ in.short).Nodes() {
 		switch {
@@ -299,7 +299,7 @@ func (in *inspection) blame() {
 			in.links[i].Suspect(id, "its shares were altered, and their checksums with them")
 		case in.liars.Has(i):
 			in.links[i].Suspect(id, "it was rebuilt from a node that had altered its shares")
-		case in.mended[i] > 0 || !segment.Lost:
+		case in.corrected[i] > 0 || !segment.Lost:
 			in.links[i].Suspect(id, "some blocks fail their checksums")
 		}
 	}

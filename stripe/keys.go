@@ -65,7 +65,7 @@ func (s *Store) readKeys(scheme *format.Scheme, id format.SegmentID) (*format.Ke
 	if found, _ := in.solve(0); !found {
 		return nil, fmt.Errorf("the volume's keys: %w", in.shortfall(0))
 	}
-	s.doubts.forget(id)
+	s.failures.forget(id)
 	in.blame()
 	return format.KeysFrom(in.data[0]), nil
 }

@@ -11,7 +11,7 @@ import (
 // another writer: at once, or at a later mount. It is guarded by Store.mu.
 type lineage struct {
 	found   fleet.JournalEnds // when the commit in force was chosen
-	adopted format.Frame      // the end of that commit
+	headEnd format.Frame      // the end of that commit
 	reached format.Frame      // the furthest end that we have seen or tried to write
 	known   uint64            // the latest epoch that we found
 	written []uint64          // the epochs in which we have opened segments
@@ -24,8 +24,8 @@ func endOf(id format.SegmentID, size int64) format.Frame {
 	return format.Frame{Segment: id, Offset: uint32(min(size, format.MaxSegmentSize))}
 }
 
-// survey notes how far the journals reach, before they are searched.
-func (s *Store) survey() {
+// noteJournalEnds notes how far the journals reach, before they are searched.
+func (s *Store) noteJournalEnds() {
 	found, known := s.fleet.JournalEnds(), s.fleet.Roster().Epoch
 	if stored := s.fleet.Stored(); len(stored) > 0 {
 		known = max(known, stored[len(stored)-1].Epoch)
@@ -51,7 +51,7 @@ func (s *Store) checkAlone() error {
 	if n.checkedIn == epoch || len(n.found) == 0 {
 		return nil
 	}
-	if err := s.fleet.CheckAlone(n.found, n.adopted); err != nil {
+	if err := s.fleet.CheckAlone(n.found, n.headEnd); err != nil {
 		return err
 	}
 	n.checkedIn = epoch

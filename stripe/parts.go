@@ -17,8 +17,8 @@ type Part struct {
 // WritePart durably appends a frame of a checkpoint. Number 1 starts a segment,
 // so that two copies share no file.
 func (s *Store) WritePart(number uint32, payload []byte) (f format.Frame, err error) {
-	l := <-s.lanes[format.KindCheckpoint]
-	defer func() { s.lanes[format.KindCheckpoint] <- l }()
+	l := <-s.segmentLogs[format.KindCheckpoint]
+	defer func() { s.segmentLogs[format.KindCheckpoint] <- l }()
 	if number == 1 {
 		l.close()
 	}

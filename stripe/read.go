@@ -85,19 +85,19 @@ func (r *request) overlap(n int) (out []byte, skip int) {
 // readQuickly reads the fewest rows and checks only the tags. It reports false
 // if that was not enough.
 func (s *Store) readQuickly(r *request) bool {
-	g := s.gather(r)
-	defer g.release()
-	plan := g.run()
+	h := s.newHedgedRead(r)
+	defer h.release()
+	plan := h.run()
 	if plan == nil {
 		return false
 	}
 	scratch, data := blocks(r.blocks, r.geometry.Block)
 	defer scratch.Release()
 	tags := s.tagger(r.scheme, r.frame.Segment).Frame(r.frame)
-	rows := make([][]byte, len(g.state))
+	rows := make([][]byte, len(h.state))
 	for stripe := range r.stripes {
 		for _, row := range plan.Inputs() {
-			rows[row] = g.block(row, stripe)
+			rows[row] = h.block(row, stripe)
 		}
 		plan.Apply(rows, data)
 		for i, block := range data {
@@ -148,7 +148,7 @@ func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error
 			return h, nil
 		}
 	}
-	s.doubts.add(id, offset)
+	s.failures.add(id, offset)
 	return format.Header{}, fmt.Errorf("the frame at %d of %s: %w; these nodes lack it: %s",
 		offset, id, ErrUnreadable, s.fleet.Describe(scheme.IDs(scheme.All()&^held)))
 }

@@ -42,19 +42,19 @@ func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes 
 	return r.Findings, err
 }
 
-// A restoration gathers the corrected files of one segment.
+// A restoration collects the corrected files of one segment.
 type restoration struct {
 	Findings
-	scheme *format.Scheme
-	id     format.SegmentID
-	length int64
-	links  fleet.Links
-	nodes  lrc.Set  // those that have answered throughout
-	failed lrc.Set  // those with a read that failed
-	liars  lrc.Set  // those with a fault under a good CRC
-	wrong  lrc.Set  // those with a fault
-	files  [][]byte // by position, from a node's first fault on
-	mended []int
+	scheme    *format.Scheme
+	id        format.SegmentID
+	length    int64
+	links     fleet.Links
+	nodes     lrc.Set  // those that have answered throughout
+	failed    lrc.Set  // those with a read that failed
+	liars     lrc.Set  // those with a fault under a good CRC
+	wrong     lrc.Set  // those with a fault
+	files     [][]byte // by position, from a node's first fault on
+	corrected []int
 }
 
 // check builds the right file for each node with a fault, and for those in always.
@@ -66,7 +66,7 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 	links := s.fleet.Links(scheme)
 	r := &restoration{
 		scheme: scheme, id: id, length: length, links: links, nodes: links.Alive(),
-		files: make([][]byte, len(links)), mended: make([]int, len(links)),
+		files: make([][]byte, len(links)), corrected: make([]int, len(links)),
 	}
 	r.checkStart(always)
 	for offset := int64(scheme.FirstFrame()); offset < length; {
@@ -110,10 +110,10 @@ func (r *restoration) checkStart(always lrc.Set) {
 	}
 }
 
-func (r *restoration) fault(position, damaged, mended int) {
+func (r *restoration) fault(position, damaged, corrected int) {
 	r.wrong = r.wrong.With(position)
 	r.Damaged += damaged
-	r.mended[position] += mended
+	r.corrected[position] += corrected
 }
 
 func (r *restoration) checkFrame(in *inspection, header format.Header) (read int64) {
@@ -129,13 +129,13 @@ func (r *restoration) checkFrame(in *inspection, header format.Header) (read int
 	r.ReadBytes += in.read
 	want := header.Append(nil)
 	for _, i := range r.nodes.Nodes() {
-		share := in.sheet.Share(i)
+		share := in.buf.Share(i)
 		if !bytes.HasPrefix(share, want) {
 			copy(share, want)
 			r.fault(i, 1, 1)
 		}
 		if in.wrong.Has(i) {
-			r.fault(i, in.damaged[i], in.mended[i])
+			r.fault(i, in.damaged[i], in.corrected[i])
 		}
 		if r.wrong.Has(i) && r.files[i] == nil {
 			r.copyOwn(i, int64(header.Frame.Offset))
@@ -182,10 +182,10 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 		size := r.links[i].Size(r.id)
 		// While there is hope of filling a hole, no file may be made to look
 		// whole, and no bytes that failed to read may be overwritten.
-		if r.Unsolved && !r.certain() && (size < r.length || r.failed.Has(i) || r.mended[i] == 0 && r.wrong.Has(i)) {
+		if r.Unsolved && !r.certain() && (size < r.length || r.failed.Has(i) || r.corrected[i] == 0 && r.wrong.Has(i)) {
 			continue
 		}
-		if r.files[i] == nil || r.wrong.Has(i) && r.mended[i] == 0 && size >= r.length {
+		if r.files[i] == nil || r.wrong.Has(i) && r.corrected[i] == 0 && size >= r.length {
 			good = good.With(i)
 			continue
 		}
@@ -200,7 +200,7 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 	for _, i := range puts.Nodes() {
 		if errs[i] == nil {
 			good = good.With(i)
-			r.Repaired += r.mended[i]
+			r.Repaired += r.corrected[i]
 			r.WrittenBytes += int64(len(r.files[i]))
 		}
 	}
@@ -214,7 +214,7 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 	return good, errors.Join(errs...)
 }
 
-// finish writes an adopted commit on every present node. A crash may have left
+// finish writes the commit in force on every present node. A crash may have left
 // it on few of them, or unsynced, and the next commit will stand on it.
 func (s *Store) finish(commit format.Header) error {
 	id := commit.Frame.Segment

@@ -57,8 +57,8 @@ func (r *rereader) result() (int, error) {
 
 // readShare reads one node's share of a frame. After a media error it returns
 // the blocks and CRCs that still read, together with the error.
-func readShare(l *fleet.Link, sheet *format.Sheet, position int) (int, error) {
-	f, share := sheet.Frame, sheet.Share(position)
+func readShare(l *fleet.Link, buf *format.FrameBuffer, position int) (int, error) {
+	f, share := buf.Frame, buf.Share(position)
 	n, err := l.ReadAt(f.Segment, share, int64(f.Offset))
 	if !mediaError(err) {
 		return n, err
@@ -67,11 +67,11 @@ func readShare(l *fleet.Link, sheet *format.Sheet, position int) (int, error) {
 	r := rereader{link: l, id: f.Segment, buf: share, offset: int64(f.Offset), size: len(share)}
 	r.read(0, format.FrameHeaderSize)
 	stripes := int(f.Stripes)
-	for run := format.FrameHeaderSize; run < len(share); run += sheet.RunSize(f) {
+	for run := format.FrameHeaderSize; run < len(share); run += buf.RunSize(f) {
 		for stripe := range stripes {
-			r.read(run+stripe*sheet.Block, sheet.Block)
+			r.read(run+stripe*buf.Block, buf.Block)
 		}
-		r.read(run+stripes*sheet.Block, stripes*format.CRCSize)
+		r.read(run+stripes*buf.Block, stripes*format.CRCSize)
 	}
 	return r.result()
 }

@@ -62,10 +62,10 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	if end > format.MaxSegmentSize {
 		return fmt.Errorf("a frame of %d stripes is too large for a segment: %w", last.Frame.Stripes, syscall.EFBIG)
 	}
-	sheets := make([]*format.Sheet, len(frames))
+	bufs := make([]*format.FrameBuffer, len(frames))
 	for i, f := range frames {
 		var err error
-		if sheets[i], err = seg.encode(f); err != nil {
+		if bufs[i], err = seg.encode(f); err != nil {
 			return err
 		}
 	}
@@ -74,18 +74,18 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 		start, seg.started = seg.scheme.SegmentHeader(seg.id), true
 	}
 	errs := seg.links.Each(seg.members, func(i int, _ *fleet.Link) error {
-		parts := make([][]byte, 0, 1+len(sheets))
+		parts := make([][]byte, 0, 1+len(bufs))
 		if start != nil {
 			parts = append(parts, start)
 		}
-		for _, sheet := range sheets {
-			parts = append(parts, sheet.Share(i))
+		for _, buf := range bufs {
+			parts = append(parts, buf.Share(i))
 		}
 		return seg.files[i].Append(sync, parts...)
 	})
 	failures := errors.Join(errs...)
-	for _, sheet := range sheets {
-		sheet.Release(errors.Is(failures, fleet.ErrTimeout))
+	for _, buf := range bufs {
+		buf.Release(errors.Is(failures, fleet.ErrTimeout))
 	}
 	if fleet.MustNotLeaveOut(failures) || errors.Is(failures, fleet.ErrFenced) {
 		return failures
@@ -133,36 +133,36 @@ func (seg *segment) close() {
 }
 
 // encode codes a payload with fresh random rows.
-func (seg *segment) encode(f frame) (*format.Sheet, error) {
+func (seg *segment) encode(f frame) (*format.FrameBuffer, error) {
 	code, g, address := seg.scheme.Code, seg.geometry, f.header.Frame
-	sheet := seg.scheme.NewSheet(address)
+	buf := seg.scheme.NewFrameBuffer(address)
 	header := seg.store.keysOf(seg.scheme).Sign(f.header).Append(nil)
 	for i := range seg.links {
-		copy(sheet.Share(i), header)
+		copy(buf.Share(i), header)
 	}
 	tags := seg.store.tagger(seg.scheme, seg.id).Frame(address)
 	scratch, data := blocks(g.Secure, g.Block)
 	defer scratch.Release()
-	rows, rest := make([][]byte, len(sheet.Runs)), f.payload
+	rows, rest := make([][]byte, len(buf.Runs)), f.payload
 	for stripe := range int(address.Stripes) {
 		for i, block := range data {
 			n := copy(block[:g.BlockPayload()], rest)
 			clear(block[n:g.BlockPayload()])
 			rest = rest[n:]
-			tags.Seal(stripe*g.Secure+i, block)
+			tags.SetTag(stripe*g.Secure+i, block)
 		}
-		sheet.Stripe(stripe, rows)
+		buf.Stripe(stripe, rows)
 		for _, row := range code.RandomRows() {
 			if err := seg.random.fill(rows[row]); err != nil {
 				return nil, err
 			}
 		}
 		code.Encode(data, rows)
-		for _, run := range sheet.Runs {
-			run.Seal(stripe)
+		for _, run := range buf.Runs {
+			run.SetCRC(stripe)
 		}
 	}
-	return sheet, nil
+	return buf, nil
 }
 
 // blocks returns n scratch blocks and the buffer behind them.

@@ -38,7 +38,7 @@ type Options struct {
 	AcceptRollback bool
 }
 
-// A Store is safe for concurrent use. It writes nothing until Adopt has been
+// A Store is safe for concurrent use. It writes nothing until SetHead has been
 // called, and then only when asked to.
 type Store struct {
 	fleet   *fleet.Fleet
@@ -48,41 +48,41 @@ type Store struct {
 	taggers *lru.Cache[format.SegmentID, format.Tagger]
 	plans   *lru.Cache[planKey, *lrc.Plan]
 
-	doubts   doubts
+	failures readFailures
 	activity atomic.Uint64
 	latency  atomic.Int64 // of recent reads that had to wait, in nanoseconds
 	polling  sync.Mutex
 	spin     spin.Gauge // guarded by polling
 
-	// A lane is taken from its channel for the length of a write.
-	lanes   map[format.Kind]chan *lane
-	sealing sync.Mutex
+	// A segmentLog is taken from its channel for the length of a write.
+	segmentLogs map[format.Kind]chan *segmentLog
+	sealing     sync.Mutex
 
 	mu         sync.Mutex
 	epoch      uint64 // of the last segment opened
 	seq        uint32
 	head       format.Header
-	finishedIn uint64       // the epoch in which an adopted head was last completed
+	finishedIn uint64       // the epoch in which the head from SetHead was last completed
 	floor      format.Frame // the last commit known to be acknowledged
 	grown      map[format.SegmentID]int64
 	lineage    lineage
 }
 
-// dataLanes lets one batch of frames be encoded while another is synced.
-const dataLanes = 2
+// dataLogs lets one batch of frames be encoded while another is synced.
+const dataLogs = 2
 
 func newStore(f *fleet.Fleet, o Options) *Store {
-	s := &Store{fleet: f, log: o.Log, grown: map[format.SegmentID]int64{}, lanes: map[format.Kind]chan *lane{}}
+	s := &Store{fleet: f, log: o.Log, grown: map[format.SegmentID]int64{}, segmentLogs: map[format.Kind]chan *segmentLog{}}
 	if o.Entropy != nil {
 		s.entropy = &entropy{source: o.Entropy}
 	}
 	s.keys.Store(&map[uint64]*format.Keys{})
 	s.taggers, _ = lru.New[format.SegmentID, format.Tagger](1024) // fails only for a size below 1
 	s.plans, _ = lru.New[planKey, *lrc.Plan](256)
-	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLanes, format.KindCheckpoint: 1} {
-		s.lanes[kind] = make(chan *lane, n)
+	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLogs, format.KindCheckpoint: 1} {
+		s.segmentLogs[kind] = make(chan *segmentLog, n)
 		for range n {
-			s.lanes[kind] <- &lane{kind: kind}
+			s.segmentLogs[kind] <- &segmentLog{kind: kind}
 		}
 	}
 	return s
@@ -96,29 +96,29 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 		return nil, err
 	}
 	// A roster may name a second generation, whose keys may vouch for a later roster.
-	var doubted []format.NodeID
+	var disputed []format.NodeID
 	for locked := elected; locked != nil; locked = s.locked() {
 		f.Identify(locked)
 		if err := s.unlock(locked); err != nil {
 			return nil, err
 		}
-		if doubted, err = f.Trust(s.genuine(f.Volume())); err != nil {
+		if disputed, err = f.Trust(s.genuine(f.Volume())); err != nil {
 			return nil, err
 		}
 	}
 	if err := s.passOverStrayRoster(); err != nil {
 		return nil, err
 	}
-	if len(doubted) > tolerated(f.Newest()) {
+	if len(disputed) > tolerated(f.Newest()) {
 		err := fmt.Errorf("%w: these nodes name a later state than the others, which may be old copies: %s",
-			ErrRollback, f.Describe(doubted))
+			ErrRollback, f.Describe(disputed))
 		if !o.AcceptRollback {
 			return nil, err
 		}
 		s.log.Warn().Err(err).Msg("going by the other nodes; whatever only the later state holds is left out")
 		return s, nil
 	}
-	for _, id := range doubted {
+	for _, id := range disputed {
 		s.log.Warn().Uint16("node", uint16(id)).Msg("ignoring a node whose identity is forged")
 	}
 	return s, nil

@@ -15,8 +15,8 @@ import (
 // returns the frames that are durable: all of them, unless there is an error.
 // Two calls for data can run side by side.
 func (s *Store) Write(kind format.Kind, payloads [][]byte) ([]format.Frame, error) {
-	l := <-s.lanes[kind]
-	defer func() { s.lanes[kind] <- l }()
+	l := <-s.segmentLogs[kind]
+	defer func() { s.segmentLogs[kind] <- l }()
 	done := make([]format.Frame, 0, len(payloads))
 	for len(done) < len(payloads) {
 		err := s.attempt(l, func(seg *segment) error {
@@ -57,8 +57,8 @@ type Draft struct {
 // bytes in data go into a frame of their own, just before it. If a node fails,
 // the commit is made again elsewhere, and build is called again.
 func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.Header, error) {
-	l := <-s.lanes[format.KindJournal]
-	defer func() { s.lanes[format.KindJournal] <- l }()
+	l := <-s.segmentLogs[format.KindJournal]
+	defer func() { s.segmentLogs[format.KindJournal] <- l }()
 	var header format.Header
 	err := s.attempt(l, func(seg *segment) error {
 		// With too few members, a torn commit could never be shown to be one.

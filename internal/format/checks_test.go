@@ -10,10 +10,10 @@ import (
 func TestEveryFlippedBitIsNoticed(t *testing.T) {
 	s, keys := sampleScheme(t), NewKeys()
 	g := s.Geometry(KindJournal)
-	sheet := s.NewSheet(Frame{sampleFrame.Segment, sampleFrame.Offset, 1})
-	sheet.Runs[0].Seal(0)
+	buf := s.NewFrameBuffer(Frame{sampleFrame.Segment, sampleFrame.Offset, 1})
+	buf.Runs[0].SetCRC(0)
 	block, tags := make([]byte, g.Block), keys.Tagger(sampleFrame.Segment).Frame(sampleFrame)
-	tags.Seal(1, block)
+	tags.SetTag(1, block)
 	identity, header := sampleIdentity(t).Bytes(), keys.Sign(Header{Frame: sampleFrame, Number: 1}).Append(nil)
 	for name, c := range map[string]struct {
 		stored []byte
@@ -31,7 +31,7 @@ func TestEveryFlippedBitIsNoticed(t *testing.T) {
 			h, err := ParseHeader(withHeaderChecksum(header, sampleFrame.Offset), sampleFrame.Segment, sampleFrame.Offset, g)
 			return err == nil && keys.Signed(h)
 		}},
-		"run": {sheet.RunBytes(0, 1), func() bool { return sheet.Runs[0].Sound(0) }},
+		"run": {buf.RunBytes(0, 1), func() bool { return buf.Runs[0].Sound(0) }},
 		"tag": {block, func() bool { return tags.Sound(1, block) }},
 	} {
 		if !c.sound() {
@@ -48,10 +48,10 @@ func TestEveryFlippedBitIsNoticed(t *testing.T) {
 
 func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
 	s, keys := sampleScheme(t), NewKeys()
-	sheet := s.NewSheet(sampleFrame)
-	sheet.Runs[0].Seal(0)
-	block := make([]byte, sheet.Block)
-	keys.Tagger(sampleFrame.Segment).Frame(sampleFrame).Seal(0, block)
+	buf := s.NewFrameBuffer(sampleFrame)
+	buf.Runs[0].SetCRC(0)
+	block := make([]byte, buf.Block)
+	keys.Tagger(sampleFrame.Segment).Frame(sampleFrame).SetTag(0, block)
 	later, elsewhere := sampleFrame, sampleFrame
 	later.Offset++
 	elsewhere.Segment.Seq++
@@ -59,8 +59,8 @@ func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
 		frame Frame
 		n     int
 	}{{sampleFrame, 1}, {later, 0}, {elsewhere, 0}} {
-		other := s.NewSheet(place.frame)
-		copy(other.RunBytes(place.n, 1), sheet.RunBytes(0, 1))
+		other := s.NewFrameBuffer(place.frame)
+		copy(other.RunBytes(place.n, 1), buf.RunBytes(0, 1))
 		if other.Runs[place.n].Sound(0) || keys.Tagger(place.frame.Segment).Frame(place.frame).Sound(place.n, block) {
 			t.Errorf("a block passes as number %d of %s", place.n, place.frame)
 		}
@@ -68,11 +68,11 @@ func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
 }
 
 func TestReachEndsAtTheLastByteThatABlockNeeds(t *testing.T) {
-	sheet := sampleScheme(t).NewSheet(Frame{sampleFrame.Segment, sampleFrame.Offset, 3})
-	for row, run := range sheet.Runs {
+	buf := sampleScheme(t).NewFrameBuffer(Frame{sampleFrame.Segment, sampleFrame.Offset, 3})
+	for row, run := range buf.Runs {
 		for stripe := range 3 {
-			run.Seal(stripe)
-			share, reach := sheet.Share(row/sheet.Alpha), sheet.Reach(row, stripe)
+			run.SetCRC(stripe)
+			share, reach := buf.Share(row/buf.Alpha), buf.Reach(row, stripe)
 			for i := reach; i < len(share); i++ {
 				share[i]++
 			}

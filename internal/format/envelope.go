@@ -20,14 +20,14 @@ func (e *VersionError) Error() string {
 	return fmt.Sprintf("it is in format %d, and this lrcfs reads format %d; use a newer lrcfs", e.Version, Version)
 }
 
-// seal wraps a body in the envelope that every format keeps, so that any
+// wrap puts a body in the envelope that every format keeps, so that any
 // release can tell a later format from damage.
-func seal(magic string, body []byte) []byte {
+func wrap(magic string, body []byte) []byte {
 	b := append(binary.BigEndian.AppendUint16([]byte(magic), Version), body...)
 	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
 }
 
-func unseal(magic string, b []byte) (*wire.Reader, error) {
+func unwrap(magic string, b []byte) (*wire.Reader, error) {
 	r := wire.NewReader(b)
 	gotMagic, version, body, sum := r.Bytes(len(magic)), r.U16(), r.Bytes(r.Len()-CRCSize), r.U32()
 	if r.Done() != nil || string(gotMagic) != magic || sum != crc32.Checksum(b[:len(b)-CRCSize], castagnoli) {

@@ -54,7 +54,7 @@ func FuzzIdentity(f *testing.F) {
 	f.Add(file)
 	f.Add(file[len(identityMagic)+2 : len(file)-CRCSize])
 	f.Fuzz(func(t *testing.T, input []byte) {
-		for _, file := range [][]byte{input, seal(identityMagic, input)} {
+		for _, file := range [][]byte{input, wrap(identityMagic, input)} {
 			var id *Identity
 			var err error
 			if n := allocated(func() { id, err = ParseIdentity(file) }); n > 1<<20 {

@@ -44,7 +44,7 @@ func (s *Scheme) All() lrc.Set { return lrc.All(s.Layout.Nodes) }
 
 // SegmentHeader returns the bytes that start a segment, the same on each node.
 func (s *Scheme) SegmentHeader(id SegmentID) []byte {
-	return seal(segmentMagic, s.Append(id.Append(s.Volume[:len(s.Volume):len(s.Volume)])))
+	return wrap(segmentMagic, s.Append(id.Append(s.Volume[:len(s.Volume):len(s.Volume)])))
 }
 
 // FirstFrame returns the offset of every segment's first frame.
@@ -116,8 +116,8 @@ func (r Run) checksum(stripe int) uint32 {
 	return crc32.Update(r.seed+uint32(stripe), castagnoli, r.Block(stripe))
 }
 
-// Seal stores a block's CRC.
-func (r Run) Seal(stripe int) { binary.BigEndian.PutUint32(r.stored(stripe), r.checksum(stripe)) }
+// SetCRC stores a block's CRC.
+func (r Run) SetCRC(stripe int) { binary.BigEndian.PutUint32(r.stored(stripe), r.checksum(stripe)) }
 
 // Sound reports whether a block matches its CRC.
 func (r Run) Sound(stripe int) bool {

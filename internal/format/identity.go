@@ -100,12 +100,12 @@ func (id *Identity) Bytes() []byte {
 		b = binary.BigEndian.AppendUint64(b, p.Filesystem)
 		b = binary.BigEndian.AppendUint64(b, p.Place)
 	}
-	return seal(identityMagic, b)
+	return wrap(identityMagic, b)
 }
 
 // ParseIdentity undoes Identity.Bytes. A later format gives a *VersionError.
 func ParseIdentity(b []byte) (*Identity, error) {
-	r, err := unseal(identityMagic, b)
+	r, err := unwrap(identityMagic, b)
 	if err != nil {
 		return nil, err
 	}

@@ -86,8 +86,8 @@ func (t Tagger) Frame(f Frame) *FrameTags {
 	return tags
 }
 
-// Seal writes the tag at the end of the frame's n-th data block.
-func (t *FrameTags) Seal(n int, block []byte) {
+// SetTag writes the tag at the end of the frame's n-th data block.
+func (t *FrameTags) SetTag(n int, block []byte) {
 	binary.BigEndian.PutUint32(t.nonce[8:], uint32(n))
 	payload := len(block) - TagSize
 	t.gcm.Seal(block[payload:payload], t.nonce[:], nil, block[:payload])

@@ -1,7 +1,7 @@
 package format
 
 // Runs views b as runs of a frame, one for each of the rows and in their order.
-// Unlike a Sheet, it needs no room for the other rows.
+// Unlike a FrameBuffer, it needs no room for the other rows.
 func (g Geometry) Runs(f Frame, rows []int, b []byte) []Run {
 	runs, size, base := make([]Run, len(rows)), g.RunSize(f), frameChecksum(f)
 	for i, row := range rows {

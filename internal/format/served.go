@@ -43,12 +43,12 @@ func (s Served) Bytes() []byte {
 	for _, id := range s.Nodes {
 		b = binary.BigEndian.AppendUint16(b, uint16(id))
 	}
-	return seal(servedMagic, b)
+	return wrap(servedMagic, b)
 }
 
 // ParseServed undoes Served.Bytes. A later format gives a *VersionError.
 func ParseServed(b []byte) (Served, error) {
-	r, err := unseal(servedMagic, b)
+	r, err := unwrap(servedMagic, b)
 	if err != nil {
 		return Served{}, err
 	}

@@ -49,7 +49,7 @@ func openDatabase(f *files, log zerolog.Logger) (*database, error) {
 	d := &database{log: log, files: f, empty: len(f.tables()) == 0}
 	o := &pebble.Options{
 		FS:                    f,
-		Logger:                pebbleLog{log, &f.doubt},
+		Logger:                pebbleLog{log, &f.damage},
 		EventListener:         d.events(),
 		FormatMajorVersion:    pebble.FormatVirtualSSTables,
 		DisableWAL:            true,

@@ -37,7 +37,7 @@ type files struct {
 	vfs.FS
 	dir         string // made along with the first table
 	key         secret
-	doubt       doubt
+	damage      damage
 	descriptors *lru.Cache[string, *os.File] // by salt
 }
 
@@ -75,7 +75,7 @@ func (f *files) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 	if err != nil {
 		return nil, writeError{errors.Join(err, entry.Close(), f.FS.Remove(name))}
 	}
-	return &tableWriter{File: entry, files: f, disk: disk, cipher: f.cipher(t), faults: f.doubt.count()}, nil
+	return &tableWriter{File: entry, files: f, disk: disk, cipher: f.cipher(t), faults: f.damage.count()}, nil
 }
 
 func (f *files) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
@@ -213,7 +213,7 @@ func (f *files) checkSizes() error {
 	return nil
 }
 
-// verify reads every table from the disk itself, and returns any doubt that
+// verify reads every table from the disk itself, and returns any damage that
 // there is afterwards.
 func (f *files) verify(ctx context.Context) error {
 	for _, t := range f.tables() {
@@ -223,10 +223,10 @@ func (f *files) verify(ctx context.Context) error {
 		}
 		// A compaction may have deleted it meanwhile.
 		if err != nil && slices.Contains(f.tables(), t) {
-			return f.doubt.raise(err)
+			return f.damage.raise(err)
 		}
 	}
-	return f.doubt.err()
+	return f.damage.err()
 }
 
 func (f *files) verifyTable(ctx context.Context, t table) error {

@@ -48,12 +48,12 @@ func (s *snapshot) release() {
 	}
 }
 
-// doubt returns the first failure to read the database, if there has been one.
-func (s *snapshot) doubt() error {
+// damage returns the first failure to read the database, if there has been one.
+func (s *snapshot) damage() error {
 	if s == nil {
 		return nil
 	}
-	return s.db.files.doubt.err()
+	return s.db.files.damage.err()
 }
 
 func (s *snapshot) get(key string) ([]byte, error) {
@@ -115,14 +115,14 @@ func (s *snapshot) runAt(key string) *run {
 // read runs a call of Pebble's. Its answer counts only if no read of a table
 // has failed meanwhile, whether or not Pebble passes that on.
 func (s *snapshot) read(call func() error) (err error) {
-	doubt := &s.db.files.doubt
-	faults := doubt.count()
+	damage := &s.db.files.damage
+	faults := damage.count()
 	defer func() {
 		panicked := recover() != nil
 		if panicked || err != nil {
-			_ = doubt.raise(errPebble)
+			_ = damage.raise(errPebble)
 		}
-		err = doubt.since(faults)
+		err = damage.since(faults)
 	}()
 	return call()
 }

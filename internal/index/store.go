@@ -87,7 +87,7 @@ func (s store) find(stamp []byte) (db *database, leftovers []string) {
 	return db, leftovers
 }
 
-// reopen accepts a database that has lost tables, with doubt: the rest may be
+// reopen accepts a database that has lost tables, marked as damaged: the rest may be
 // the last copy of what it holds.
 func (s store) reopen(dir string, stamp []byte) *database {
 	f := newFiles(dir, s.key)
@@ -95,7 +95,7 @@ func (s store) reopen(dir string, stamp []byte) *database {
 		return nil
 	}
 	if err := f.checkSizes(); err != nil {
-		_ = f.doubt.raise(err)
+		_ = f.damage.raise(err)
 	}
 	db, err := openDatabase(f, s.log)
 	if err != nil {

@@ -106,7 +106,7 @@ func (w *tableWriter) Close() error {
 		return writeError{err}
 	}
 	// A compaction that overlooked a failed read would lose entries.
-	if err := w.files.doubt.since(w.faults); err != nil {
+	if err := w.files.damage.since(w.faults); err != nil {
 		return err
 	}
 	_, err := w.File.Write(binary.BigEndian.AppendUint64(nil, uint64(w.size)))
@@ -133,7 +133,7 @@ func (r *tableReader) ReadAt(p []byte, off int64) (int, error) {
 	})
 	switch {
 	case err != nil:
-		return 0, r.files.doubt.raise(err)
+		return 0, r.files.damage.raise(err)
 	case n < len(p):
 		return n, io.EOF
 	}

@@ -61,7 +61,7 @@ func (x *Index) writeBack() {
 				err = writes.try(func() error { return x.flush(writeSize) })
 			}
 			x.report(err)
-			if cause := x.base.doubt(); cause != nil {
+			if cause := x.base.damage(); cause != nil {
 				_ = rebuilds.try(func() error { return x.healLocked(cause, 1) }) // reads report it
 			}
 		}
@@ -93,7 +93,7 @@ func (x *Index) flush(minSize int) error {
 // compact only logs a failure, which loses nothing. The next flush retries. It
 // needs x.work.
 func (x *Index) compact() {
-	if x.base.doubt() != nil {
+	if x.base.damage() != nil {
 		return // it would only meet the damage again
 	}
 	if err := x.base.db.compactor.run(); err != nil && !errors.Is(err, ErrDamaged) {

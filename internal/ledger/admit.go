@@ -68,7 +68,7 @@ func (l *Ledger) admit(need Need) error {
 		return fmt.Errorf("the index: %w", err)
 	}
 	l.mu.RLock()
-	crowded := l.dirty.memory() >= dirtyLimit || l.stage.stalled != nil && !need.Frees
+	mustCommit := l.dirty.memory() >= dirtyLimit || l.stage.stalled != nil && !need.Frees
 	staged := need.Bytes > 0 && l.stage.full()
 	fits := need.Frees || l.space().Free >= need.Bytes+updateCost
 	low := need.Frees && l.reserveLow()
@@ -76,8 +76,8 @@ func (l *Ledger) admit(need Need) error {
 	if low {
 		l.refillReserve()
 	}
-	if crowded {
-		if err := l.amend(nil); err != nil {
+	if mustCommit {
+		if err := l.commitWith(nil); err != nil {
 			return err
 		}
 	}
@@ -113,7 +113,7 @@ func (l *Ledger) reclaim(n int64) bool {
 	_, _, sweepErr := l.fleet.Sweep(true)
 	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
 	// Before this mount's first pass, the count lacks what earlier ones put up with.
-	if !fits() && (l.lastPass.unsure || l.lastPass.keep == 0 || l.lastPass.fresh(l.waste().garbage, keepFull) >= minWaste) {
+	if !fits() && (l.lastPass.unsure || l.lastPass.keep == 0 || l.lastPass.fresh(l.waste().garbage, keepFull) >= minGarbage) {
 		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
 	}
 	if !fits() {
@@ -137,7 +137,7 @@ func (l *Ledger) refillReserve() {
 
 // unpinJournal writes a checkpoint if that frees more than it takes.
 func (l *Ledger) unpinJournal() error {
-	if w := l.waste(); l.holdings(w).pinned < max(minWaste, w.metadata) {
+	if w := l.waste(); l.holdings(w).pinned < max(minGarbage, w.metadata) {
 		return nil
 	}
 	return l.compact(context.Background(), policy{keep: keepFull, seal: true, checkpoint: true, desperate: true})
@@ -151,12 +151,12 @@ var (
 
 // transactWithRoom looks at the space again under the lock, since any number
 // of updates can be admitted to the same room.
-func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (crowded []string, err error) {
+func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (fragmented []string, err error) {
 	for {
 		if err := l.admit(need); err != nil {
 			return nil, err
 		}
-		crowded, err = l.transact(func(tx *Tx) error {
+		fragmented, err = l.transact(func(tx *Tx) error {
 			if l.stage.halted { // the last commit may have begun
 				return errClosing
 			}
@@ -169,7 +169,7 @@ func (l *Ledger) transactWithRoom(need Need, fn func(*Tx) error) (crowded []stri
 			return fn(tx)
 		})
 		if !errors.Is(err, errOvertaken) {
-			return crowded, err
+			return fragmented, err
 		}
 	}
 }
@@ -184,15 +184,15 @@ func (l *Ledger) awaitStage() error {
 	full := l.stage.full()
 	l.mu.Unlock()
 	if full {
-		return l.amend(nil)
+		return l.commitWith(nil)
 	}
 	return nil
 }
 
 // flushing reports whether the flushers have anything that they will free.
 func (s *stage) flushing() bool {
-	for _, p := range slices.Backward(s.sealed) {
-		if p.state == pileWriting || p.state == pileQueued && len(p.data) == cap(p.data) {
+	for _, p := range slices.Backward(s.queued) {
+		if p.state == frameWriting || p.state == frameQueued && len(p.data) == cap(p.data) {
 			return true
 		}
 	}

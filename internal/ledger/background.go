@@ -11,21 +11,21 @@ import (
 )
 
 const (
-	commitEvery = 3 * time.Second
-	tidyEvery   = time.Second
-	idleAfter   = 2 // quiet ticks of tidyEvery
-	maxRetry    = 30 * time.Second
+	commitEvery   = 3 * time.Second
+	maintainEvery = time.Second
+	idleAfter     = 2 // quiet ticks of maintainEvery
+	maxRetry      = 30 * time.Second
 
 	// The share of a segment that must be live for a pass to leave it alone. The
-	// idle one, with what idleWaste lets gather, keeps the nodes within 1.5 times
+	// idle one, with what idleLimit lets gather, keeps the nodes within 1.5 times
 	// the live data.
 	keepBusy  = 0.5
 	keepIdle  = 0.8
 	keepFull  = 0.9
 	keepAsked = 0.95
 
-	// minWaste is the least that is worth a pass over the index.
-	minWaste = 256 << 10
+	// minGarbage is the least that is worth a pass over the index.
+	minGarbage = 256 << 10
 	// idleGarbage is worth one on a volume of any size, unless its index is huge.
 	idleGarbage = 64 << 20
 	// A busy volume puts up with this much, since compaction competes with it.
@@ -68,7 +68,7 @@ func (l *Ledger) keepCommitting(ctx context.Context) {
 type pass struct {
 	keep float64 // its policy's
 	left int64   // the garbage that it put up with
-	// unsure says that there has been no census since a crash, which leaves
+	// unsure says that there has been no live set since a crash, which leaves
 	// garbage that no commit has counted.
 	unsure bool
 }
@@ -130,18 +130,18 @@ func (l *Ledger) holdings(w waste) holdings {
 	return h
 }
 
-// idleWaste returns how much an idle volume lets gather before it acts.
-func idleWaste(w waste, h holdings) int64 {
-	return max(min(h.stored/20, max(16*w.metadata, idleGarbage)), minWaste)
+// idleLimit returns how much an idle volume lets gather before it acts.
+func idleLimit(w waste, h holdings) int64 {
+	return max(min(h.stored/20, max(16*w.metadata, idleGarbage)), minGarbage)
 }
 
-// keepTidy writes checkpoints and compacts, thoroughly when the volume is idle
+// keepMaintaining writes checkpoints and compacts, thoroughly when the volume is idle
 // and only where it must while it is busy.
-func (l *Ledger) keepTidy(ctx context.Context) {
+func (l *Ledger) keepMaintaining(ctx context.Context) {
 	var last waste
 	var changes uint64
 	settled := false // the last look left nothing to do
-	for quiet, wait := 0, tidyEvery; ; {
+	for quiet, wait := 0, maintainEvery; ; {
 		select {
 		case <-ctx.Done():
 			return
@@ -156,10 +156,10 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 		if settled || l.ReadOnly() || !l.maintenance.TryLock() {
 			continue
 		}
-		err := l.tidy(ctx, quiet >= idleAfter)
+		err := l.maintain(ctx, quiet >= idleAfter)
 		l.maintenance.Unlock()
 		if settled = err == nil; settled {
-			wait = tidyEvery
+			wait = maintainEvery
 		} else if ctx.Err() == nil && !errors.Is(err, fleet.ErrHeld) {
 			l.log.Warn().Err(err).Msg("compaction failed, and will be tried again")
 			wait = min(2*wait, maxRetry)
@@ -167,8 +167,8 @@ func (l *Ledger) keepTidy(ctx context.Context) {
 	}
 }
 
-// tidy does what is due. The caller holds l.maintenance.
-func (l *Ledger) tidy(ctx context.Context, idle bool) error {
+// maintain does what is due. The caller holds l.maintenance.
+func (l *Ledger) maintain(ctx context.Context, idle bool) error {
 	return errors.Join(l.safeguard(ctx, true), l.compactIfDue(ctx, idle))
 }
 
@@ -182,7 +182,7 @@ func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {
 	due := l.lastPass.fresh(w.garbage, keepBusy) > max(h.stored/2, busyGarbage)
 
 	// A volume that is short of room is as thorough as an idle one.
-	limit := idleWaste(w, h)
+	limit := idleLimit(w, h)
 	if !idle {
 		limit = max(limit, l.Space().Free)
 	}
@@ -199,7 +199,7 @@ func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {
 	case due || p.checkpoint:
 		err = l.compact(ctx, p)
 	case idle && l.lastPass.unsure:
-		_, err = l.survey(ctx, p) // what it counts brings us back
+		_, err = l.measureSegments(ctx, p) // what it counts brings us back
 	}
 	if err == nil {
 		l.lostSeen = h.lost

@@ -48,7 +48,7 @@ func (l *Ledger) copiesThatFit(metadata int64) int {
 // Updates and commits go on meanwhile. The caller holds l.maintenance.
 func (l *Ledger) writeCheckpoint(ctx context.Context, copies int) error {
 	l.store.Seal() // so that old and new share no segment
-	c, err := l.cut(true)
+	c, err := l.takeReadView(true)
 	if err != nil {
 		return err
 	}
@@ -56,8 +56,8 @@ func (l *Ledger) writeCheckpoint(ctx context.Context, copies int) error {
 	return l.commitCheckpoint(ctx, c, copies)
 }
 
-// commitCheckpoint stores a cut, reads it back, and only then commits it.
-func (l *Ledger) commitCheckpoint(ctx context.Context, c cut, copies int) error {
+// commitCheckpoint stores a read view, reads it back, and only then commits it.
+func (l *Ledger) commitCheckpoint(ctx context.Context, c readView, copies int) error {
 	w := &checkpointWriter{ledger: l, size: l.store.FrameSize(), numbered: copies > 1}
 	for range copies {
 		if err := w.writeCopy(ctx, c); err != nil {
@@ -67,7 +67,7 @@ func (l *Ledger) commitCheckpoint(ctx context.Context, c cut, copies int) error 
 	if err := w.readBack(ctx); err != nil {
 		return fmt.Errorf("reading a new checkpoint back: %w", err)
 	}
-	err := l.amend(func(b *batch) error {
+	err := l.commitWith(func(b *batch) error {
 		b.state.checkpoint = checkpoint{
 			base: c.head.Frame, first: w.written[0].frame.Segment, last: w.written[len(w.written)-1].frame,
 			digest: c.state.tally.all, bytes: c.state.tally.bytes,
@@ -94,7 +94,7 @@ type writtenPart struct {
 	sum   uint64
 }
 
-func (w *checkpointWriter) writeCopy(ctx context.Context, c cut) error {
+func (w *checkpointWriter) writeCopy(ctx context.Context, c readView) error {
 	var number uint32
 	payload := format.Frame{}.Append(nil)
 	flush := func() error {

@@ -31,13 +31,13 @@ type change struct {
 	extents chunk
 }
 
-// commit makes all updates so far durable, together with what amend adds. The
+// commit makes all updates so far durable, together with what extra adds. The
 // caller holds l.committing. After a failure the updates are still pending.
-func (l *Ledger) commit(amend func(*batch) error) (err error) {
+func (l *Ledger) commit(extra func(*batch) error) (err error) {
 	l.mu.Lock()
 	l.frozen, l.dirty = l.dirty, l.frozen
-	l.stage.seal()
-	piles, version := slices.Clip(l.stage.sealed), l.version
+	l.stage.queueOpen()
+	frames, version := slices.Clip(l.stage.queued), l.version
 	b := &batch{ledger: l, added: map[string]int{}, state: l.state, snapshots: l.snapshots}
 	defer l.markFreeing(version)()
 	l.mu.Unlock()
@@ -50,16 +50,16 @@ func (l *Ledger) commit(amend func(*batch) error) (err error) {
 	if err := b.collect(); err != nil {
 		return err
 	}
-	if amend != nil {
-		if err := amend(b); err != nil {
+	if extra != nil {
+		if err := extra(b); err != nil {
 			return err
 		}
 	}
-	rider, err := l.settle(piles, b.pilesNeeded())
+	inline, err := l.flushForCommit(frames, b.framesNeeded())
 	if err != nil {
 		return err
 	}
-	out, err := b.write(rider)
+	out, err := b.write(inline)
 	if err != nil {
 		return err
 	}
@@ -67,10 +67,10 @@ func (l *Ledger) commit(amend func(*batch) error) (err error) {
 	l.mu.Lock()
 	l.index.Advance(out.entries, l.source(out.header, out.state))
 	l.frozen = newLayer()
-	if rider != nil {
-		l.land(rider, out.data)
+	if inline != nil {
+		l.markDurable(inline, out.data)
 	}
-	l.stage.retire(len(piles))
+	l.stage.retire(len(frames))
 	l.snapshots, l.metadata = b.snapshots, out.state.tally.bytes
 	l.changed.Broadcast()
 	l.mu.Unlock()
@@ -150,7 +150,7 @@ func (b *batch) touch(key string) error {
 	return b.set(key, value)
 }
 
-func (b *batch) pilesNeeded() map[uint32]bool {
+func (b *batch) framesNeeded() map[uint32]bool {
 	needed := map[uint32]bool{}
 	for _, c := range b.changes {
 		for _, e := range c.extents {
@@ -170,7 +170,7 @@ type written struct {
 	entries []index.Entry
 }
 
-func (b *batch) write(rider *pile) (out written, err error) {
+func (b *batch) write(inline *pendingFrame) (out written, err error) {
 	l := b.ledger
 	l.mu.RLock()
 	for i, c := range b.changes {
@@ -179,8 +179,8 @@ func (b *batch) write(rider *pile) (out written, err error) {
 	b.state.garbage = l.garbage - l.tolerated
 	l.mu.RUnlock()
 	var data []byte
-	if rider != nil {
-		data = rider.data
+	if inline != nil {
+		data = inline.data
 	}
 	out.header, err = l.store.Commit(data, func(d stripe.Draft) ([]byte, error) {
 		if err := errors.Join(b.recordSegments(d.Grown), b.recordEpoch(d.Hiatus)); err != nil {
@@ -208,8 +208,8 @@ func (b *batch) recordSegments(grown map[format.SegmentID]int64) error {
 	return nil
 }
 
-// encode returns the commit's body. The only stand-in address that is left is
-// the rider's, which becomes out.data.
+// encode returns the commit's body. The only placeholder address that is left is
+// the inline data's, which becomes out.data.
 func (b *batch) encode(out *written) []byte {
 	out.state, out.entries = b.state, make([]index.Entry, len(b.changes))
 	summarySize := len(out.state.append(nil))
@@ -237,8 +237,8 @@ func (b *batch) encode(out *written) []byte {
 	return body
 }
 
-// amend makes a commit with changes of the ledger's own.
-func (l *Ledger) amend(fn func(*batch) error) error {
+// commitWith makes a commit with changes of the ledger's own.
+func (l *Ledger) commitWith(fn func(*batch) error) error {
 	if err := l.writable(); err != nil {
 		return err
 	}

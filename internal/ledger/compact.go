@@ -66,7 +66,7 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 	return l.compact(ctx, policy{seal: true, checkpoint: true, before: l.fleet.Newest().Epoch, progress: progress})
 }
 
-// compact works in rounds. Each takes a census, drops the segments that it
+// compact works in rounds. Each finds the live set, drops the segments that it
 // shows to be dead, and empties some more for the next. The caller holds
 // l.maintenance.
 func (l *Ledger) compact(ctx context.Context, p policy) error {
@@ -74,7 +74,7 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 		return fleet.ErrHeld
 	}
 	// Nothing may be deleted before a commit of our own has made the history final.
-	if err := l.amend(nil); err != nil {
+	if err := l.commitWith(nil); err != nil {
 		return err
 	}
 	if err := l.purgeSnapshots(ctx); err != nil {
@@ -151,7 +151,7 @@ func (l *Ledger) conclude(p policy, found findings) error {
 	l.tolerated = min(found.thin, l.garbage)
 	counted := l.garbage - l.tolerated
 	l.mu.Unlock()
-	if p.desperate || l.state.garbage-counted < minWaste {
+	if p.desperate || l.state.garbage-counted < minGarbage {
 		return nil
 	}
 	return l.commit(nil)
@@ -179,26 +179,26 @@ type victim struct {
 
 func (v victim) garbage() int64 { return max(v.size-v.live, 0) }
 
-// findings are what a census says of the segments.
+// findings are what a live set says of the segments.
 type findings struct {
-	live    census
+	live    liveSet
 	dead    []victim // closed, and nothing refers to them
 	sparse  []victim
 	garbage int64 // in all but the dead
 	thin    int64 // the part of it in segments that an idle pass leaves alone
 }
 
-// survey takes a census, and puts the count of garbage right.
-func (l *Ledger) survey(ctx context.Context, p policy) (found findings, err error) {
-	// Listed before the cut: what is in the closed ones was staged earlier still,
-	// so the cut has every extent that could refer to them.
+// measureSegments finds the live set, and puts the count of garbage right.
+func (l *Ledger) measureSegments(ctx context.Context, p policy) (found findings, err error) {
+	// Listed before the read view: what is in the closed ones was staged earlier still,
+	// so the read view has every extent that could refer to them.
 	segments := l.fleet.Segments()
-	c, err := l.cut(false)
+	c, err := l.takeReadView(false)
 	if err != nil {
 		return found, err
 	}
 	defer c.view.Close()
-	if found.live, err = l.takeCensus(ctx, c); err != nil {
+	if found.live, err = l.findLive(ctx, c); err != nil {
 		return found, err
 	}
 	var garbage int64
@@ -229,9 +229,9 @@ func (l *Ledger) addGarbage(bytes int64) {
 	l.garbage, l.tolerated = l.garbage+bytes, 0 // until the pass concludes
 }
 
-// dropDead takes a census, and drops the segments that nothing refers to.
+// dropDead finds the live set, and drops the segments that nothing refers to.
 func (l *Ledger) dropDead(ctx context.Context, p policy) (findings, error) {
-	found, err := l.survey(ctx, p)
+	found, err := l.measureSegments(ctx, p)
 	if err != nil {
 		return found, err
 	}
@@ -242,7 +242,7 @@ func (l *Ledger) dropDead(ctx context.Context, p policy) (findings, error) {
 	}
 	if len(dead) > 0 {
 		l.addGarbage(-freed) // first, since the commit records the count
-		if err := l.amend(func(b *batch) error {
+		if err := l.commitWith(func(b *batch) error {
 			b.drop = dead
 			return nil
 		}); err != nil {

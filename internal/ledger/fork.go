@@ -34,9 +34,9 @@ func (e *ForkError) Error() string {
 	return b.String()
 }
 
-// settleHistory is called once a commit is loaded. If the nodes hold other
+// chooseHistory is called once a commit is loaded. If the nodes hold other
 // histories too, it loads the one that o names, or fails and closes the index.
-func (l *Ledger) settleHistory(o Options) (err error) {
+func (l *Ledger) chooseHistory(o Options) (err error) {
 	tips, err := l.histories(o)
 	choice := o.History
 	if o.ReadOnly && o.NewestHistory {

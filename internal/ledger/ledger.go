@@ -76,7 +76,7 @@ type Ledger struct {
 	forward   forwarding
 	scratch   [2]chunk   // spares each write two allocations
 	snapshots []Snapshot // oldest first, those being deleted included
-	garbage   int64      // at most this many bytes have died since the last census
+	garbage   int64      // at most this many bytes have died since the last live set
 	tolerated int64      // the part of them that a pass has found too thin to gather
 	metadata  int64      // bytes of keys and values
 	onChange  func(name string)
@@ -100,14 +100,14 @@ func (l *Ledger) View(snap SnapshotID, fn func(*Reader) error) error {
 // Update runs fn alone. Its changes are undone if it fails, and otherwise all
 // reach the same commit.
 func (l *Ledger) Update(need Need, fn func(*Tx) error) error {
-	crowded, err := l.transactWithRoom(need, fn)
-	for _, key := range crowded {
+	fragmented, err := l.transactWithRoom(need, fn)
+	for _, key := range fragmented {
 		l.defragment(key)
 	}
 	return err
 }
 
-func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
+func (l *Ledger) transact(fn func(*Tx) error) (fragmented []string, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	tx := Tx{Reader: Reader{ledger: l}, undo: make([]undo, 0, 6)}
@@ -122,7 +122,7 @@ func (l *Ledger) transact(fn func(*Tx) error) (crowded []string, err error) {
 	if l.dirty.memory() >= commitBytes {
 		l.commitSoon()
 	}
-	return tx.crowded, nil
+	return tx.fragmented, nil
 }
 
 // Sync returns once every earlier update is durable.

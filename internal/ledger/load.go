@@ -41,7 +41,7 @@ func (l *Ledger) load(head format.Header, dir string) error {
 	}
 	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
 	l.lastPass.unsure = fresh
-	l.store.Adopt(head, segments)
+	l.store.SetHead(head, segments)
 	return nil
 }
 

@@ -29,7 +29,7 @@ type move struct {
 // move copies the live bytes out of segments and commits their new addresses.
 // Bytes that cannot be read stay where they are, and so keep their segment. It
 // stops early if writers take the room, and returns how many segments it tried.
-func (l *Ledger) move(ctx context.Context, live census, victims []format.SegmentID, moved func(int64)) (tried int, err error) {
+func (l *Ledger) move(ctx context.Context, live liveSet, victims []format.SegmentID, moved func(int64)) (tried int, err error) {
 	m := &mover{ledger: l, forward: forwarding{}, size: l.store.FrameSize()}
 	for _, id := range victims {
 		if l.room() < m.held()+live.bytes(id) {
@@ -155,7 +155,7 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 	}
 	install(fw)
 	defer install(nil)
-	c, err := l.cut(false)
+	c, err := l.takeReadView(false)
 	if err != nil {
 		return err
 	}
@@ -163,7 +163,7 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 	var keys []string
 	var size int
 	touch := func() error {
-		err := l.amend(func(b *batch) error {
+		err := l.commitWith(func(b *batch) error {
 			for _, key := range keys {
 				if err := b.touch(key); err != nil {
 					return err

@@ -30,7 +30,7 @@ func (r *Reader) chunk(key string) (chunk, error) {
 // and bytes that compaction has moved. The caller holds l.mu.
 func (l *Ledger) resolve(c chunk) chunk {
 	for i, e := range c {
-		if p := l.stage.pileOf(e.frame); p != nil && p.state == pileDurable {
+		if p := l.stage.pendingAt(e.frame); p != nil && p.state == frameDurable {
 			c[i].frame = p.frame
 		}
 	}
@@ -129,7 +129,7 @@ func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
 	tx.Put(key, w.with(c))
 	tx.dropped += old.bytes() + with.bytes() - c.bytes()
 	if extents > maxExtents {
-		tx.crowded = append(tx.crowded, key)
+		tx.fragmented = append(tx.fragmented, key)
 	}
 	return c.pages() - old.pages(), nil
 }

@@ -40,7 +40,7 @@ func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual,
 		receipt: newReceipt(o.IndexDir, f.Volume()),
 		cache:   &frameCache{store: store}, wake: make(chan struct{}, 1),
-		dirty: newLayer(), frozen: newLayer(), stage: stage{piles: map[uint32]*pile{}},
+		dirty: newLayer(), frozen: newLayer(), stage: stage{frames: map[uint32]*pendingFrame{}},
 	}
 	l.changed = sync.NewCond(&l.mu)
 	l.streams.setWindow(store.FrameSize())
@@ -53,7 +53,7 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if _, err := l.openIndex(o.IndexDir, []byte("new")); err != nil {
 		return nil, err
 	}
-	if err := l.amend(nil); err != nil {
+	if err := l.commitWith(nil); err != nil {
 		return nil, errors.Join(err, l.index.Close(nil))
 	}
 	l.start(o)
@@ -76,7 +76,7 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 		salvaged, err = l.rollBack(err, head, o)
 	}
 	if err == nil {
-		err = l.settleHistory(o)
+		err = l.chooseHistory(o)
 	}
 	if err == nil && salvaged != nil && salvaged.tip() == l.head && !o.ReadOnly {
 		err = salvaged.keep(o.IndexDir)
@@ -85,7 +85,7 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 		return nil, err
 	}
 	if !o.ReadOnly && !o.Manual {
-		if err := l.amend(nil); err != nil {
+		if err := l.commitWith(nil); err != nil {
 			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
 		} else if err := store.ProtectKeys(); err != nil {
 			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
@@ -106,6 +106,6 @@ func (l *Ledger) start(o Options) {
 	}
 	if !o.Manual {
 		l.workers.Go(func() { l.keepCommitting(ctx) })
-		l.workers.Go(func() { l.keepTidy(ctx) })
+		l.workers.Go(func() { l.keepMaintaining(ctx) })
 	}
 }

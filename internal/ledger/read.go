@@ -57,7 +57,7 @@ func (r *Reader) pieces(object uint64, off int64, buf []byte) (pieces []piece, e
 			at := int(start + int64(e.at) - off)
 			clear(buf[filled:at])
 			filled = at + int(e.size)
-			if p := r.ledger.stage.pileOf(e.frame); p != nil {
+			if p := r.ledger.stage.pendingAt(e.frame); p != nil {
 				copy(buf[at:filled], p.data[e.off:])
 			} else {
 				pieces = append(pieces, piece{e.frame, int(e.off), buf[at:filled]})

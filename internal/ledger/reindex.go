@@ -70,7 +70,7 @@ func (l *Ledger) CheckIndex(ctx context.Context) (rebuilt bool, err error) {
 	// through the caches: they hold the same bytes.
 	if err = l.index.Verify(ctx); err == nil {
 		err = despiteWrongIndex(func() error {
-			c := l.lastCut()
+			c := l.lastReadView()
 			defer c.view.Close()
 			return l.walk(ctx, c, func(string, []byte) error { return nil })
 		})

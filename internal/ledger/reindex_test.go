@@ -68,7 +68,7 @@ func TestCommitWithAWrongDigestIsPutRight(t *testing.T) {
 
 func TestDamageWhileTheNodesCannotHelp(t *testing.T) {
 	d := newDictionary(t)
-	mend := d.hideCheckpoints()
+	reconcile := d.hideCheckpoints()
 	d.ruin()
 	d.keys["w pending"] = "kept"
 	d.must(d.Ledger.Update(ledger.Need{}, func(tx *ledger.Tx) error {
@@ -82,7 +82,7 @@ func TestDamageWhileTheNodesCannotHelp(t *testing.T) {
 			t.Errorf("got %v, want EIO", err)
 		}
 	}
-	mend()
+	reconcile()
 	d.must(d.Ledger.Sync())
 	d.audit()
 }

@@ -125,10 +125,10 @@ type Contents struct {
 	Cut         bool // it had too many holes to mark, and ends early
 }
 
-// MendObject makes an object fit the size and pages that the record under a key
+// ReconcileObject makes an object fit the size and pages that the record under a key
 // gives, or with no key finds them out. Wherever bytes may have been mapped by a
 // record that is lost, reads fail from now on, and do not give zeros.
-func (r *Remains) MendObject(object uint64, key string, claimed Contents) (Contents, error) {
+func (r *Remains) ReconcileObject(object uint64, key string, claimed Contents) (Contents, error) {
 	chunks, err := r.chunksOf(object)
 	if err != nil {
 		return Contents{}, err
@@ -162,7 +162,7 @@ func (r *Remains) MendObject(object uint64, key string, claimed Contents) (Conte
 // markLost maps the holes that cannot be trusted to nowhere, and removes what
 // lies past the size. It brings chunks and got up to date.
 func (r *Remains) markLost(object uint64, chunks map[int64]chunk, all bool, got *Contents) error {
-	mended, absent := maps.Clone(chunks), 0
+	reconciled, absent := maps.Clone(chunks), 0
 	for start := int64(0); start < got.Size; start += chunkSize {
 		if chunks[start] == nil {
 			absent++
@@ -170,11 +170,11 @@ func (r *Remains) markLost(object uint64, chunks map[int64]chunk, all bool, got 
 		if absent > maxLostChunks {
 			got.Size, got.Cut = start, true
 		} else if all || r.Doubtful(chunkKey(object, start)) {
-			mended[start] = chunks[start].filled()
+			reconciled[start] = chunks[start].filled()
 		}
 	}
 	got.Pages = 0
-	for start, c := range mended {
+	for start, c := range reconciled {
 		_, to := within(start, 0, got.Size)
 		c = chunk(nil).addRange(c, 0, to)
 		if !slices.Equal(c, chunks[start]) {
@@ -211,7 +211,7 @@ func (s *salvage) unreadable(e extent) bool {
 func (s *salvage) anyUnreadable() (found bool, err error) {
 	err = s.ledger.index.Scan("", "", func(key string, value []byte) bool {
 		_, list := extentsIn(key, value)
-		extents, _ := decodeChunk(list) // mendSegments reports a malformed one
+		extents, _ := decodeChunk(list) // reconcileSegments reports a malformed one
 		found = slices.ContainsFunc(extents, s.unreadable)
 		return !found
 	})

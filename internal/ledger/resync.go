@@ -94,21 +94,21 @@ func (rr recordReader) resync(b []byte, cutShort bool) int {
 	if rr.tree == nil {
 		return len(b)
 	}
-	at := rr.merge(b, rr.reach("", b))
+	at := rr.converge(b, rr.reach("", b))
 	if cutShort && len(b)-at <= rr.reach("", b[at:]) {
 		return len(b) // all this may be inside a record that the next bad stripe cuts
 	}
 	// That key may rule out the long values, and then less has to be skipped.
 	if e, size := firstRecord(b[at:]); size > 0 {
-		return min(at, rr.merge(b, rr.reach(rr.bound(e.Key), b)))
+		return min(at, rr.converge(b, rr.reach(rr.bound(e.Key), b)))
 	}
 	return len(b)
 }
 
-// merge follows the records from every offset up to reach, and returns where one
+// converge follows the records from every offset up to reach, and returns where one
 // sequence is left. If none is, the broken record is a long list of extents,
 // which cannot pass for records, and the search goes on.
-func (rr recordReader) merge(b []byte, reach int) int {
+func (rr recordReader) converge(b []byte, reach int) int {
 	next := map[int]bool{}
 	for at := range b {
 		if next[at] && len(next) == 1 && at > reach {

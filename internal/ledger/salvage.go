@@ -21,19 +21,19 @@ type Tree interface {
 	// Overhang returns how far into rest a record that began before it can reach,
 	// if its key is below the given one, or "" for any key.
 	Overhang(below string, rest []byte) int
-	// Mend makes the states consistent, in order. The last is the live one.
-	Mend(loss Loss, states []*Remains) error
+	// Reconcile makes the states consistent, in order. The last is the live one.
+	Reconcile(loss Loss, states []*Remains) error
 }
 
-// A hole is a range of keys whose records, as of one place in the history, may
+// A lostRange is a range of keys whose records, as of one place in the history, may
 // have been lost.
-type hole struct {
+type lostRange struct {
 	from, to string // to is "" if there is no end
 	inCommit bool
 	snapshot SnapshotID // the newest one at the time
 }
 
-func (h hole) covers(key string) bool {
+func (h lostRange) covers(key string) bool {
 	if h.inCommit { // which sorts only these
 		return !isShared(key) || key >= h.from && (h.to == "" || key < h.to)
 	}
@@ -41,15 +41,15 @@ func (h hole) covers(key string) bool {
 }
 
 // A salvage replays a damaged history into an index in memory. A version is a
-// count of holes: the state that lies between that many and the next.
+// count of lost ranges: the state that lies between that many and the next.
 type salvage struct {
 	ledger *Ledger
 	tree   Tree
 	history
 
-	holes   []hole
-	written map[string]int     // the version in which a commit last set a key, if not 0
-	born    map[SnapshotID]int // the version that a snapshot holds
+	lostRanges []lostRange
+	written    map[string]int     // the version in which a commit last set a key, if not 0
+	born       map[SnapshotID]int // the version that a snapshot holds
 	// undo has what snapshots saw of keys whose undo records may have been lost.
 	undo             map[string]guess
 	lostFrames       map[format.Frame]bool // of file bytes that came with commits
@@ -79,7 +79,7 @@ func (l *Ledger) salvage(h history, loss Loss, tree Tree) (*salvage, error) {
 	for _, id := range l.fleet.Stored() {
 		s.stored[id] = l.fleet.SchemeOf(id) != nil
 	}
-	for _, step := range []func() error{s.replayCheckpoint, s.replayCommits, func() error { return s.mend(loss) }, s.adopt} {
+	for _, step := range []func() error{s.replayCheckpoint, s.replayCommits, func() error { return s.reconcile(loss) }, s.install} {
 		if err := step(); err != nil {
 			return nil, errors.Join(fmt.Errorf("salvaging commit %d: %w", l.head.Number, err), l.index.Close(nil))
 		}
@@ -89,10 +89,10 @@ func (l *Ledger) salvage(h history, loss Loss, tree Tree) (*salvage, error) {
 
 func (s *salvage) replayCheckpoint() error {
 	var sum tally
-	last, inHole := "", false
+	last, inLostRange := "", false
 	lost := func() {
-		if !inHole {
-			s.holes, inHole = append(s.holes, hole{from: last}), true
+		if !inLostRange {
+			s.lostRanges, inLostRange = append(s.lostRanges, lostRange{from: last}), true
 		}
 	}
 	take := func(entries []index.Entry) {
@@ -101,10 +101,10 @@ func (s *salvage) replayCheckpoint() error {
 		if len(entries) == 0 {
 			return
 		}
-		if inHole {
-			s.holes[len(s.holes)-1].to = entries[0].Key
+		if inLostRange {
+			s.lostRanges[len(s.lostRanges)-1].to = entries[0].Key
 		}
-		last, inHole = entries[len(entries)-1].Key, false
+		last, inLostRange = entries[len(entries)-1].Key, false
 		for _, e := range entries {
 			sum.count(e.Key, e.Value, +1)
 		}
@@ -124,14 +124,14 @@ func (s *salvage) replayCheckpoint() error {
 			reader.read(s.ledger.readPayload(frames), format.FrameSize, take, lost)
 		}
 	}
-	if len(s.holes) == 0 && sum.all != s.state.checkpoint.digest {
+	if len(s.lostRanges) == 0 && sum.all != s.state.checkpoint.digest {
 		lost() // the last frames were not found
 	}
 	if err := s.ledger.loadSnapshots(); err != nil {
 		return err
 	}
 	for _, snap := range s.ledger.snapshots {
-		s.born[snap.ID], s.lastInCheckpoint = len(s.holes), snap.ID
+		s.born[snap.ID], s.lastInCheckpoint = len(s.lostRanges), snap.ID
 	}
 	return nil
 }
@@ -156,7 +156,7 @@ func (s *salvage) replayCommits() error {
 	return nil
 }
 
-// remainsOf notes the holes in a commit, and returns its other records. A commit
+// remainsOf notes the lost ranges in a commit, and returns its other records. A commit
 // has the changed keys in order, and then any chunks that compaction has moved.
 func (s *salvage) remainsOf(commit format.Header) (all []index.Entry) {
 	var newest SnapshotID
@@ -165,8 +165,8 @@ func (s *salvage) remainsOf(commit format.Header) (all []index.Entry) {
 			newest = snap.ID
 		}
 	}
-	last, open := "", len(s.holes) // holes from open on have no end yet
-	lost := func() { s.holes = append(s.holes, hole{from: last, inCommit: true, snapshot: newest}) }
+	last, open := "", len(s.lostRanges) // lost ranges from open on have no end yet
+	lost := func() { s.lostRanges = append(s.lostRanges, lostRange{from: last, inCommit: true, snapshot: newest}) }
 	take := func(entries []index.Entry) {
 		all = append(all, entries...)
 		inOrder := slices.ContainsFunc(entries, func(e index.Entry) bool { return isTreeKey(e.Key) })
@@ -174,8 +174,8 @@ func (s *salvage) remainsOf(commit format.Header) (all []index.Entry) {
 			if !isShared(e.Key) {
 				continue
 			}
-			for ; inOrder && open < len(s.holes); open++ {
-				s.holes[open].to = e.Key
+			for ; inOrder && open < len(s.lostRanges); open++ {
+				s.lostRanges[open].to = e.Key
 			}
 			last = e.Key
 		}
@@ -192,7 +192,7 @@ func (s *salvage) remainsOf(commit format.Header) (all []index.Entry) {
 }
 
 func (s *salvage) apply(entries []index.Entry) error {
-	l, version := s.ledger, len(s.holes)
+	l, version := s.ledger, len(s.lostRanges)
 	for _, e := range entries {
 		if err := s.guessUndo(e.Key); err != nil {
 			return err
@@ -226,20 +226,20 @@ func (s *salvage) apply(entries []index.Entry) error {
 // validity returns the versions in which the live value of a key is sure to be right.
 func (s *salvage) validity(key string) (from, until int) {
 	from = s.written[key]
-	for until = from + 1; until <= len(s.holes) && !s.holes[until-1].covers(key); until++ {
+	for until = from + 1; until <= len(s.lostRanges) && !s.lostRanges[until-1].covers(key); until++ {
 	}
 	return from, until
 }
 
-// adopt makes the index the ledger's state.
-func (s *salvage) adopt() error {
+// install makes the index the ledger's state.
+func (s *salvage) install() error {
 	l := s.ledger
 	if l.readOnly && len(s.note) > 0 {
 		l.stage.lastID++
-		l.stage.piles[l.stage.lastID] = &pile{id: l.stage.lastID, data: s.note}
-		s.placeNote(0, len(s.note), standIn(l.stage.lastID))
+		l.stage.frames[l.stage.lastID] = &pendingFrame{id: l.stage.lastID, data: s.note}
+		s.placeNote(0, len(s.note), placeholder(l.stage.lastID))
 	}
-	if err := errors.Join(s.mendSegments(), s.count()); err != nil {
+	if err := errors.Join(s.reconcileSegments(), s.count()); err != nil {
 		return err
 	}
 	segments, err := l.loadTables()
@@ -247,7 +247,7 @@ func (s *salvage) adopt() error {
 		return err
 	}
 	l.garbage, l.metadata, l.lastPass.unsure = l.state.garbage, l.state.tally.bytes, true
-	l.store.Adopt(l.head, segments)
+	l.store.SetHead(l.head, segments)
 	return nil
 }
 
@@ -261,23 +261,23 @@ func (s *salvage) count() error {
 	})
 }
 
-func (s *salvage) mend(loss Loss) error {
+func (s *salvage) reconcile(loss Loss) error {
 	if err := s.count(); err != nil {
 		return err
 	}
 	if s.ledger.state.tally == s.state.tally { // later commits have replaced all that was lost
-		s.holes, s.undo, s.born, s.written = nil, nil, nil, nil
+		s.lostRanges, s.undo, s.born, s.written = nil, nil, nil, nil
 	}
-	states, err := s.mendSnapshots()
-	if err != nil || s.tree == nil || !loss.Damaged() && len(s.holes)+len(s.lostFrames) == 0 {
+	states, err := s.reconcileSnapshots()
+	if err != nil || s.tree == nil || !loss.Damaged() && len(s.lostRanges)+len(s.lostFrames) == 0 {
 		return err
 	}
-	return s.tree.Mend(loss, append(states, &Remains{Reader: Reader{ledger: s.ledger}, salvage: s, version: len(s.holes)}))
+	return s.tree.Reconcile(loss, append(states, &Remains{Reader: Reader{ledger: s.ledger}, salvage: s, version: len(s.lostRanges)}))
 }
 
-// mendSegments makes the segment table hold all that is referred to, since
+// reconcileSegments makes the segment table hold all that is referred to, since
 // anything else gets deleted, and nothing that has been deleted.
-func (s *salvage) mendSegments() error {
+func (s *salvage) reconcileSegments() error {
 	l := s.ledger
 	lengths := map[format.SegmentID]int64{}
 	need := func(f format.Frame) {
@@ -354,7 +354,7 @@ func (s *salvage) store() error {
 	if err := s.count(); err != nil {
 		return err
 	}
-	c := l.lastCut()
+	c := l.lastReadView()
 	defer c.view.Close()
 	return l.commitCheckpoint(context.Background(), c, copies)
 }

@@ -16,7 +16,7 @@ func (s *salvage) guessUndo(key string) error {
 		return nil
 	}
 	from, until := s.validity(key)
-	for _, h := range s.holes[from:] {
+	for _, h := range s.lostRanges[from:] {
 		_, guessed := s.undo[undoKey(h.snapshot, key)]
 		if h.snapshot == Live || guessed || !h.covers(key) {
 			continue
@@ -53,10 +53,10 @@ func (s *salvage) giveUp(which func(Snapshot) bool) (names []string) {
 	return names
 }
 
-// mendSnapshots returns the snapshots that may be harmed, oldest first.
-func (s *salvage) mendSnapshots() (states []*Remains, err error) {
+// reconcileSnapshots returns the snapshots that may be harmed, oldest first.
+func (s *salvage) reconcileSnapshots() (states []*Remains, err error) {
 	l := s.ledger
-	if err := s.adoptStrayUndo(); err != nil {
+	if err := s.coverStrayUndo(); err != nil {
 		return nil, err
 	}
 	if err := s.applyGuesses(); err != nil {
@@ -66,11 +66,11 @@ func (s *salvage) mendSnapshots() (states []*Remains, err error) {
 	// a snapshot would show later bytes.
 	s.given = s.giveUp(func(snap Snapshot) bool {
 		inCheckpoint := snap.ID <= s.lastInCheckpoint
-		return inCheckpoint && slices.ContainsFunc(s.holes, func(h hole) bool {
+		return inCheckpoint && slices.ContainsFunc(s.lostRanges, func(h lostRange) bool {
 			return !h.inCommit && !isTreeKey(h.from) && (h.to == "" || h.to > undoKey(snap.ID, ""))
 		})
 	})
-	// A snapshot from before every hole has all its records, but may lack bytes.
+	// A snapshot from before every lost range has all its records, but may lack bytes.
 	lacksBytes, err := s.anyUnreadable()
 	if err != nil {
 		return nil, err
@@ -83,9 +83,9 @@ func (s *salvage) mendSnapshots() (states []*Remains, err error) {
 	return states, nil
 }
 
-// adoptStrayUndo gives the undo records of a snapshot whose own record is lost a
+// coverStrayUndo gives the undo records of a snapshot whose own record is lost a
 // deleted one, since earlier snapshots read through them.
-func (s *salvage) adoptStrayUndo() error {
+func (s *salvage) coverStrayUndo() error {
 	l := s.ledger
 	for id := SnapshotID(1); ; id++ {
 		found := false

@@ -10,27 +10,27 @@ import (
 const (
 	stageLimit = 48 << 20 // written data that may wait in memory
 	batchBytes = 16 << 20 // data between two syncs of the bulk log
-	// journalBytes is the most file data that rides in a commit. More is worth
+	// maxInline is the most file data that goes inline in a commit. More is worth
 	// a frame of the bulk log and the second sync.
-	journalBytes = 256 << 10
-	flushers     = 2
+	maxInline = 256 << 10
+	flushers  = 2
 )
 
-type pileState uint8
+type frameState uint8
 
 const (
-	pileOpen pileState = iota
-	pileQueued
-	pileWriting
-	pileDurable
-	pileDiscarded
+	frameOpen frameState = iota
+	frameQueued
+	frameWriting
+	frameDurable
+	frameDiscarded
 )
 
-// A pile is written bytes on their way to becoming one frame. Until then
-// extents name it by a stand-in address, since a retry would change the real one.
-type pile struct {
+// A pendingFrame is written bytes on their way to becoming one frame. Until then
+// extents name it by a placeholder address, since a retry would change the real one.
+type pendingFrame struct {
 	id    uint32
-	state pileState
+	state frameState
 	buf   *buffer.Buffer // nil once it is durable or discarded
 	data  []byte
 	frame format.Frame
@@ -38,25 +38,25 @@ type pile struct {
 
 // The stage is guarded by Ledger.mu.
 type stage struct {
-	piles   map[uint32]*pile
-	open    *pile
-	sealed  []*pile // since the last commit began, and those that it left
-	settled []*pile // of the last commit; dirty chunks may still name them
-	lastID  uint32
-	bytes   int64 // not yet durable
-	memory  int64
-	limit   int64
-	stalled error // why writing failed last time
-	halted  bool
+	frames    map[uint32]*pendingFrame
+	open      *pendingFrame
+	queued    []*pendingFrame // since the last commit began, and those that it left
+	committed []*pendingFrame // of the last commit; dirty chunks may still name them
+	lastID    uint32
+	bytes     int64 // not yet durable
+	memory    int64
+	limit     int64
+	stalled   error // why writing failed last time
+	halted    bool
 }
 
-func standIn(id uint32) format.Frame { return format.Frame{Segment: format.SegmentID{Seq: id}} }
+func placeholder(id uint32) format.Frame { return format.Frame{Segment: format.SegmentID{Seq: id}} }
 
-func (s *stage) pileOf(f format.Frame) *pile {
+func (s *stage) pendingAt(f format.Frame) *pendingFrame {
 	if f.Segment.Epoch != 0 {
 		return nil
 	}
-	return s.piles[f.Segment.Seq]
+	return s.frames[f.Segment.Seq]
 }
 
 // stageBytes copies data to the stage and returns its extents, starting at at.
@@ -66,65 +66,65 @@ func (l *Ledger) stageBytes(at uint32, data []byte) (c chunk) {
 		if s.open == nil {
 			size := l.store.FrameSize()
 			s.lastID++
-			s.open = &pile{id: s.lastID, buf: buffer.Get(size)}
+			s.open = &pendingFrame{id: s.lastID, buf: buffer.Get(size)}
 			s.open.data = s.open.buf.B[:0:size]
-			s.piles[s.lastID] = s.open
+			s.frames[s.lastID] = s.open
 			s.memory += int64(size)
 			s.limit = max(stageLimit, 4*int64(size))
 		}
 		p := s.open
 		n := min(len(data), cap(p.data)-len(p.data))
-		c = append(c, extent{at, uint32(n), standIn(p.id), uint32(len(p.data))})
+		c = append(c, extent{at, uint32(n), placeholder(p.id), uint32(len(p.data))})
 		p.data = append(p.data, data[:n]...)
 		s.bytes += int64(n)
 		if at, data = at+uint32(n), data[n:]; len(p.data) == cap(p.data) {
-			s.seal()
+			s.queueOpen()
 			l.changed.Broadcast()
 		}
 	}
 	return c
 }
 
-func (s *stage) seal() {
+func (s *stage) queueOpen() {
 	if s.open != nil {
-		s.open.state = pileQueued
-		s.sealed = append(s.sealed, s.open)
+		s.open.state = frameQueued
+		s.queued = append(s.queued, s.open)
 		s.open = nil
 	}
 }
 
-func (s *stage) release(p *pile, state pileState) {
+func (s *stage) release(p *pendingFrame, state frameState) {
 	s.bytes -= int64(len(p.data))
 	s.memory -= int64(cap(p.data))
 	p.buf.Release()
 	p.buf, p.data, p.state = nil, nil, state
 }
 
-// take marks as being written a batch of the queued piles that pass a test.
-func take(piles []*pile, wanted func(*pile) bool) (batch []*pile) {
+// take marks as being written a batch of the queued pending frames that pass a test.
+func take(frames []*pendingFrame, wanted func(*pendingFrame) bool) (batch []*pendingFrame) {
 	size := 0
-	for _, p := range piles {
-		if p.state == pileQueued && wanted(p) && (size == 0 || size+len(p.data) <= batchBytes) {
-			p.state = pileWriting
+	for _, p := range frames {
+		if p.state == frameQueued && wanted(p) && (size == 0 || size+len(p.data) <= batchBytes) {
+			p.state = frameWriting
 			batch, size = append(batch, p), size+len(p.data)
 		}
 	}
 	return batch
 }
 
-// writePiles makes a batch durable. It is called with l.mu held, and lets go of
+// writePending makes a batch durable. It is called with l.mu held, and lets go of
 // it meanwhile.
-func (l *Ledger) writePiles(batch []*pile) error {
+func (l *Ledger) writePending(batch []*pendingFrame) error {
 	payloads := make([][]byte, len(batch))
 	for i, p := range batch {
 		payloads[i] = p.data
 	}
 	l.mu.Unlock()
-	frames, err := l.store.Write(format.KindData, payloads)
+	written, err := l.store.Write(format.KindData, payloads)
 	l.mu.Lock()
 	for i, p := range batch {
-		if p.state = pileQueued; i < len(frames) {
-			l.land(p, frames[i])
+		if p.state = frameQueued; i < len(written) {
+			l.markDurable(p, written[i])
 		}
 	}
 	l.stage.stalled = err
@@ -132,65 +132,65 @@ func (l *Ledger) writePiles(batch []*pile) error {
 	return err
 }
 
-func (l *Ledger) land(p *pile, f format.Frame) {
+func (l *Ledger) markDurable(p *pendingFrame, f format.Frame) {
 	l.garbage += int64(l.store.Capacity(f) - len(p.data))
 	p.frame = f
-	l.stage.release(p, pileDurable)
+	l.stage.release(p, frameDurable)
 }
 
-// flush writes full piles as they come. After a failure it leaves the retry to
+// flush writes full pending frames as they come. After a failure it leaves the retry to
 // the next commit, which has someone to report to.
 func (l *Ledger) flush() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for !l.stage.halted {
-		var batch []*pile
+		var batch []*pendingFrame
 		if l.stage.stalled == nil {
-			batch = take(l.stage.sealed, func(p *pile) bool { return len(p.data) == cap(p.data) })
+			batch = take(l.stage.queued, func(p *pendingFrame) bool { return len(p.data) == cap(p.data) })
 		}
 		if len(batch) == 0 {
 			l.changed.Wait()
-		} else if err := l.writePiles(batch); err != nil {
+		} else if err := l.writePending(batch); err != nil {
 			l.log.Error().Err(err).Msg("file data could not be written; it is kept in memory, and tried again")
 		}
 	}
 }
 
-// settle makes durable those of a commit's piles that it needs, and discards
-// the rest. A small last one is returned instead, to ride in the commit.
-func (l *Ledger) settle(piles []*pile, needed map[uint32]bool) (rider *pile, err error) {
+// flushForCommit makes durable those of a commit's pending frames that it needs, and discards
+// the rest. A small last one is returned instead, to go inline in the commit.
+func (l *Ledger) flushForCommit(frames []*pendingFrame, needed map[uint32]bool) (inline *pendingFrame, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, p := range slices.Backward(piles) {
-		if p.state == pileQueued && needed[p.id] && len(p.data) <= journalBytes && len(p.data) < cap(p.data) {
-			rider = p
+	for _, p := range slices.Backward(frames) {
+		if p.state == frameQueued && needed[p.id] && len(p.data) <= maxInline && len(p.data) < cap(p.data) {
+			inline = p
 			break
 		}
 	}
 	for {
-		for _, p := range piles {
-			if p.state == pileQueued && !needed[p.id] {
-				l.stage.release(p, pileDiscarded)
+		for _, p := range frames {
+			if p.state == frameQueued && !needed[p.id] {
+				l.stage.release(p, frameDiscarded)
 				l.changed.Broadcast()
 			}
 		}
-		if batch := take(piles, func(p *pile) bool { return p != rider }); len(batch) > 0 {
-			if err := l.writePiles(batch); err != nil {
+		if batch := take(frames, func(p *pendingFrame) bool { return p != inline }); len(batch) > 0 {
+			if err := l.writePending(batch); err != nil {
 				return nil, err
 			}
-		} else if slices.ContainsFunc(piles, func(p *pile) bool { return p.state == pileWriting }) {
+		} else if slices.ContainsFunc(frames, func(p *pendingFrame) bool { return p.state == frameWriting }) {
 			l.changed.Wait()
 		} else {
-			return rider, nil
+			return inline, nil
 		}
 	}
 }
 
-// retire is called once the commit of the first n sealed piles is durable.
+// retire is called once the commit of the first n queued pending frames is durable.
 func (s *stage) retire(n int) {
-	for _, p := range s.settled {
-		delete(s.piles, p.id)
+	for _, p := range s.committed {
+		delete(s.frames, p.id)
 	}
-	s.settled, s.sealed = s.sealed[:n:n], slices.Clone(s.sealed[n:])
+	s.committed, s.queued = s.queued[:n:n], slices.Clone(s.queued[n:])
 	s.stalled = nil
 }

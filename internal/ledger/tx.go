@@ -51,9 +51,9 @@ func (r *Reader) Scan(prefix, from string, fn func(key string, value []byte) boo
 // A Tx changes the live state.
 type Tx struct {
 	Reader
-	undo    []undo
-	dropped int64    // bytes of extents let go
-	crowded []string // chunks with too many extents
+	undo       []undo
+	dropped    int64    // bytes of extents let go
+	fragmented []string // chunks with too many extents
 }
 
 type undo struct {

@@ -84,7 +84,7 @@ func (b *batch) save(key string, old []byte) error {
 func (l *Ledger) Shed(ctx context.Context) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	if err := l.amend(nil); err != nil {
+	if err := l.commitWith(nil); err != nil {
 		return err
 	}
 	return l.purgeSnapshots(ctx)
@@ -97,7 +97,7 @@ func (l *Ledger) purgeSnapshots(ctx context.Context) error {
 		if !l.waste().deleting {
 			return nil
 		}
-		if err := l.amend(func(b *batch) (err error) {
+		if err := l.commitWith(func(b *batch) (err error) {
 			var freed int64
 			from, freed, err = b.purge(from)
 			// Counted before the commit records it, for a later mount to act on.

@@ -11,9 +11,9 @@ import (
 
 // Exclusive returns, for each snapshot, the bytes of data that only it keeps.
 func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
-	c, err := l.cut(false)
+	c, err := l.takeReadView(false)
 	if err != nil { // the answer is needed most when the nodes are too full for a commit
-		c = l.lastCut()
+		c = l.lastReadView()
 	}
 	defer c.view.Close()
 	edges := map[format.Frame][]edge{}
@@ -22,11 +22,11 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 	}
 	for _, s := range c.snapshots {
 		if err := c.scanExtents(ctx, undoKey(s.ID, chunkPrefix), func(key string, extents chunk) error {
-			seers, err := c.seers(key)
+			viewers, err := c.viewers(key)
 			for _, e := range extents {
-				if len(seers) == 1 {
-					note(e, seers[0])
-				} else if len(seers) > 1 {
+				if len(viewers) == 1 {
+					note(e, viewers[0])
+				} else if len(viewers) > 1 {
 					note(e, Live) // which stands for any two states, too
 				}
 			}
@@ -56,7 +56,7 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 
 // scanExtents visits the chunks under a prefix. It reads far less than
 // walkExtents, and checks no digest, so nothing may be deleted on its word.
-func (c cut) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) (stopped error) {
+func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) (stopped error) {
 	err := c.view.Scan(prefix, "", func(key string, value []byte) bool {
 		_, list := extentsIn(key, value)
 		var extents chunk
@@ -68,11 +68,11 @@ func (c cut) scanExtents(ctx context.Context, prefix string, fn func(key string,
 	return cmp.Or(err, stopped)
 }
 
-// lastCut returns the state as of the last commit, and writes nothing.
-func (l *Ledger) lastCut() cut {
+// lastReadView returns the state as of the last commit, and writes nothing.
+func (l *Ledger) lastReadView() readView {
 	l.committing.Lock()
 	defer l.committing.Unlock()
-	return cut{view: l.index.View(), head: l.head, state: l.state, snapshots: l.snapshots}
+	return readView{view: l.index.View(), head: l.head, state: l.state, snapshots: l.snapshots}
 }
 
 // An edge is where in a frame an owner's extent starts or ends.
@@ -99,26 +99,26 @@ func addSoleOwners(bytes map[SnapshotID]int64, edges []edge) {
 	}
 }
 
-// seers returns the states that read an entry: its own, and each snapshot
+// viewers returns the states that read an entry: its own, and each snapshot
 // before that back to one with an entry for the same key. For a live entry it
 // returns only Live.
-func (c cut) seers(key string) ([]SnapshotID, error) {
+func (c readView) viewers(key string) ([]SnapshotID, error) {
 	id, inner := splitUndoKey(key)
 	if id == Live {
 		return []SnapshotID{Live}, nil
 	}
-	var seers []SnapshotID
+	var viewers []SnapshotID
 	for _, s := range slices.Backward(c.snapshots) {
 		if s.ID < id {
 			if entry, err := c.view.Get(undoKey(s.ID, inner)); entry != nil || err != nil {
-				return seers, err
+				return viewers, err
 			}
 		}
 		if s.ID <= id && !s.deleted() {
-			seers = append(seers, s.ID)
+			viewers = append(viewers, s.ID)
 		}
 	}
-	return seers, nil
+	return viewers, nil
 }
 
 // Unreadable returns the objects that have bytes in the given segments which
@@ -126,28 +126,28 @@ func (c cut) seers(key string) ([]SnapshotID, error) {
 func (l *Ledger) Unreadable(ctx context.Context, segments []format.SegmentID) (map[SnapshotID][]uint64, error) {
 	l.maintenance.Lock() // so that nothing moves meanwhile
 	defer l.maintenance.Unlock()
-	c, err := l.cut(false)
+	c, err := l.takeReadView(false)
 	if err != nil {
 		return nil, err
 	}
 	defer c.view.Close()
-	doubtful := map[format.SegmentID]bool{}
+	damaged := map[format.SegmentID]bool{}
 	for _, id := range segments {
-		_, doubtful[id] = l.fleet.Segment(id)
+		_, damaged[id] = l.fleet.Segment(id)
 	}
 	buf := buffer.Get(chunkSize)
 	defer buf.Release()
 	lost := map[SnapshotID][]uint64{}
 	err = l.walkExtents(ctx, c, func(key string, extents chunk) error {
 		if !slices.ContainsFunc(extents, func(e extent) bool {
-			return doubtful[e.frame.Segment] && l.store.ReadAt(e.frame, buf.B[:e.size], int(e.off)) != nil
+			return damaged[e.frame.Segment] && l.store.ReadAt(e.frame, buf.B[:e.size], int(e.off)) != nil
 		}) {
 			return nil
 		}
 		_, inner := splitUndoKey(key)
 		object, _ := splitChunkKey(inner)
-		seers, err := c.seers(key)
-		for _, id := range seers {
+		viewers, err := c.viewers(key)
+		for _, id := range viewers {
 			lost[id] = append(lost[id], object)
 		}
 		return err

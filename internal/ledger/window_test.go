@@ -10,7 +10,7 @@ import (
 
 func TestChangeInAWindowEqualsChangeOfTheWhole(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 2))
-	frames := []format.Frame{standIn(1), standIn(300), {Segment: format.SegmentID{Epoch: 1 << 51, Seq: 2, Kind: format.KindData}, Offset: 1 << 20, Stripes: 32}}
+	frames := []format.Frame{placeholder(1), placeholder(300), {Segment: format.SegmentID{Epoch: 1 << 51, Seq: 2, Kind: format.KindData}, Offset: 1 << 20, Stripes: 32}}
 	for _, unit := range []uint32{1, 1000, PageSize} {
 		var whole chunk
 		for range 2000 {

@@ -27,7 +27,7 @@ func join(head, records []byte) []byte {
 	w := newWriter(&out)
 	w.head(head)
 	w.write(records)
-	w.seal()
+	w.writeSum()
 	return out.Bytes()
 }
 

@@ -199,7 +199,7 @@ func (b *builder) share(header format.Header) []byte {
 		}
 		r.plan.Apply(rows, out)
 		for _, run := range runs {
-			run.Seal(stripe)
+			run.SetCRC(stripe)
 		}
 	}
 	b.result.ReadBytes += int64(len(r.plan.Inputs())*g.RunSize(f) + len(b.pieces)*format.FrameHeaderSize)

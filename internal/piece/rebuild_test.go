@@ -87,7 +87,7 @@ func TestALaterFormatIsNotCalledDamage(t *testing.T) {
 	var out bytes.Buffer
 	w := newWriter(&out)
 	w.write([]byte(magic), []byte{0, format.Version + 1, 0, 0, 0, 1, 'x'})
-	w.seal()
+	w.writeSum()
 	_, _, err := rebuild(t, [][]byte{out.Bytes()}, Options{})
 	if _, ok := errors.AsType[*format.VersionError](err); !ok {
 		t.Error(err)
@@ -166,7 +166,7 @@ func TestAScrubFindsWhatALyingHelperCaused(t *testing.T) {
 	check(t, err)
 	run := g.Runs(header.Frame, h.rows, data[first+format.FrameHeaderSize:])[0]
 	run.Block(0)[0] ^= 1
-	run.Seal(0)
+	run.SetCRC(0)
 	liar.SetFile(name, data)
 	pieces[0], err = give(t, liar, 3, true)
 	check(t, err)

@@ -37,15 +37,15 @@ func (w *writer) write(parts ...[]byte) {
 	}
 }
 
-// seal writes the checksum so far.
-func (w *writer) seal() {
+// writeSum writes the checksum so far.
+func (w *writer) writeSum() {
 	w.write(w.sum.Sum(nil))
 	w.err = w.out.Flush()
 }
 
 func (w *writer) head(body []byte) {
 	w.write(binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16([]byte(magic), format.Version), uint32(len(body))), body)
-	w.seal()
+	w.writeSum()
 }
 
 // Write streams the piece. It reads no rows but those that it sends.
@@ -75,7 +75,7 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 		}
 		w.write([]byte{mark})
 	}
-	if w.seal(); w.err != nil {
+	if w.writeSum(); w.err != nil {
 		return fmt.Errorf("writing the piece: %w", w.err)
 	}
 	return damage

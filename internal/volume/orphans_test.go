@@ -8,8 +8,8 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger"
 )
 
-// settle returns once the reaper has dealt with all that was queued before.
-func (f *fixture) settle() {
+// awaitReaper returns once the reaper has dealt with all that was queued before.
+func (f *fixture) awaitReaper() {
 	ino := must(f.CreateUnnamed(Root, fileSpec))(f.tb).Ino
 	f.Forget(ino, 1)
 	f.awaitFreed(ino)
@@ -25,7 +25,7 @@ func TestOrphanLivesUntilItsLastReferenceIsGone(t *testing.T) {
 	check(t, f.Unlink(Root, "f"))
 
 	f.Forget(ino, 2)
-	f.settle()
+	f.awaitReaper()
 	f.wantContent(ino, []byte("data"))
 	f.Forget(ino, 1)
 	f.awaitFreed(ino)
@@ -47,7 +47,7 @@ func TestUnnamedFileSurvivesOnceLinked(t *testing.T) {
 	must(f.Write(Target{Ino: ino}, []byte("data")))(t)
 	must(f.Link(ino, Root, "f"))(t)
 	f.Forget(ino, 2)
-	f.settle()
+	f.awaitReaper()
 	f.reopen()
 	f.wantContent(ino, []byte("data"))
 }
@@ -97,7 +97,7 @@ func TestFailureToFreeIsRetried(t *testing.T) {
 	check(t, f.Unlink(Root, "f"))
 	restore := f.forge(inodeKey(ino), []byte{0xff})
 	f.Forget(ino, 1)
-	f.settle()
+	f.awaitReaper()
 	wantError(t, failure(f.Stat(ino)), syscall.EIO)
 	restore()
 	f.awaitFreed(ino)

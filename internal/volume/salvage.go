@@ -46,7 +46,7 @@ func (f Finding) String() string { return fmt.Sprintf("%s: %s", f.Harm, text.Lin
 // A Salvage is the ledger.Tree of a file tree, and keeps what it found.
 type Salvage struct {
 	Findings []Finding // the worst first
-	Report   string    // the path of a file in the tree that lists them; empty if nothing was mended
+	Report   string    // the path of a file in the tree that lists them; empty if nothing was reconciled
 }
 
 // Valid implements ledger.Tree.
@@ -105,13 +105,13 @@ func (*Salvage) Overhang(below string, rest []byte) int {
 	}
 }
 
-// Mend implements ledger.Tree.
-func (s *Salvage) Mend(loss ledger.Loss, states []*ledger.Remains) error {
+// Reconcile implements ledger.Tree.
+func (s *Salvage) Reconcile(loss ledger.Loss, states []*ledger.Remains) error {
 	next := firstIno
 	for _, r := range states {
 		m, err := loadRemains(r, next)
 		if err == nil {
-			err = m.mend()
+			err = m.reconcile()
 		}
 		if err != nil {
 			return err
@@ -135,7 +135,7 @@ func (s *Salvage) add(top string, findings []Finding) {
 	}
 }
 
-func (s *Salvage) addReport(live *mender, loss ledger.Loss) error {
+func (s *Salvage) addReport(live *reconciler, loss ledger.Loss) error {
 	s.add("", live.findings())
 	for _, name := range live.GivenUp() {
 		s.add(SnapshotsName, []Finding{{LostSnapshot, name}})

@@ -369,16 +369,16 @@ func (s *seen) lacksOnlyHoles(want *seen) bool {
 	if s == nil || s.Size != want.Size {
 		return false
 	}
-	mended := *s
-	mended.content, mended.unreadable = slices.Clone(s.content), slices.Clone(s.unreadable)
+	reconciled := *s
+	reconciled.content, reconciled.unreadable = slices.Clone(s.content), slices.Clone(s.unreadable)
 	for i := range s.unreadable {
 		b := block(want.content, i)
 		if slices.Contains(b, 0) {
-			mended.unreadable[i] = false
-			copy(block(mended.content, i), b)
+			reconciled.unreadable[i] = false
+			copy(block(reconciled.content, i), b)
 		}
 	}
-	return mended.sameAs(want)
+	return reconciled.sameAs(want)
 }
 
 func (s *seen) brief() string {

@@ -35,7 +35,7 @@ func TestNodeThatReturnsLateCanWitnessATornCommit(t *testing.T) {
 	w.commitOn(1, 2, 3, 4)
 	w.setOffline(true, 0)
 	w.must("mounting without node 0", w.mount())
-	// Writing begins, so the adopted commit is completed, but not on node 0.
+	// Writing begins, so the commit in force is completed, but not on node 0.
 	_, err := w.Store.Write(format.KindData, [][]byte{{1}})
 	w.must("writing a frame", err)
 	w.setOffline(false, 0)

@@ -8,7 +8,7 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
-// bulk is too much to ride in a commit.
+// bulk is too much to go inline in a commit.
 const bulk = 270 << 10
 
 type step struct {

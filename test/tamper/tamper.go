@@ -46,9 +46,9 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 		if err != nil {
 			return changed, fmt.Errorf("%s at %d: %w", name, offset, err)
 		}
-		sheet := scheme.NewSheet(header.Frame)
-		copy(sheet.Share(position), file[offset:])
-		for row, run := range sheet.Runs[position*g.Alpha:][:g.Alpha] {
+		buf := scheme.NewFrameBuffer(header.Frame)
+		copy(buf.Share(position), file[offset:])
+		for row, run := range buf.Runs[position*g.Alpha:][:g.Alpha] {
 			for stripe := range int(header.Frame.Stripes) {
 				if !f.Chosen(Block{frame, stripe, row}) {
 					continue
@@ -56,15 +56,15 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 				// Each node changes another byte, so that no two faults cancel out.
 				run.Block(stripe)[position] ^= byte(1 + row)
 				if changed++; f.Lie {
-					run.Seal(stripe)
+					run.SetCRC(stripe)
 				}
 				if f.Header {
-					clear(sheet.Share(position)[:format.FrameHeaderSize])
+					clear(buf.Share(position)[:format.FrameHeaderSize])
 				}
 			}
 		}
-		offset += copy(file[offset:], sheet.Share(position))
-		sheet.Release(false)
+		offset += copy(file[offset:], buf.Share(position))
+		buf.Release(false)
 	}
 	return changed, nil
 }

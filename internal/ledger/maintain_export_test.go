@@ -2,11 +2,11 @@ package ledger
 
 import "context"
 
-// Tidy is one look of the background worker.
-func (l *Ledger) Tidy(ctx context.Context, idle bool) error {
+// Maintain is one look of the background worker.
+func (l *Ledger) Maintain(ctx context.Context, idle bool) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.tidy(ctx, idle)
+	return l.maintain(ctx, idle)
 }
 
 // CompactAsIfBusy is the pass that a busy volume makes once it has much garbage.

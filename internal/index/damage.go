@@ -16,14 +16,14 @@ var ErrDamaged = errors.New("the index is damaged")
 // errPebble stands in for Pebble's own errors, which may quote keys.
 var errPebble = errors.New("its database reports an error")
 
-// doubt records the failures to read a database, whichever goroutine met them.
-type doubt struct {
+// damage records the failures to read a database, whichever goroutine met them.
+type damage struct {
 	first  atomic.Pointer[error]
 	faults atomic.Uint64
 }
 
 // raise returns an error that matches ErrDamaged.
-func (d *doubt) raise(cause error) error {
+func (d *damage) raise(cause error) error {
 	// The cause is not wrapped, or a table's ENOENT would pass for a user's file's.
 	err := fmt.Errorf("%w: %s", ErrDamaged, cause.Error())
 	d.first.CompareAndSwap(nil, &err)
@@ -31,17 +31,17 @@ func (d *doubt) raise(cause error) error {
 	return d.err()
 }
 
-func (d *doubt) err() error {
+func (d *damage) err() error {
 	if err := d.first.Load(); err != nil {
 		return *err
 	}
 	return nil
 }
 
-func (d *doubt) count() uint64 { return d.faults.Load() }
+func (d *damage) count() uint64 { return d.faults.Load() }
 
 // since returns an error if there has been a failure since the count was taken.
-func (d *doubt) since(count uint64) error {
+func (d *damage) since(count uint64) error {
 	if d.count() == count {
 		return nil
 	}
@@ -51,23 +51,23 @@ func (d *doubt) since(count uint64) error {
 // events replaces Pebble's default, which exits on corruption.
 func (d *database) events() *pebble.EventListener {
 	return &pebble.EventListener{
-		DataCorruption:  func(pebble.DataCorruptionInfo) { _ = d.files.doubt.raise(errPebble) },
+		DataCorruption:  func(pebble.DataCorruptionInfo) { _ = d.files.damage.raise(errPebble) },
 		BackgroundError: func(err error) { d.compactor.fail(d.classify(err)) },
 	}
 }
 
-// classify turns an error of Pebble's into a failure to write, or else into doubt.
+// classify turns an error of Pebble's into a failure to write, or else into damage.
 func (d *database) classify(err error) error {
 	if failed, ok := errors.AsType[writeError](err); ok {
 		return failed
 	}
-	return d.files.doubt.raise(errPebble)
+	return d.files.damage.raise(errPebble)
 }
 
 // pebbleLog takes Pebble's log lines without their arguments, which may be keys.
 type pebbleLog struct {
-	log   zerolog.Logger
-	doubt *doubt
+	log    zerolog.Logger
+	damage *damage
 }
 
 func (pebbleLog) Infof(string, ...any) {}
@@ -78,5 +78,5 @@ func (l pebbleLog) Errorf(format string, _ ...any) {
 
 // Fatalf is left with broken invariants only, since the manifest is in memory.
 func (l pebbleLog) Fatalf(format string, _ ...any) {
-	_ = l.doubt.raise(fmt.Errorf("its database reports %q", strings.TrimSpace(format)))
+	_ = l.damage.raise(fmt.Errorf("its database reports %q", strings.TrimSpace(format)))
 }

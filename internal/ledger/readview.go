@@ -8,8 +8,8 @@ import (
 	"github.com/lrcfs/lrcfs/internal/index"
 )
 
-// A cut is the state as of one commit.
-type cut struct {
+// A readView is the state as of one commit.
+type readView struct {
 	view      *index.View
 	head      format.Header
 	state     summary
@@ -17,26 +17,26 @@ type cut struct {
 	garbage   int64
 }
 
-// cut commits what is pending, or with always commits in any case, and returns
+// takeReadView commits what is pending, or with always commits in any case, and returns
 // the resulting state. The caller closes the view.
-func (l *Ledger) cut(always bool) (cut, error) {
+func (l *Ledger) takeReadView(always bool) (readView, error) {
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	l.mu.RLock()
-	pending, garbage := l.version > l.committed || len(l.stage.sealed) > 0, l.garbage
+	pending, garbage := l.version > l.committed || len(l.stage.queued) > 0, l.garbage
 	l.mu.RUnlock()
 	if always || pending {
 		if err := l.commit(nil); err != nil {
-			return cut{}, err
+			return readView{}, err
 		}
 	}
-	return cut{l.index.View(), l.head, l.state, l.snapshots, garbage}, nil
+	return readView{l.index.View(), l.head, l.state, l.snapshots, garbage}, nil
 }
 
 // walk calls fn for every entry, and fails unless they are exactly those that
 // the commit vouches for. If they are not, it rebuilds the index and returns
 // errWrongIndex. The caller does not hold l.committing.
-func (l *Ledger) walk(ctx context.Context, c cut, fn func(key string, value []byte) error) error {
+func (l *Ledger) walk(ctx context.Context, c readView, fn func(key string, value []byte) error) error {
 	var sum tally
 	var stopped error
 	seen := 0

@@ -10,13 +10,13 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
-// A lane is one sequence of segments, written by one goroutine at a time.
-type lane struct {
+// A segmentLog is one sequence of segments, written by one goroutine at a time.
+type segmentLog struct {
 	kind    format.Kind
 	segment *segment // nil between segments
 }
 
-func (l *lane) close() {
+func (l *segmentLog) close() {
 	if l.segment != nil {
 		l.segment.close()
 		l.segment = nil
@@ -27,27 +27,27 @@ func (l *lane) close() {
 func (s *Store) Seal() { s.sealAndHold()() }
 
 func (s *Store) sealAndHold() (release func()) {
-	var held []*lane
+	var held []*segmentLog
 	// One at a time, so that two seals cannot each hold a part.
 	s.sealing.Lock()
 	for _, kind := range []format.Kind{format.KindCheckpoint, format.KindData, format.KindJournal} {
-		for range cap(s.lanes[kind]) {
-			l := <-s.lanes[kind]
+		for range cap(s.segmentLogs[kind]) {
+			l := <-s.segmentLogs[kind]
 			l.close()
 			held = append(held, l)
 		}
 	}
 	return func() {
 		for _, l := range held {
-			s.lanes[l.kind] <- l
+			s.segmentLogs[l.kind] <- l
 		}
 		s.sealing.Unlock()
 	}
 }
 
-// attempt calls write on a lane's segment. A retry gets a new segment, and so
+// attempt calls write on a log's segment. A retry gets a new segment, and so
 // new addresses and new randomness.
-func (s *Store) attempt(l *lane, write func(*segment) error) error {
+func (s *Store) attempt(l *segmentLog, write func(*segment) error) error {
 	s.activity.Add(1)
 	for tries, fullTries := 1, 0; ; tries++ {
 		err := s.attemptOnce(l, write)
@@ -63,7 +63,7 @@ func (s *Store) attempt(l *lane, write func(*segment) error) error {
 	}
 }
 
-func (s *Store) attemptOnce(l *lane, write func(*segment) error) error {
+func (s *Store) attemptOnce(l *segmentLog, write func(*segment) error) error {
 	if err := s.ready(l); err != nil {
 		return err
 	}
@@ -80,8 +80,8 @@ func (s *Store) attemptOnce(l *lane, write func(*segment) error) error {
 	return err
 }
 
-// ready gives a lane a segment of the current epoch that a quorum can take.
-func (s *Store) ready(l *lane) error {
+// ready gives a log a segment of the current epoch that a quorum can take.
+func (s *Store) ready(l *segmentLog) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.join(); err != nil {

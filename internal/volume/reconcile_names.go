@@ -10,7 +10,7 @@ import (
 
 // chooseLinks settles which names there are. Either of a name's two records is
 // enough to restore it.
-func (m *mender) chooseLinks() {
+func (m *reconciler) chooseLinks() {
 	m.found = slices.DeleteFunc(m.found, m.refuted)
 	for _, l := range m.found {
 		m.needDir(l.dir)
@@ -34,7 +34,7 @@ func (m *mender) chooseLinks() {
 }
 
 // refuted reports whether a doubtful record is at odds with one that is not.
-func (m *mender) refuted(l link) bool {
+func (m *reconciler) refuted(l link) bool {
 	dir := m.inodes[l.dir]
 	dirGone := m.removed(l.dir) || dir != nil && dir.Links == 0 // nothing links a directory again
 	if dirGone || m.removed(l.ino) {
@@ -47,15 +47,15 @@ func (m *mender) refuted(l link) bool {
 	return !m.Doubtful(entryKey(l.dir, l.name)) || !m.Doubtful(listingKey(l.dir, l.cookie))
 }
 
-func (m *mender) needDir(ino Ino) {
+func (m *reconciler) needDir(ino Ino) {
 	if m.inodes[ino] == nil {
-		m.standIn(ino, syscall.S_IFDIR|0o700)
+		m.placeholder(ino, syscall.S_IFDIR|0o700)
 		m.harm(ino, LostAttrs)
 	}
 }
 
 // rank puts first the names that are the most likely to be right.
-func (m *mender) rank(l link) int {
+func (m *reconciler) rank(l link) int {
 	switch n := m.inodes[l.ino]; {
 	case !l.doubtful:
 		return 0
@@ -66,7 +66,7 @@ func (m *mender) rank(l link) int {
 }
 
 // fullyNamed reports whether an inode can take no further name.
-func (m *mender) fullyNamed(n *inode, doubtful bool) bool {
+func (m *reconciler) fullyNamed(n *inode, doubtful bool) bool {
 	names := uint32(len(m.links[n.Ino]))
 	if n.isDir() {
 		return names > 0
@@ -74,7 +74,7 @@ func (m *mender) fullyNamed(n *inode, doubtful bool) bool {
 	return doubtful && names >= n.Links && !m.Doubtful(inodeKey(n.Ino))
 }
 
-func (m *mender) addLink(l link) {
+func (m *reconciler) addLink(l link) {
 	m.taken[place{l.dir, l.name}] = true
 	m.links[l.ino] = append(m.links[l.ino], &l)
 	if l.doubtful {
@@ -82,8 +82,8 @@ func (m *mender) addLink(l link) {
 	}
 }
 
-// adoptNameless puts into lost+found whatever the root does not lead to.
-func (m *mender) adoptNameless() {
+// reconnectNameless puts into lost+found whatever the root does not lead to.
+func (m *reconciler) reconnectNameless() {
 	formerly := map[Ino]string{}
 	for _, l := range m.dangling {
 		formerly[l.ino] = "-" + l.name
@@ -102,7 +102,7 @@ func (m *mender) adoptNameless() {
 }
 
 // inLoop reports whether a directory is its own ancestor, as a lost rename can leave it.
-func (m *mender) inLoop(n *inode) bool {
+func (m *reconciler) inLoop(n *inode) bool {
 	seen := map[Ino]bool{}
 	for ino := n.Ino; n.isDir() && len(m.links[ino]) > 0 && !seen[ino]; {
 		seen[ino], ino = true, m.links[ino][0].dir
@@ -114,7 +114,7 @@ func (m *mender) inLoop(n *inode) bool {
 }
 
 // lostAndFound makes the directory when it is first needed. It is never one of the user's.
-func (m *mender) lostAndFound() *inode {
+func (m *reconciler) lostAndFound() *inode {
 	if m.lostFound == nil {
 		name := lostFoundName
 		for i := 1; m.taken[place{Root, name}]; i++ {
@@ -125,22 +125,22 @@ func (m *mender) lostAndFound() *inode {
 	return m.lostFound
 }
 
-func (m *mender) add(dir Ino, name string, mode uint32) *inode {
-	n := m.standIn(m.next, mode)
+func (m *reconciler) add(dir Ino, name string, mode uint32) *inode {
+	n := m.placeholder(m.next, mode)
 	m.next++
 	m.addLink(link{dir: dir, entry: entry{name: name, ino: n.Ino}})
 	return n
 }
 
 // addFile makes a read-only file in lost+found.
-func (m *mender) addFile(name string, size int64) *inode {
+func (m *reconciler) addFile(name string, size int64) *inode {
 	n := m.add(m.lostAndFound().Ino, name, syscall.S_IFREG|0o400)
 	n.Size, n.Blocks = size, (size+BlockSize-1)/BlockSize
 	return n
 }
 
 // checkCounts notes the inodes that count more entries or links than they have.
-func (m *mender) checkCounts() {
+func (m *reconciler) checkCounts() {
 	children := map[Ino]uint64{}
 	for _, links := range m.links {
 		for _, l := range links {
@@ -159,7 +159,7 @@ func (m *mender) checkCounts() {
 	}
 }
 
-func (m *mender) paths(ino Ino) (paths []string) {
+func (m *reconciler) paths(ino Ino) (paths []string) {
 	if ino == Root {
 		return []string{"."}
 	}
@@ -169,14 +169,14 @@ func (m *mender) paths(ino Ino) (paths []string) {
 	return paths
 }
 
-func (m *mender) pathOf(l link) string {
+func (m *reconciler) pathOf(l link) string {
 	if dirs := m.paths(l.dir); len(dirs) > 0 {
 		return path.Join(dirs[0], l.name)
 	}
 	return path.Join("?", l.name)
 }
 
-func (m *mender) findings() (all []Finding) {
+func (m *reconciler) findings() (all []Finding) {
 	for _, l := range m.dangling {
 		all = append(all, Finding{LostInode, m.pathOf(l)})
 	}

@@ -6,15 +6,15 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
-// doubts remembers where a read of metadata has failed. Unlike Segment.Lost it
+// readFailures remembers where a read of metadata has failed. Unlike Segment.Lost it
 // needs no word from absent nodes, since metadata can be replaced at once.
-type doubts struct {
+type readFailures struct {
 	mu    sync.Mutex
 	first map[format.SegmentID]uint32 // the lowest offset that failed
 	count uint64
 }
 
-func (d *doubts) add(id format.SegmentID, offset uint32) {
+func (d *readFailures) add(id format.SegmentID, offset uint32) {
 	if id.Kind == format.KindData {
 		return
 	}
@@ -30,14 +30,14 @@ func (d *doubts) add(id format.SegmentID, offset uint32) {
 	d.count++
 }
 
-func (d *doubts) forget(id format.SegmentID) {
+func (d *readFailures) forget(id format.SegmentID) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.first, id)
 }
 
 // before reports whether a read has failed in the first length bytes of a segment.
-func (d *doubts) before(id format.SegmentID, length int64) bool {
+func (d *readFailures) before(id format.SegmentID, length int64) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	offset, failed := d.first[id]
@@ -46,9 +46,9 @@ func (d *doubts) before(id format.SegmentID, length int64) bool {
 
 // Doubts is a count that rises when a read of metadata fails in a new place.
 func (s *Store) Doubts() uint64 {
-	s.doubts.mu.Lock()
-	defer s.doubts.mu.Unlock()
-	return s.doubts.count
+	s.failures.mu.Lock()
+	defer s.failures.mu.Unlock()
+	return s.failures.count
 }
 
 // Doubted reports whether a segment of keys, journal or checkpoint has failed a
@@ -60,5 +60,5 @@ func (s *Store) Doubted(id format.SegmentID) bool {
 		return false
 	}
 	_, held, _ := s.fleet.Holders(scheme, id, segment.Length)
-	return segment.Lost || s.doubts.before(id, segment.Length) || !scheme.Code.CanDecode(held)
+	return segment.Lost || s.failures.before(id, segment.Length) || !scheme.Code.CanDecode(held)
 }

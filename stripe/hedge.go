@@ -36,9 +36,9 @@ const (
 	rowHere
 )
 
-// A gathering fetches the rows of one request. When a node is late it also
+// A hedgedRead fetches the rows of one request. When a node is late it also
 // fetches rows that can stand in, and takes whichever set is complete first.
-type gathering struct {
+type hedgedRead struct {
 	store   *Store
 	request *request
 	links   fleet.Links
@@ -64,31 +64,31 @@ type answer struct {
 	err error
 }
 
-func (s *Store) gather(r *request) *gathering {
+func (s *Store) newHedgedRead(r *request) *hedgedRead {
 	links, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
-	g := &gathering{
+	h := &hedgedRead{
 		store: s, request: r, links: links, name: r.frame.Segment.String(),
 		usable: held, shunned: held&^sound | slow(links),
 		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(links)*r.geometry.Alpha),
 	}
-	if g.whole() {
-		g.stride = r.geometry.RunSize(r.frame)
+	if h.whole() {
+		h.stride = r.geometry.RunSize(r.frame)
 	}
-	g.buf = buffer.Get(g.stride * len(g.state))
-	return g
+	h.buf = buffer.Get(h.stride * len(h.state))
+	return h
 }
 
 // whole reports whether full runs are read, so that neighbours can be joined.
-func (g *gathering) whole() bool { return g.request.stripes == int(g.request.frame.Stripes) }
+func (h *hedgedRead) whole() bool { return h.request.stripes == int(h.request.frame.Stripes) }
 
-func (g *gathering) block(row, stripe int) []byte {
-	size := g.request.geometry.Block
-	return g.buf.B[row*g.stride+stripe*size:][:size]
+func (h *hedgedRead) block(row, stripe int) []byte {
+	size := h.request.geometry.Block
+	return h.buf.B[row*h.stride+stripe*size:][:size]
 }
 
-func (g *gathering) release() {
-	if g.pending == 0 && !g.failed { // otherwise a read may still land in it
-		g.buf.Release()
+func (h *hedgedRead) release() {
+	if h.pending == 0 && !h.failed { // otherwise a read may still land in it
+		h.buf.Release()
 	}
 }
 
@@ -98,34 +98,34 @@ func (s *Store) patience() time.Duration {
 }
 
 // run returns a plan whose rows have all arrived, or nil if there is none.
-func (g *gathering) run() *lrc.Plan {
-	g.replan()
-	if plan := g.complete(); plan != nil || g.pending == 0 {
+func (h *hedgedRead) run() *lrc.Plan {
+	h.replan()
+	if plan := h.complete(); plan != nil || h.pending == 0 {
 		return plan
 	}
-	patience := g.store.patience()
-	if !appends(g.links) {
-		patience += remoteGrace + time.Duration(g.stride*g.request.geometry.Alpha)*time.Second/remoteRate
+	patience := h.store.patience()
+	if !appends(h.links) {
+		patience += remoteGrace + time.Duration(h.stride*h.request.geometry.Alpha)*time.Second/remoteRate
 	}
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
-	for start, first := time.Now(), true; g.pending > 0; {
+	for start, first := time.Now(), true; h.pending > 0; {
 		select {
-		case a := <-g.answers:
-			if g.take(a); first && a.err == nil {
+		case a := <-h.answers:
+			if h.take(a); first && a.err == nil {
 				// The first answer tells the usual wait, whatever one slow node does.
-				usual := g.store.latency.Load()
-				g.store.latency.Store(usual + (int64(min(time.Since(start), patience))-usual)/8)
+				usual := h.store.latency.Load()
+				h.store.latency.Store(usual + (int64(min(time.Since(start), patience))-usual)/8)
 				first = false
 			}
 		case <-timer.C:
-			g.overdue = g.late()
-			g.replan()
+			h.overdue = h.late()
+			h.replan()
 			timer.Reset(patience)
 		}
-		if plan := g.complete(); plan != nil {
-			for _, i := range (g.overdue & g.late()).Nodes() {
-				g.links[i].SetSlow(shunFor)
+		if plan := h.complete(); plan != nil {
+			for _, i := range (h.overdue & h.late()).Nodes() {
+				h.links[i].SetSlow(shunFor)
 			}
 			return plan
 		}
@@ -133,40 +133,40 @@ func (g *gathering) run() *lrc.Plan {
 	return nil
 }
 
-func (g *gathering) take(a answer) {
-	g.pending--
+func (h *hedgedRead) take(a answer) {
+	h.pending--
 	if a.err == nil {
-		g.mark(a.stretch, rowHere)
+		h.mark(a.stretch, rowHere)
 	} else {
-		g.mark(a.stretch, rowFailed)
-		g.failed = true
-		g.usable = g.usable.Without(a.row / g.request.geometry.Alpha)
+		h.mark(a.stretch, rowFailed)
+		h.failed = true
+		h.usable = h.usable.Without(a.row / h.request.geometry.Alpha)
 	}
 	// If many were late at once, the one that hangs stands out only as they answer.
-	if was := g.overdue; a.err != nil || was != 0 && was != was&g.late() && g.complete() == nil {
-		g.overdue &= g.late()
-		g.replan()
+	if was := h.overdue; a.err != nil || was != 0 && was != was&h.late() && h.complete() == nil {
+		h.overdue &= h.late()
+		h.replan()
 	}
 }
 
-func (g *gathering) mark(s stretch, state rowState) {
+func (h *hedgedRead) mark(s stretch, state rowState) {
 	for i := range s.rows {
-		g.state[s.row+i] = state
+		h.state[s.row+i] = state
 	}
 }
 
-func (g *gathering) late() (nodes lrc.Set) {
-	for row, state := range g.state {
+func (h *hedgedRead) late() (nodes lrc.Set) {
+	for row, state := range h.state {
 		if state == rowPending {
-			nodes = nodes.With(row / g.request.geometry.Alpha)
+			nodes = nodes.With(row / h.request.geometry.Alpha)
 		}
 	}
 	return nodes
 }
 
-func (g *gathering) complete() *lrc.Plan {
-	for _, plan := range g.plans {
-		if !slices.ContainsFunc(plan.Inputs(), func(row int) bool { return g.state[row] != rowHere }) {
+func (h *hedgedRead) complete() *lrc.Plan {
+	for _, plan := range h.plans {
+		if !slices.ContainsFunc(plan.Inputs(), func(row int) bool { return h.state[row] != rowHere }) {
 			return plan
 		}
 	}
@@ -174,50 +174,50 @@ func (g *gathering) complete() *lrc.Plan {
 }
 
 // replan asks for the rows of the best plan that is left.
-func (g *gathering) replan() {
-	r := g.request
-	nodes := g.usable
-	for _, avoided := range []lrc.Set{g.shunned | g.overdue, g.overdue, g.shunned} {
-		if r.scheme.Code.CanDecode(g.usable &^ avoided) {
+func (h *hedgedRead) replan() {
+	r := h.request
+	nodes := h.usable
+	for _, avoided := range []lrc.Set{h.shunned | h.overdue, h.overdue, h.shunned} {
+		if r.scheme.Code.CanDecode(h.usable &^ avoided) {
 			nodes &^= avoided
 			break
 		}
 	}
-	plan := g.store.decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
-	if plan == nil || slices.Contains(g.plans, plan) {
+	plan := h.store.decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
+	if plan == nil || slices.Contains(h.plans, plan) {
 		return
 	}
-	g.plans = append(g.plans, plan)
+	h.plans = append(h.plans, plan)
 	var wanted []stretch
 	for rows := plan.Inputs(); len(rows) > 0; {
 		n := 1
-		if g.state[rows[0]] == rowUnasked {
-			for g.whole() && n < len(rows) && rows[n] == rows[0]+n && rows[n]%r.geometry.Alpha != 0 && g.state[rows[n]] == rowUnasked {
+		if h.state[rows[0]] == rowUnasked {
+			for h.whole() && n < len(rows) && rows[n] == rows[0]+n && rows[n]%r.geometry.Alpha != 0 && h.state[rows[n]] == rowUnasked {
 				n++
 			}
-			if s := (stretch{rows[0], n}); !g.try(s) {
+			if s := (stretch{rows[0], n}); !h.try(s) {
 				wanted = append(wanted, s)
 			}
 		}
 		rows = rows[n:]
 	}
-	for _, s := range g.poll(wanted) {
-		g.fetch(s)
+	for _, s := range h.poll(wanted) {
+		h.fetch(s)
 	}
 }
 
-func (g *gathering) locate(s stretch) (link *fleet.Link, p []byte, off int64) {
-	r := g.request
-	return g.links[s.row/r.geometry.Alpha], g.buf.B[s.row*g.stride:][:s.rows*g.stride],
+func (h *hedgedRead) locate(s stretch) (link *fleet.Link, p []byte, off int64) {
+	r := h.request
+	return h.links[s.row/r.geometry.Alpha], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
 		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
 }
 
 // try reads rows if they are in memory.
-func (g *gathering) try(s stretch) bool {
-	link, p, off := g.locate(s)
-	here := link.TryReadAt(g.name, p, off)
+func (h *hedgedRead) try(s stretch) bool {
+	link, p, off := h.locate(s)
+	here := link.TryReadAt(h.name, p, off)
 	if here {
-		g.mark(s, rowHere)
+		h.mark(s, rowHere)
 	}
 	return here
 }
@@ -225,36 +225,36 @@ func (g *gathering) try(s stretch) bool {
 // poll tries again for a moment, and returns what is still wanted. The first
 // try has set the disk going, and a fast one is done before a thread for each
 // row could be woken. Only one small read at a time may spend a core on this.
-func (g *gathering) poll(wanted []stretch) []stretch {
-	if len(wanted) == 0 || g.request.stripes > 2 || !g.store.polling.TryLock() {
+func (h *hedgedRead) poll(wanted []stretch) []stretch {
+	if len(wanted) == 0 || h.request.stripes > 2 || !h.store.polling.TryLock() {
 		return wanted
 	}
-	defer g.store.polling.Unlock()
-	if !g.store.spin.Worth() {
+	defer h.store.polling.Unlock()
+	if !h.store.spin.Worth() {
 		return wanted
 	}
 	for until, tries := time.Now().Add(pollFor), 0; len(wanted) > 0; tries++ {
-		if g.try(wanted[0]) {
+		if h.try(wanted[0]) {
 			wanted = wanted[1:]
 		} else if tries >= maxPolls || time.Now().After(until) {
-			g.store.spin.Wasted()
+			h.store.spin.Wasted()
 			return wanted
 		}
 	}
-	g.store.spin.Paid()
+	h.store.spin.Paid()
 	return nil
 }
 
 // fetch reads rows in the background.
-func (g *gathering) fetch(s stretch) {
-	if g.answers == nil {
-		g.answers = make(chan answer, len(g.state))
+func (h *hedgedRead) fetch(s stretch) {
+	if h.answers == nil {
+		h.answers = make(chan answer, len(h.state))
 	}
-	g.mark(s, rowPending)
-	g.pending++
-	link, p, off := g.locate(s)
+	h.mark(s, rowPending)
+	h.pending++
+	link, p, off := h.locate(s)
 	go func(id format.SegmentID, answers chan<- answer) {
 		_, err := link.ReadAt(id, p, off)
 		answers <- answer{s, err}
-	}(g.request.frame.Segment, g.answers)
+	}(h.request.frame.Segment, h.answers)
 }

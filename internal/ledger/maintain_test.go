@@ -108,18 +108,18 @@ func (s *shelf) verify() {
 	}
 }
 
-// settle lets the idle worker look until it has no more to do, and checks that
+// flushForCommit lets the idle worker look until it has no more to do, and checks that
 // it then rests.
-func (s *shelf) settle(live int64) {
+func (s *shelf) flushForCommit(live int64) {
 	s.t.Helper()
 	for range 3 {
-		s.must(s.Ledger.Tidy(s.t.Context(), true))
+		s.must(s.Ledger.Maintain(s.t.Context(), true))
 	}
 	if stored := s.Ledger.Stored(); stored > live*5/4+768<<10 {
 		s.t.Errorf("%d bytes are stored for %d live ones", stored, live)
 	}
 	before := s.Store.Activity()
-	if s.must(s.Ledger.Tidy(s.t.Context(), true)); s.Store.Activity() != before {
+	if s.must(s.Ledger.Maintain(s.t.Context(), true)); s.Store.Activity() != before {
 		s.t.Error("an idle volume does not come to rest")
 	}
 	s.verify()
@@ -129,7 +129,7 @@ func TestIdlePassTakesWhatABusyOneLeft(t *testing.T) {
 	s := newShelf(t, 0)
 	live := s.scatter()
 	s.must(s.Ledger.CompactAsIfBusy(t.Context()))
-	s.settle(live)
+	s.flushForCommit(live)
 }
 
 // sprinkle writes 4 MiB, of which too little dies to be worth an idle pass.
@@ -138,7 +138,7 @@ func (s *shelf) sprinkle() {
 	for off := 0; off < 4<<20; off += 64 << 10 {
 		s.must(s.punch(0, off, 10<<10))
 	}
-	s.must(s.Ledger.Sync(), s.Ledger.Tidy(s.t.Context(), true))
+	s.must(s.Ledger.Sync(), s.Ledger.Maintain(s.t.Context(), true))
 }
 
 func TestNextMountDoesNotRepeatAPass(t *testing.T) {
@@ -146,7 +146,7 @@ func TestNextMountDoesNotRepeatAPass(t *testing.T) {
 	s.sprinkle()
 	s.Reopen()
 	before := s.Store.Activity()
-	if s.must(s.Ledger.Tidy(t.Context(), true)); s.Store.Activity() != before {
+	if s.must(s.Ledger.Maintain(t.Context(), true)); s.Store.Activity() != before {
 		t.Error("the mount made a pass, though nothing had changed")
 	}
 }
@@ -180,7 +180,7 @@ func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
 				})
 				defer n.SetHook(nil)
 			}
-			s.must(s.Ledger.Tidy(s.t.Context(), true))
+			s.must(s.Ledger.Maintain(s.t.Context(), true))
 		},
 	} {
 		t.Run(cause, func(t *testing.T) {
@@ -189,7 +189,7 @@ func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
 			hinder(s)
 			s.must(s.write(1, 0, s.noise[:10]), s.Ledger.Sync())
 			s.Reopen()
-			s.settle(live)
+			s.flushForCommit(live)
 		})
 	}
 }
@@ -203,11 +203,11 @@ func TestFailedPassIsMadeAgain(t *testing.T) {
 		}
 		return nil
 	})
-	if err := s.Ledger.Tidy(t.Context(), true); !errors.Is(err, syscall.ENOSPC) {
+	if err := s.Ledger.Maintain(t.Context(), true); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("the pass gave %v", err)
 	}
 	s.Nodes[4].SetHook(nil)
-	s.settle(live)
+	s.flushForCommit(live)
 }
 
 func TestDeadBytesInTheJournalGo(t *testing.T) {
@@ -215,7 +215,7 @@ func TestDeadBytesInTheJournalGo(t *testing.T) {
 	for i := range 12 {
 		s.must(s.write(0, 0, s.noise[i:][:200<<10]), s.Ledger.Sync())
 	}
-	s.settle(200 << 10)
+	s.flushForCommit(200 << 10)
 }
 
 func TestDeadEntriesInACheckpointGo(t *testing.T) {
@@ -231,7 +231,7 @@ func TestDeadEntriesInACheckpointGo(t *testing.T) {
 	setAll(s.noise[:64<<10])
 	s.must(s.Ledger.Compact(t.Context(), nil))
 	setAll(nil)
-	s.settle(0)
+	s.flushForCommit(0)
 }
 
 func TestGarbageThatNoCommitCountedGoes(t *testing.T) {
@@ -240,7 +240,7 @@ func TestGarbageThatNoCommitCountedGoes(t *testing.T) {
 	_, err := s.Store.Write(format.KindData, [][]byte{s.noise})
 	s.must(err, s.write(0, 0, s.noise[:10]), s.Ledger.Sync())
 	s.Crash()
-	s.settle(10)
+	s.flushForCommit(10)
 }
 
 func TestCompactionStopsWhenItsRoomIsTaken(t *testing.T) {
@@ -303,7 +303,7 @@ func TestNoCheckpointIsBegunThatCannotEnd(t *testing.T) {
 		}
 		return nil
 	}), s.Ledger.Compact(t.Context(), nil))
-	s.settle(0)
+	s.flushForCommit(0)
 }
 
 func TestTinyWritesAreJoined(t *testing.T) {
@@ -394,5 +394,5 @@ func TestCompactionBesideReadersWritersAndRepair(t *testing.T) {
 		t.Errorf("segments are short of shares: %v", s.Fleet.Gaps())
 	}
 	s.must(s.compare(snap, 1, 0, frozen))
-	s.settle(2 << 20)
+	s.flushForCommit(2 << 20)
 }

@@ -20,7 +20,7 @@ func (s spans) add(e extent) spans {
 		s[n].to += e.size
 		return s
 	}
-	if len(s) == cap(s) && len(s) >= 64 { // shared extents would pile up
+	if len(s) == cap(s) && len(s) >= 64 { // shared extents would accumulate
 		s = slices.Grow(s.merged(), len(s)/2)
 	}
 	return append(s, span{e.off, e.off + e.size})
@@ -47,10 +47,10 @@ func (s spans) bytes() (n int64) {
 	return n
 }
 
-// A census says which bytes some extent refers to.
-type census map[format.SegmentID]map[format.Frame]spans
+// A liveSet says which bytes some extent refers to.
+type liveSet map[format.SegmentID]map[format.Frame]spans
 
-func (l *Ledger) walkExtents(ctx context.Context, c cut, fn func(key string, extents chunk) error) error {
+func (l *Ledger) walkExtents(ctx context.Context, c readView, fn func(key string, extents chunk) error) error {
 	return l.walk(ctx, c, func(key string, value []byte) error {
 		_, list := extentsIn(key, value)
 		if len(list) == 0 {
@@ -64,8 +64,8 @@ func (l *Ledger) walkExtents(ctx context.Context, c cut, fn func(key string, ext
 	})
 }
 
-func (l *Ledger) takeCensus(ctx context.Context, c cut) (census, error) {
-	live := census{}
+func (l *Ledger) findLive(ctx context.Context, c readView) (liveSet, error) {
+	live := liveSet{}
 	err := l.walkExtents(ctx, c, func(_ string, extents chunk) error {
 		for _, e := range extents {
 			if live[e.frame.Segment] == nil {
@@ -83,14 +83,14 @@ func (l *Ledger) takeCensus(ctx context.Context, c cut) (census, error) {
 	return live, err
 }
 
-func (c census) bytes(id format.SegmentID) (n int64) {
+func (c liveSet) bytes(id format.SegmentID) (n int64) {
 	for _, s := range c[id] {
 		n += s.bytes()
 	}
 	return n
 }
 
-func (c census) frames(id format.SegmentID) []format.Frame {
+func (c liveSet) frames(id format.SegmentID) []format.Frame {
 	return slices.SortedFunc(maps.Keys(c[id]), format.Frame.Compare)
 }
 

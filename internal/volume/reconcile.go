@@ -15,9 +15,9 @@ import (
 // may have given out numbers that nothing refers to now.
 const skippedInodes = 1 << 24
 
-// A mender makes a consistent tree of the records that salvage has of one state.
+// A reconciler makes a consistent tree of the records that salvage has of one state.
 // A record that is not doubtful is believed, and the others yield to it.
-type mender struct {
+type reconciler struct {
 	*ledger.Remains
 	records map[string][]byte // as they were found
 	inodes  map[Ino]*inode
@@ -39,8 +39,8 @@ type link struct {
 	doubtful bool
 }
 
-func loadRemains(r *ledger.Remains, next Ino) (*mender, error) {
-	m := &mender{
+func loadRemains(r *ledger.Remains, next Ino) (*reconciler, error) {
+	m := &reconciler{
 		Remains: r, records: map[string][]byte{}, inodes: map[Ino]*inode{}, objects: map[Ino]bool{},
 		next: next, links: map[Ino][]*link{}, taken: map[place]bool{}, harmed: map[Ino][]Harm{},
 	}
@@ -62,7 +62,7 @@ func loadRemains(r *ledger.Remains, next Ino) (*mender, error) {
 	return m, err
 }
 
-func (m *mender) load(key string, value []byte) (err error) {
+func (m *reconciler) load(key string, value []byte) (err error) {
 	if key == countersKey {
 		count, err := decodeCounters(value)
 		m.next = max(m.next, count.next)
@@ -85,40 +85,40 @@ func (m *mender) load(key string, value []byte) (err error) {
 	return err
 }
 
-func (m *mender) mend() error {
+func (m *reconciler) reconcile() error {
 	if m.inodes[Root] == nil {
 		m.inodes[Root] = newInode(Root, syscall.S_IFDIR|0o700, Owner{uint32(os.Geteuid()), uint32(os.Getegid())}, now())
 		m.inodes[Root].Links = 2
 		m.harm(Root, LostAttrs)
 	}
 	m.chooseLinks()
-	if err := m.mendContents(); err != nil {
+	if err := m.reconcileContents(); err != nil {
 		return err
 	}
-	m.adoptNameless()
+	m.reconnectNameless()
 	m.checkCounts()
 	return nil
 }
 
-func (m *mender) harm(ino Ino, h Harm) { m.harmed[ino] = append(m.harmed[ino], h) }
+func (m *reconciler) harm(ino Ino, h Harm) { m.harmed[ino] = append(m.harmed[ino], h) }
 
 // removed reports whether an inode is known to have lost its last name.
-func (m *mender) removed(ino Ino) bool {
+func (m *reconciler) removed(ino Ino) bool {
 	n := m.inodes[ino]
 	return (n == nil || n.Links == 0) && !m.Doubtful(inodeKey(ino))
 }
 
-// standIn makes an inode in place of a lost one, open to the owner of the root alone.
-func (m *mender) standIn(ino Ino, mode uint32) *inode {
+// placeholder makes an inode in place of a lost one, open to the owner of the root alone.
+func (m *reconciler) placeholder(ino Ino, mode uint32) *inode {
 	n := newInode(ino, mode, m.inodes[Root].Owner, now())
 	n.Links, m.inodes[ino] = 1, n
 	return n
 }
 
-func (m *mender) sortedInodes() []Ino { return slices.Sorted(maps.Keys(m.inodes)) }
+func (m *reconciler) sortedInodes() []Ino { return slices.Sorted(maps.Keys(m.inodes)) }
 
-// mendContents fits files' bytes and extended attributes to their inodes.
-func (m *mender) mendContents() error {
+// reconcileContents fits files' bytes and extended attributes to their inodes.
+func (m *reconciler) reconcileContents() error {
 	for ino := range m.objects {
 		switch {
 		case m.inodes[ino] != nil:
@@ -127,7 +127,7 @@ func (m *mender) mendContents() error {
 				return err
 			}
 		default:
-			m.standIn(ino, syscall.S_IFREG|0o600)
+			m.placeholder(ino, syscall.S_IFREG|0o600)
 			m.harm(ino, LostAttrs)
 		}
 	}
@@ -136,10 +136,10 @@ func (m *mender) mendContents() error {
 		if m.records[key] == nil {
 			key = ""
 		}
-		m.mendXattrs(n)
+		m.reconcileXattrs(n)
 		stale := key != "" && m.Doubtful(key) || n.hasXattrs && m.Doubtful(xattrsKey(ino))
 		if n.kind() == syscall.S_IFREG {
-			got, err := m.MendObject(ino.object(), key, ledger.Contents{Size: n.Size, Pages: n.Blocks})
+			got, err := m.ReconcileObject(ino.object(), key, ledger.Contents{Size: n.Size, Pages: n.Blocks})
 			if err != nil {
 				return err
 			}
@@ -158,7 +158,7 @@ func (m *mender) mendContents() error {
 	return nil
 }
 
-func (m *mender) mendXattrs(n *inode) {
+func (m *reconciler) reconcileXattrs(n *inode) {
 	stored := m.records[xattrsKey(n.Ino)] != nil
 	if n.hasXattrs && !stored {
 		m.harm(n.Ino, LostAttrs)
@@ -167,7 +167,7 @@ func (m *mender) mendXattrs(n *inode) {
 }
 
 // store counts links and entries afresh, and writes the records that differ.
-func (m *mender) store() error {
+func (m *reconciler) store() error {
 	want := map[string][]byte{countersKey: counters{next: m.next, used: uint64(len(m.inodes))}.encode()}
 	for ino, n := range m.inodes {
 		n.Links, n.children = uint32(len(m.links[ino])), 0
@@ -207,7 +207,7 @@ func (m *mender) store() error {
 }
 
 // enter adds the records of a name to want, and counts it in its directory.
-func (m *mender) enter(want map[string][]byte, l *link) {
+func (m *reconciler) enter(want map[string][]byte, l *link) {
 	dir, n := m.inodes[l.dir], m.inodes[l.ino]
 	if l.cookie == 0 || want[listingKey(l.dir, l.cookie)] != nil {
 		l.cookie = dir.nextCookie
