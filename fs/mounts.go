@@ -4,12 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
 // ErrNotMounted means that the uppermost mount at a directory, if any, is not an lrcfs one.
@@ -138,52 +139,14 @@ func unescape(s string) string {
 	return b.String()
 }
 
-// maxSymlinks is the kernel's limit on the links that one path may lead through.
-const maxSymlinks = 40
-
-// resolve returns dir as the mount table would spell it. It only ever reads the
-// last element as a link, since a stat would go to the mount there. Nothing is
-// cleaned before its links are followed, as that would change what ".." means.
+// resolve returns dir as the mount table would spell it.
 func resolve(dir string) (string, error) {
 	if dir == "" {
 		return "", unix.ENOENT
 	}
-	if !filepath.IsAbs(dir) {
-		cwd, err := unix.Getwd()
-		if err != nil {
-			return "", fmt.Errorf("find the working directory: %w", err)
-		}
-		dir = cwd + "/" + dir
+	resolved, err := hostfs.Follow(dir)
+	if errors.Is(err, unix.ENOENT) {
+		return dir, nil // not cleaned, since ".." leads nowhere from what is absent
 	}
-	for range maxSymlinks {
-		parent, name := splitLast(dir)
-		parent, err := filepath.EvalSymlinks(parent)
-		if errors.Is(err, os.ErrNotExist) {
-			return dir, nil
-		}
-		if err != nil {
-			return "", err
-		}
-		dir = filepath.Join(parent, name)
-		switch target, _ := os.Readlink(dir); {
-		case target == "":
-			return dir, nil
-		case filepath.IsAbs(target):
-			dir = target
-		default:
-			dir = parent + "/" + target
-		}
-	}
-	return "", unix.ELOOP
-}
-
-// splitLast splits an absolute path before its last element that is not ".".
-func splitLast(path string) (parent, name string) {
-	for name == "" || name == "." {
-		if path = strings.TrimRight(path, "/"); path == "" {
-			return "/", ""
-		}
-		path, name = filepath.Split(path)
-	}
-	return path, name
+	return resolved, err
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lrcfs/lrcfs/fs"
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/service"
 )
 
@@ -71,7 +72,8 @@ func newUnmountHelper() *cobra.Command {
 	force := cmd.Flags().BoolP("force", "f", false, "unmount it even if the last changes cannot be stored")
 	cmd.Flags().BoolP("read-only", "r", false, "ignored")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		switch dir := mountPoint(args[0]); {
+		dir := hostfs.Resolve(args[0])
+		switch {
 		case *lazy:
 			return fs.Detach(dir)
 		case *force:

@@ -76,7 +76,7 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	default:
 		return startInBackground(cmd.Context())
 	}
-	dir := mountPoint(args[1])
+	dir := hostfs.Resolve(args[1])
 	if err := os.Chdir("/"); err != nil { // so as to keep no disk busy
 		return fmt.Errorf("leaving the working directory: %w", err)
 	}
@@ -89,23 +89,4 @@ func notifySystemd(log zerolog.Logger) {
 	if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
 		log.Warn().Err(err).Msg("could not tell systemd that the mount is ready")
 	}
-}
-
-// mountPoint follows links to a directory without touching a mount that is there.
-func mountPoint(dir string) string {
-	dir = hostfs.ResolveParent(dir)
-	for range 40 {
-		if _, mounted, _ := fs.Mounted(dir); mounted {
-			break
-		}
-		target, err := os.Readlink(dir)
-		if err != nil {
-			break
-		}
-		if !filepath.IsAbs(target) {
-			target = filepath.Dir(dir) + "/" + target
-		}
-		dir = hostfs.ResolveParent(target)
-	}
-	return dir
 }

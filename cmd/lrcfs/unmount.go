@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/service"
 )
 
@@ -17,7 +18,7 @@ func newUnmount() *cobra.Command {
 			if args[0] == "" {
 				return service.UsageError("the mount point is empty; name a directory")
 			}
-			return service.Unmount(cmd.Context(), mountPoint(args[0]))
+			return service.Unmount(cmd.Context(), hostfs.Resolve(args[0]))
 		},
 	}
 }

@@ -17,12 +17,20 @@ const maxLinks = 40
 
 // Resolve returns path as an absolute path with its symbolic links followed,
 // dangling ones too. Whatever does not exist or cannot be read is kept as it is.
+// It only reads links, so it sends no request to a mount at the end of the path.
 func Resolve(path string) string {
+	resolved, _ := Follow(path)
+	return resolved
+}
+
+// Follow is Resolve, and also returns the first obstacle on the way. The last
+// element need not exist.
+func Follow(path string) (resolved string, obstacle error) {
 	// Not filepath.Abs, which gets ".." wrong after a link, also one in $PWD.
 	if !filepath.IsAbs(path) {
 		cwd, err := syscall.Getwd()
 		if err != nil {
-			cwd = "/proc/self/cwd"
+			cwd, obstacle = "/proc/self/cwd", err
 		}
 		path = cwd + "/" + path
 	}
@@ -31,7 +39,15 @@ func Resolve(path string) string {
 		next := filepath.Join(resolved, rest[0])
 		rest = rest[1:]
 		target, err := os.Readlink(next)
-		if err != nil || links == maxLinks {
+		if err == nil && links == maxLinks {
+			err = syscall.ELOOP
+		}
+		if err != nil {
+			noLink := errors.Is(err, syscall.EINVAL)
+			passable := len(rest) == 0 && !errors.Is(err, syscall.ELOOP) && !errors.Is(err, syscall.ENOTDIR)
+			if obstacle == nil && !noLink && !passable {
+				obstacle = err
+			}
 			resolved = next
 			continue
 		}
@@ -41,7 +57,7 @@ func Resolve(path string) string {
 		}
 		rest = append(strings.Split(target, "/"), rest...)
 	}
-	return resolved
+	return resolved, obstacle
 }
 
 // ResolveParent is Resolve without touching the last element, which may be a

@@ -64,3 +64,18 @@ func TestMakeDirFollowsDanglingLinks(t *testing.T) {
 		t.Errorf("a loop gave %v", err)
 	}
 }
+
+func TestFollowNamesTheFirstObstacle(t *testing.T) {
+	t.Chdir(t.TempDir())
+	if err := errors.Join(os.WriteFile("file", nil, 0o600), os.Symlink("loop", "loop"), os.Symlink("none", "dangling")); err != nil {
+		t.Fatal(err)
+	}
+	for path, want := range map[string]error{
+		".": nil, "file": nil, "none": nil, "dangling": nil,
+		"none/..": syscall.ENOENT, "dangling/x": syscall.ENOENT, "file/x": syscall.ENOTDIR, "loop": syscall.ELOOP, "loop/x": syscall.ELOOP,
+	} {
+		if _, err := Follow(path); !errors.Is(err, want) {
+			t.Errorf("%s: got %v, want %v", path, err, want)
+		}
+	}
+}
