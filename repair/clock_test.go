@@ -47,7 +47,7 @@ func TestScrubWithoutADateLeavesAnOrdinaryStamp(t *testing.T) {
 	t.Parallel()
 	for _, seconds := range []int64{-100, 0, 1} {
 		simulate(t, func(t *testing.T, v *volume) {
-			v.fleet.MarkScrubbed(v.fleet.Links(v.fleet.Newest()), time.Unix(seconds, 0), true)
+			v.fleet.MarkScrubbed(v.fleet.Connections(v.fleet.Newest()), time.Unix(seconds, 0), true)
 			v.must(v.fleet.StoreStamps())
 			v.reopen(func() {})
 			if last, _ := v.fleet.LastScrubbed(); last.IsZero() || v.fleet.LostBefore() {

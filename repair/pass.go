@@ -60,7 +60,8 @@ func (j job) bytes() int64 { return j.Length * int64(j.targets.Len()) }
 func (p *pass) jobs() (jobs []job) {
 	current := map[attempt]bool{}
 	for _, gap := range p.fleet.Gaps() {
-		targets := (gap.Lacking | gap.Suspect) & p.fleet.Repairable(gap.Scheme)
+		writable, settled := p.fleet.Repairable(gap.Scheme)
+		targets := (gap.Lacking | gap.Suspect) & writable
 		for _, i := range targets.Nodes() {
 			id := gap.Scheme.Members[i]
 			if p.only != nil && !slices.Contains(p.only, id) || slices.Contains(p.full, id) && gap.Lacking.Has(i) {
@@ -68,7 +69,7 @@ func (p *pass) jobs() (jobs []job) {
 			}
 		}
 		if p.unasked {
-			targets &= p.fleet.Settled(gap.Scheme)
+			targets &= settled
 		}
 		a := attemptAt(gap)
 		if current[a] = true; targets != 0 && !p.tried[a] && (!p.unasked || time.Now().After(p.failed[a])) {
@@ -179,14 +180,14 @@ func (p *pass) try(j job) {
 // withRoom leaves out the nodes that could not take the segment, before anything
 // is read for them.
 func (p *pass) withRoom(j job) job {
-	links := p.fleet.Links(j.Scheme)
-	for _, i := range (j.targets & j.Lacking & links.Alive()).Nodes() {
-		id := links[i].ID
+	conns := p.fleet.Connections(j.Scheme)
+	for _, i := range (j.targets & j.Lacking & conns.Alive()).Nodes() {
+		id := conns[i].ID
 		var full bool
 		p.update(func() { full = slices.Contains(p.full, id) })
 		if full {
 			j.targets = j.targets.Without(i)
-		} else if err := links[i].MakeRoom(j.ID, j.Length); err != nil {
+		} else if err := conns[i].MakeRoom(j.ID, j.Length); err != nil {
 			j.targets = j.targets.Without(i)
 			p.update(func() { p.full, p.err = append(p.full, id), cmp.Or(p.err, err) })
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -18,7 +19,7 @@ type rebuilding struct {
 	fleet   *fleet.Fleet
 	scheme  *format.Scheme
 	id      format.SegmentID
-	links   fleet.Links
+	conns   fleet.Connections
 	helpers lrc.Set
 	targets lrc.Set
 	want    []int
@@ -33,10 +34,10 @@ type rebuilding struct {
 
 func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 	b := &rebuilding{
-		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, links: r.fleet.Links(gap.Scheme),
+		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, conns: r.fleet.Connections(gap.Scheme),
 		targets: targets, plans: map[string]*lrc.Plan{}, files: make([][]byte, gap.Scheme.Layout.Nodes),
 	}
-	b.helpers = gap.Sound & b.links.Alive()
+	b.helpers = gap.Sound & b.conns.Alive()
 	if r.store != nil {
 		b.signed = r.store.Signed
 	}
@@ -114,14 +115,14 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 	}
 	for _, i := range append(needed.Nodes(), (b.helpers &^ needed).Nodes()...) {
 		buf := make([]byte, format.FrameHeaderSize)
-		n, err := b.links[i].ReadAt(b.id, buf, int64(offset))
+		n, err := b.conns[i].ReadAt(b.id, buf, int64(offset))
 		if b.read, b.used = b.read+int64(n), b.used.With(i); err != nil {
 			continue
 		}
 		if h, err := format.ParseHeader(buf, b.id, offset, g); err == nil && (b.signed == nil || b.signed(h)) {
 			return h, nil
 		}
-		b.links[i].Suspect(b.id, "a frame header is damaged")
+		b.conns[i].Suspect(b.id, "a frame header is damaged")
 	}
 	return format.Header{}, fmt.Errorf("no node has a sound frame header at %d", offset)
 }
@@ -180,7 +181,7 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 			}
 			have[row], sound = false, false
 			if f.usable[row] {
-				f.links[row/f.buf.Alpha].Suspect(f.id, "some blocks fail their checksums")
+				f.conns[row/f.buf.Alpha].Suspect(f.id, "some blocks fail their checksums")
 			}
 		}
 		if sound {
@@ -206,10 +207,10 @@ func (f *frameWork) load(rows []int) {
 		missing = missing[n:]
 		wg.Go(func() {
 			i := first / f.buf.Alpha
-			read, err := f.links[i].ReadAt(f.id, f.buf.RunBytes(first, n), f.buf.RunOffset(f.buf.Frame, first))
+			read, err := f.conns[i].ReadAt(f.id, f.buf.RunBytes(first, n), f.buf.RunOffset(f.buf.Frame, first))
 			mu.Lock()
 			defer mu.Unlock()
-			f.read, f.used, f.hung = f.read+int64(read), f.used.With(i), f.hung || errors.Is(err, fleet.ErrTimeout)
+			f.read, f.used, f.hung = f.read+int64(read), f.used.With(i), f.hung || errors.Is(err, node.ErrTimeout)
 			for row := first; row < first+n; row++ {
 				f.loaded[row], f.usable[row] = true, err == nil
 			}
@@ -221,19 +222,19 @@ func (f *frameWork) load(rows []int) {
 // store gives the targets their files, if those are complete or add to what they have.
 func (b *rebuilding) store(complete bool) (written int64, err error) {
 	var gaining lrc.Set
-	for _, i := range (b.targets & b.links.Alive()).Nodes() {
-		size, held := int64(len(b.files[i])), b.links[i].Size(b.id)
+	for _, i := range (b.targets & b.conns.Alive()).Nodes() {
+		size, held := int64(len(b.files[i])), b.conns[i].Size(b.id)
 		if size > int64(b.scheme.FirstFrame()) && (size > held || complete && size == held) {
 			gaining = gaining.With(i)
 		}
 	}
-	errs := b.links.Each(gaining, func(i int, l *fleet.Link) error {
-		if err := l.MarkUnchecked(b.id); err != nil {
+	errs := b.conns.Each(gaining, func(i int, conn *fleet.Connection) error {
+		if err := conn.MarkUnchecked(b.id); err != nil {
 			return err
 		}
-		return l.Put(b.id, b.files[i])
+		return conn.Put(b.id, b.files[i])
 	})
-	if errors.Is(errors.Join(errs...), fleet.ErrTimeout) {
+	if errors.Is(errors.Join(errs...), node.ErrTimeout) {
 		b.buffers = nil // a call that hangs may still read them
 	}
 	for _, i := range gaining.Nodes() {

@@ -40,9 +40,9 @@ func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 func (r *Repairer) scrubAll(ctx context.Context, pace func(int64) error) (Findings, error) {
 	started := time.Now()
 	r.store.Seal()
-	var links fleet.Links
+	var conns fleet.Connections
 	for _, s := range r.fleet.Schemes() {
-		links = append(links, r.fleet.Links(s)...)
+		conns = append(conns, r.fleet.Connections(s)...)
 	}
 	ids := r.fleet.Unchecked() // some may have been dropped, and need only be forgotten
 	for _, s := range r.fleet.Segments() {
@@ -56,7 +56,7 @@ func (r *Repairer) scrubAll(ctx context.Context, pace func(int64) error) (Findin
 		return all, err
 	}
 	r.update(func() { r.totals.Scrubs++ })
-	r.fleet.MarkScrubbed(links, started, !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
+	r.fleet.MarkScrubbed(conns, started, !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
 		s, needed := r.fleet.Segment(id)
 		return needed && !s.Lost
 	}))
@@ -76,7 +76,7 @@ func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(
 	for i, id := range ids {
 		if scheme := r.fleet.SchemeOf(id); scheme != nil {
 			s, _ := r.fleet.Segment(id)
-			sizes[i] = s.Length * int64(r.fleet.Links(scheme).Alive().Len())
+			sizes[i] = s.Length * int64(r.fleet.Connections(scheme).Alive().Len())
 			progress.Total += sizes[i]
 		}
 	}

@@ -65,7 +65,7 @@ func TestNoIdentityIsWrittenWhereAProbeIsLooking(t *testing.T) {
 	})
 	go func() {
 		defer close(done)
-		v.fleet.Refresh()
+		v.fleet.ProbeSpace()
 	}()
 	<-looking
 	v.store.Close()

@@ -8,8 +8,8 @@ import (
 // readAround serves a request from every share of its frame, and has the bad
 // ones mended. It waits for a late node only if the others are not enough.
 func (s *Store) readAround(r *request) error {
-	links := s.fleet.Links(r.scheme)
-	in := s.startInspection(r.scheme, r.frame, links, links.Alive())
+	conns := s.fleet.Connections(r.scheme)
+	in := s.startInspection(r.scheme, r.frame, conns, conns.Alive())
 	in.await(time.After(s.patience()))
 	stripe, end := r.firstStripe, r.firstStripe+r.stripes
 	for stripe < end {

@@ -112,7 +112,7 @@ func (b *branches) tip(chain []format.Header) (tip format.Header, ok bool) {
 		}
 		scheme := b.store.fleet.SchemeOf(c.Frame.Segment)
 		whole, _, holding := b.store.examine(scheme, c)
-		absent := c.Members &^ b.store.fleet.Links(scheme).Alive()
+		absent := c.Members &^ b.store.fleet.Connections(scheme).Alive()
 		if !whole && !scheme.Code.CanDecode(holding|absent) {
 			continue
 		}

@@ -73,7 +73,7 @@ func (s *Store) lostFloor(floor format.Frame) error {
 	}
 	why := fmt.Sprintf("a commit was acknowledged (%s) that the nodes no longer hold; they may be old copies", floor)
 	scheme := s.fleet.Newest()
-	if absent := scheme.All() &^ s.fleet.Links(scheme).Alive(); absent != 0 {
+	if absent := scheme.All() &^ s.fleet.Connections(scheme).Alive(); absent != 0 {
 		return s.needs(why, scheme, absent)
 	}
 	return fmt.Errorf("%w: %s", ErrRollback, why)
@@ -92,14 +92,14 @@ func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.
 			from = floor.Offset
 		}
 		// A sync that failed may have left a commit in this host's cache alone.
-		links := s.fleet.Links(s.fleet.SchemeOf(id))
-		links.Each(links.Alive(), func(_ int, l *fleet.Link) error { return l.Uncache(id) }) // the scan will meet any fault
+		conns := s.fleet.Connections(s.fleet.SchemeOf(id))
+		conns.Each(conns.Alive(), func(_ int, conn *fleet.Connection) error { return conn.Uncache(id) }) // the scan will meet any fault
 		found := s.scan(id, from)
-		for _, l := range found.forgers {
-			s.log.Warn().Uint16("node", uint16(l.ID)).Stringer("segment", id).Msg("ignoring a forged commit")
-			l.Accuse(fmt.Sprintf("%s holds a forged commit; remove that file", id))
-			if !slices.Contains(forgers, l.ID) {
-				forgers = append(forgers, l.ID)
+		for _, conn := range found.forgers {
+			s.log.Warn().Uint16("node", uint16(conn.ID)).Stringer("segment", id).Msg("ignoring a forged commit")
+			conn.Accuse(fmt.Sprintf("%s holds a forged commit; remove that file", id))
+			if !slices.Contains(forgers, conn.ID) {
+				forgers = append(forgers, conn.ID)
 			}
 		}
 		scheme := s.fleet.SchemeOf(id)
@@ -150,13 +150,13 @@ func (s *Store) skipIfTorn(last format.Header) (format.Header, error) {
 // examine reports whether a commit and its file bytes decode, which nodes
 // surely lack a part of them, and which hold them all.
 func (s *Store) examine(scheme *format.Scheme, commit format.Header) (whole bool, lacking, holding lrc.Set) {
-	links := s.fleet.Links(scheme)
-	whole, holding = true, links.Alive()
+	conns := s.fleet.Connections(scheme)
+	whole, holding = true, conns.Alive()
 	for _, f := range []format.Frame{commit.Data(scheme.Geometry(format.KindJournal)), commit.Frame} {
 		if f.IsZero() {
 			continue
 		}
-		in := s.inspect(scheme, f, links, links.Alive())
+		in := s.inspect(scheme, f, conns, conns.Alive())
 		for stripe := range int(f.Stripes) {
 			found, _ := in.solve(stripe)
 			whole = whole && found

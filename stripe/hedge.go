@@ -41,7 +41,7 @@ const (
 type hedgedRead struct {
 	store   *Store
 	request *request
-	links   fleet.Links
+	conns   fleet.Connections
 	name    string
 	usable  lrc.Set // they hold the frame and have not failed
 	shunned lrc.Set // slow or suspect, so used only if they must be
@@ -65,11 +65,11 @@ type answer struct {
 }
 
 func (s *Store) newHedgedRead(r *request) *hedgedRead {
-	links, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
+	conns, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
 	h := &hedgedRead{
-		store: s, request: r, links: links, name: r.frame.Segment.String(),
-		usable: held, shunned: held&^sound | slow(links),
-		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(links)*r.geometry.Alpha),
+		store: s, request: r, conns: conns, name: r.frame.Segment.String(),
+		usable: held, shunned: held&^sound | slow(conns),
+		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(conns)*r.geometry.Alpha),
 	}
 	if h.whole() {
 		h.stride = r.geometry.RunSize(r.frame)
@@ -104,7 +104,7 @@ func (h *hedgedRead) run() *lrc.Plan {
 		return plan
 	}
 	patience := h.store.patience()
-	if !appends(h.links) {
+	if !appends(h.conns) {
 		patience += remoteGrace + time.Duration(h.stride*h.request.geometry.Alpha)*time.Second/remoteRate
 	}
 	timer := time.NewTimer(patience)
@@ -125,7 +125,7 @@ func (h *hedgedRead) run() *lrc.Plan {
 		}
 		if plan := h.complete(); plan != nil {
 			for _, i := range (h.overdue & h.late()).Nodes() {
-				h.links[i].SetSlow(shunFor)
+				h.conns[i].SetSlow(shunFor)
 			}
 			return plan
 		}
@@ -206,16 +206,16 @@ func (h *hedgedRead) replan() {
 	}
 }
 
-func (h *hedgedRead) locate(s stretch) (link *fleet.Link, p []byte, off int64) {
+func (h *hedgedRead) locate(s stretch) (conn *fleet.Connection, p []byte, off int64) {
 	r := h.request
-	return h.links[s.row/r.geometry.Alpha], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
+	return h.conns[s.row/r.geometry.Alpha], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
 		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
 }
 
 // try reads rows if they are in memory.
 func (h *hedgedRead) try(s stretch) bool {
-	link, p, off := h.locate(s)
-	here := link.TryReadAt(h.name, p, off)
+	conn, p, off := h.locate(s)
+	here := conn.TryReadAt(h.name, p, off)
 	if here {
 		h.mark(s, rowHere)
 	}
@@ -252,9 +252,9 @@ func (h *hedgedRead) fetch(s stretch) {
 	}
 	h.mark(s, rowPending)
 	h.pending++
-	link, p, off := h.locate(s)
+	conn, p, off := h.locate(s)
 	go func(id format.SegmentID, answers chan<- answer) {
-		_, err := link.ReadAt(id, p, off)
+		_, err := conn.ReadAt(id, p, off)
 		answers <- answer{s, err}
 	}(h.request.frame.Segment, h.answers)
 }

@@ -24,7 +24,7 @@ const maxGuesses = 600
 type inspection struct {
 	store  *Store
 	scheme *format.Scheme
-	links  fleet.Links
+	conns  fleet.Connections
 	buf    *format.FrameBuffer
 	tags   func(data [][]byte) *format.FrameTags
 
@@ -56,18 +56,18 @@ type share struct {
 }
 
 // inspect reads the given nodes' shares of a frame.
-func (s *Store) inspect(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
-	in := s.startInspection(scheme, f, links, nodes)
+func (s *Store) inspect(scheme *format.Scheme, f format.Frame, conns fleet.Connections, nodes lrc.Set) *inspection {
+	in := s.startInspection(scheme, f, conns, nodes)
 	in.await(nil)
 	return in
 }
 
-func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fleet.Links, nodes lrc.Set) *inspection {
+func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, conns fleet.Connections, nodes lrc.Set) *inspection {
 	buf := scheme.NewFrameBuffer(f)
 	in := &inspection{
-		store: s, scheme: scheme, links: links, buf: buf,
-		pending: nodes, answers: make(chan share, len(links)),
-		sizes: make([]int, len(links)), damaged: make([]int, len(links)), corrected: make([]int, len(links)),
+		store: s, scheme: scheme, conns: conns, buf: buf,
+		pending: nodes, answers: make(chan share, len(conns)),
+		sizes: make([]int, len(conns)), damaged: make([]int, len(conns)), corrected: make([]int, len(conns)),
 	}
 	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
 	scratch, all := blocks(2*buf.Secure+len(buf.Runs), buf.Block)
@@ -75,7 +75,7 @@ func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, links fle
 
 	for _, i := range nodes.Nodes() {
 		go func() {
-			n, err := readShare(links[i], buf, i)
+			n, err := readShare(conns[i], buf, i)
 			in.answers <- share{i, n, err}
 		}()
 	}
@@ -99,7 +99,7 @@ func (in *inspection) take(a share) {
 	in.pending = in.pending.Without(i)
 	in.read += int64(a.size)
 	switch {
-	case errors.Is(a.err, fleet.ErrTimeout):
+	case errors.Is(a.err, node.ErrTimeout):
 		in.hung = true
 		return // its share may still be written to
 	case errors.Is(a.err, node.ErrOffline):
@@ -295,21 +295,21 @@ func (in *inspection) blame() {
 	segment, _ := in.store.fleet.Segment(id)
 	for _, i := range (in.wrong &^ in.short).Nodes() {
 		switch {
-		case culprits(in.liars, in.links, id).Has(i):
-			in.links[i].Suspect(id, "its shares were altered, and their checksums with them")
+		case culprits(in.liars, in.conns, id).Has(i):
+			in.conns[i].Suspect(id, "its shares were altered, and their checksums with them")
 		case in.liars.Has(i):
-			in.links[i].Suspect(id, "it was rebuilt from a node that had altered its shares")
+			in.conns[i].Suspect(id, "it was rebuilt from a node that had altered its shares")
 		case in.corrected[i] > 0 || !segment.Lost:
-			in.links[i].Suspect(id, "some blocks fail their checksums")
+			in.conns[i].Suspect(id, "some blocks fail their checksums")
 		}
 	}
 }
 
 // culprits leaves out the nodes that may only have been rebuilt from a liar.
-func culprits(liars lrc.Set, links fleet.Links, id format.SegmentID) lrc.Set {
+func culprits(liars lrc.Set, conns fleet.Connections, id format.SegmentID) lrc.Set {
 	var sure lrc.Set
 	for _, i := range liars.Nodes() {
-		if !links[i].Unchecked(id) {
+		if !conns[i].Unchecked(id) {
 			sure = sure.With(i)
 		}
 	}

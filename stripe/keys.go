@@ -45,7 +45,7 @@ func (s *Store) storeKeys(scheme *format.Scheme, keys *format.Keys) error {
 }
 
 func (s *Store) writeKeys(scheme *format.Scheme, id format.SegmentID) error {
-	seg := s.newSegment(id, scheme, s.fleet.Links(scheme))
+	seg := s.newSegment(id, scheme, s.fleet.Connections(scheme))
 	defer seg.close()
 	if err := seg.append(true, frame{format.Header{Frame: keyFrame(scheme, id)}, s.keysOf(scheme).Bytes()}); err != nil {
 		return fmt.Errorf("storing the keys: %w", err)
@@ -56,8 +56,8 @@ func (s *Store) writeKeys(scheme *format.Scheme, id format.SegmentID) error {
 // readKeys decodes one copy of the keys. They vouch for themselves: a liar can
 // shift what is decoded, but cannot make tags for a key that it does not know.
 func (s *Store) readKeys(scheme *format.Scheme, id format.SegmentID) (*format.Keys, error) {
-	f, links := keyFrame(scheme, id), s.fleet.Links(scheme)
-	in := s.inspect(scheme, f, links, links.Alive())
+	f, conns := keyFrame(scheme, id), s.fleet.Connections(scheme)
+	in := s.inspect(scheme, f, conns, conns.Alive())
 	defer in.release()
 	if s.keysOf(scheme) == nil {
 		in.tags = func(data [][]byte) *format.FrameTags { return format.KeysFrom(data[0]).Tagger(id).Frame(f) }
@@ -114,7 +114,7 @@ func (s *Store) goodKeys(scheme *format.Scheme, ids []format.SegmentID) (good []
 func (s *Store) keysToKeep(scheme *format.Scheme, good []format.SegmentID) []format.SegmentID {
 	first := scheme.KeySegment()
 	_, held, _ := s.fleet.Holders(scheme, first, 1)
-	hopeless := held == 0 || s.fleet.Links(scheme).Alive() == scheme.All()
+	hopeless := held == 0 || s.fleet.Connections(scheme).Alive() == scheme.All()
 	if slices.Contains(good, first) || len(good) == keyCopies && hopeless {
 		return good
 	}

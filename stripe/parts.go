@@ -33,9 +33,9 @@ func (s *Store) WritePart(number uint32, payload []byte) (f format.Frame, err er
 // Uncache makes later reads of a segment show what the nodes' disks hold.
 func (s *Store) Uncache(id format.SegmentID) {
 	if scheme := s.fleet.SchemeOf(id); scheme != nil {
-		links := s.fleet.Links(scheme)
+		conns := s.fleet.Connections(scheme)
 		// A node that fails here is read all the same, which is better than no check.
-		links.Each(links.Alive(), func(_ int, l *fleet.Link) error { return l.Uncache(id) })
+		conns.Each(conns.Alive(), func(_ int, conn *fleet.Connection) error { return conn.Uncache(id) })
 	}
 }
 
@@ -52,10 +52,10 @@ func (s *Store) Parts(first, last format.SegmentID) (parts []Part) {
 }
 
 func (s *Store) partsIn(scheme *format.Scheme, id format.SegmentID) (parts []Part) {
-	g, links := scheme.Geometry(id.Kind), s.fleet.Links(scheme)
+	g, conns := scheme.Geometry(id.Kind), s.fleet.Connections(scheme)
 	var sizes []int64
-	for _, i := range links.Alive().Nodes() {
-		sizes = append(sizes, links[i].Size(id))
+	for _, i := range conns.Alive().Nodes() {
+		sizes = append(sizes, conns[i].Size(id))
 	}
 	size := min(slices.Max(append(sizes, 0)), format.MaxSegmentSize)
 	for offset, found := int64(scheme.FirstFrame()), true; offset < size; {

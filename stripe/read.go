@@ -113,9 +113,9 @@ func (s *Store) readQuickly(r *request) bool {
 	return true
 }
 
-func slow(links fleet.Links) (set lrc.Set) {
-	for i, l := range links {
-		if l != nil && l.Slow() {
+func slow(conns fleet.Connections) (set lrc.Set) {
+	for i, conn := range conns {
+		if conn != nil && conn.Slow() {
 			set = set.With(i)
 		}
 	}
@@ -135,12 +135,12 @@ func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error
 	if err != nil {
 		return format.Header{}, err
 	}
-	links, held, _ := s.fleet.Holders(scheme, id, int64(offset)+format.FrameHeaderSize)
-	late := slow(links)
+	conns, held, _ := s.fleet.Holders(scheme, id, int64(offset)+format.FrameHeaderSize)
+	late := slow(conns)
 	for _, i := range append((held &^ late).Nodes(), (held & late).Nodes()...) {
 		b := make([]byte, format.FrameHeaderSize)
-		if !links[i].TryReadAt(id.String(), b, int64(offset)) {
-			if _, err := links[i].ReadAt(id, b, int64(offset)); err != nil {
+		if !conns[i].TryReadAt(id.String(), b, int64(offset)) {
+			if _, err := conns[i].ReadAt(id, b, int64(offset)); err != nil {
 				continue
 			}
 		}

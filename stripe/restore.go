@@ -48,7 +48,7 @@ type restoration struct {
 	scheme    *format.Scheme
 	id        format.SegmentID
 	length    int64
-	links     fleet.Links
+	conns     fleet.Connections
 	nodes     lrc.Set  // those that have answered throughout
 	failed    lrc.Set  // those with a read that failed
 	liars     lrc.Set  // those with a fault under a good CRC
@@ -63,10 +63,10 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 	if err != nil {
 		return nil, err
 	}
-	links := s.fleet.Links(scheme)
+	conns := s.fleet.Connections(scheme)
 	r := &restoration{
-		scheme: scheme, id: id, length: length, links: links, nodes: links.Alive(),
-		files: make([][]byte, len(links)), corrected: make([]int, len(links)),
+		scheme: scheme, id: id, length: length, conns: conns, nodes: conns.Alive(),
+		files: make([][]byte, len(conns)), corrected: make([]int, len(conns)),
 	}
 	r.checkStart(always)
 	for offset := int64(scheme.FirstFrame()); offset < length; {
@@ -76,30 +76,30 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 			r.keepRest(offset)
 			break
 		}
-		read := r.checkFrame(s.inspect(scheme, header.Frame, links, r.nodes), header)
+		read := r.checkFrame(s.inspect(scheme, header.Frame, conns, r.nodes), header)
 		if err := pace(read); err != nil {
 			return nil, err
 		}
 		offset = scheme.Geometry(id.Kind).End(header.Frame)
 	}
-	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(culprits(r.liars, links, id))
+	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(culprits(r.liars, conns, id))
 	return r, nil
 }
 
 func (r *restoration) checkStart(always lrc.Set) {
 	want := r.scheme.SegmentHeader(r.id)
-	errs := r.links.Each(r.nodes, func(_ int, l *fleet.Link) error {
+	errs := r.conns.Each(r.nodes, func(_ int, conn *fleet.Connection) error {
 		// It is the disk that has to be right, and not this host's cache of it.
-		if err := l.Uncache(r.id); err != nil {
+		if err := conn.Uncache(r.id); err != nil {
 			return err
 		}
 		got := make([]byte, len(want))
-		if _, err := l.ReadAt(r.id, got, 0); err != nil || !bytes.Equal(got, want) {
+		if _, err := conn.ReadAt(r.id, got, 0); err != nil || !bytes.Equal(got, want) {
 			return fleet.ErrLacks
 		}
 		return nil
 	})
-	r.nodes &= r.links.Alive()
+	r.nodes &= r.conns.Alive()
 	for _, i := range r.nodes.Nodes() {
 		if errs[i] != nil {
 			r.fault(i, 1, 1)
@@ -152,7 +152,7 @@ func (r *restoration) copyOwn(position int, end int64) {
 	from := int64(len(r.files[position]))
 	own := make([]byte, end-from)
 	// The start of a file is copied because it was found good, so none may be absent.
-	if _, err := r.links[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
+	if _, err := r.conns[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
 		r.nodes, r.files[position] = r.nodes.Without(position), nil
 		return
 	}
@@ -162,7 +162,7 @@ func (r *restoration) copyOwn(position int, end int64) {
 // keepRest leaves as they are the frames that cannot be found.
 func (r *restoration) keepRest(offset int64) {
 	for _, i := range r.nodes.Nodes() {
-		if r.files[i] == nil && r.links[i].Size(r.id) < r.length {
+		if r.files[i] == nil && r.conns[i].Size(r.id) < r.length {
 			r.copyOwn(i, offset)
 		}
 		if r.files[i] != nil {
@@ -179,7 +179,7 @@ func (r *restoration) certain() bool { return r.nodes == r.scheme.All() && r.fai
 func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 	var puts lrc.Set
 	for _, i := range (r.nodes & targets).Nodes() {
-		size := r.links[i].Size(r.id)
+		size := r.conns[i].Size(r.id)
 		// While there is hope of filling a hole, no file may be made to look
 		// whole, and no bytes that failed to read may be overwritten.
 		if r.Unsolved && !r.certain() && (size < r.length || r.failed.Has(i) || r.corrected[i] == 0 && r.wrong.Has(i)) {
@@ -196,7 +196,7 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 		puts = puts.With(i)
 	}
 	puts &= r.nodes
-	errs := r.links.Each(puts, func(i int, l *fleet.Link) error { return l.Put(r.id, r.files[i]) })
+	errs := r.conns.Each(puts, func(i int, conn *fleet.Connection) error { return conn.Put(r.id, r.files[i]) })
 	for _, i := range puts.Nodes() {
 		if errs[i] == nil {
 			good = good.With(i)
@@ -206,9 +206,9 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 	}
 	for _, i := range r.nodes.Nodes() {
 		if good.Has(i) {
-			r.links[i].Clear(r.id)
+			r.conns[i].Clear(r.id)
 		} else if r.wrong.Has(i) {
-			r.links[i].Suspect(r.id, "it has bad blocks that are not mended yet")
+			r.conns[i].Suspect(r.id, "it has bad blocks that are not mended yet")
 		}
 	}
 	return good, errors.Join(errs...)

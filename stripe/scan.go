@@ -7,6 +7,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -26,18 +27,18 @@ func (s *Store) journals() []format.SegmentID {
 type scanned struct {
 	commits   []format.Header // oldest first
 	withdrawn []format.Frame
-	forgers   []*fleet.Link
+	forgers   []*fleet.Connection
 	failed    lrc.Set // they may hold a later commit, in bytes that could not be read
 }
 
 // scan searches every node's copy of a journal segment for commits.
 func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
 	scheme := s.fleet.SchemeOf(id)
-	links, g := s.fleet.Links(scheme), scheme.Geometry(id.Kind)
-	searches := make([]search, len(links))
-	asked := links.Alive()
-	links.Each(asked, func(i int, l *fleet.Link) error {
-		searches[i] = search{store: s, link: l, id: id, geometry: g}
+	conns, g := s.fleet.Connections(scheme), scheme.Geometry(id.Kind)
+	searches := make([]search, len(conns))
+	asked := conns.Alive()
+	conns.Each(asked, func(i int, conn *fleet.Connection) error {
+		searches[i] = search{store: s, conn: conn, id: id, geometry: g}
 		searches[i].run(int64(from))
 		return nil
 	})
@@ -59,7 +60,7 @@ func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
 	for _, i := range asked.Nodes() {
 		switch c := searches[i]; {
 		case c.forged:
-			found.forgers = append(found.forgers, links[i])
+			found.forgers = append(found.forgers, conns[i])
 		case c.unreadTo > end:
 			found.failed = found.failed.With(i)
 		}
@@ -70,7 +71,7 @@ func (s *Store) scan(id format.SegmentID, from uint32) (found scanned) {
 // A search looks for commits and withdrawals in one node's copy of a journal.
 type search struct {
 	store    *Store
-	link     *fleet.Link
+	conn     *fleet.Connection
 	id       format.SegmentID
 	geometry format.Geometry
 
@@ -83,10 +84,10 @@ type search struct {
 // run searches for headers, since one bad header must not hide all after it. It
 // does not search within a frame, where a file's bytes may look like one.
 func (c *search) run(from int64) {
-	if c.link.Unknown(c.id) {
+	if c.conn.Unknown(c.id) {
 		c.unreadTo = format.MaxSegmentSize
 	}
-	size := min(c.link.Size(c.id), format.MaxSegmentSize)
+	size := min(c.conn.Size(c.id), format.MaxSegmentSize)
 	for from < size && !c.forged {
 		window, ok := c.read(from, min(size-from, scanWindow+format.FrameHeaderSize))
 		if !ok {
@@ -100,19 +101,19 @@ func (c *search) run(from int64) {
 // read leaves zeros for the sectors that fail, and reports false if the node does.
 func (c *search) read(from, size int64) (window []byte, ok bool) {
 	window = make([]byte, size)
-	_, err := c.link.ReadAt(c.id, window, from)
+	_, err := c.conn.ReadAt(c.id, window, from)
 	if err == nil || errors.Is(err, fleet.ErrLacks) {
 		return window, true
 	}
 	window = make([]byte, size) // a read that hangs may still fill the first
 	for at := from; at < from+size; {
 		end := min(at-at%scanSector+scanSector, from+size)
-		_, err := c.link.ReadAt(c.id, window[at-from:end-from], at)
+		_, err := c.conn.ReadAt(c.id, window[at-from:end-from], at)
 		if err != nil && !errors.Is(err, fleet.ErrLacks) {
 			c.unreadTo = max(c.unreadTo, end)
 			c.badSectors++
 		}
-		if c.badSectors > maxBadSectors || errors.Is(err, fleet.ErrTimeout) {
+		if c.badSectors > maxBadSectors || errors.Is(err, node.ErrTimeout) {
 			return nil, false
 		}
 		at = end

@@ -14,13 +14,13 @@ const maxFailedReads = 32
 
 // mediaError reports whether a read failed on a node that is still there.
 func mediaError(err error) bool {
-	return err != nil && !errors.Is(err, fleet.ErrLacks) && !errors.Is(err, fleet.ErrTimeout) && !errors.Is(err, node.ErrOffline)
+	return err != nil && !errors.Is(err, fleet.ErrLacks) && !errors.Is(err, node.ErrTimeout) && !errors.Is(err, node.ErrOffline)
 }
 
 // A rereader fills a buffer in small reads after one large read has failed, and
 // leaves zeros for those that fail again.
 type rereader struct {
-	link   *fleet.Link
+	conn   *fleet.Connection
 	id     format.SegmentID
 	buf    []byte
 	offset int64 // of buf in the file
@@ -36,7 +36,7 @@ func (r *rereader) read(from, n int) {
 		return
 	}
 	part := r.buf[from : from+n]
-	got, err := r.link.ReadAt(r.id, part, r.offset+int64(from))
+	got, err := r.conn.ReadAt(r.id, part, r.offset+int64(from))
 	switch {
 	case errors.Is(err, fleet.ErrLacks):
 		r.size = from + got
@@ -57,14 +57,14 @@ func (r *rereader) result() (int, error) {
 
 // readShare reads one node's share of a frame. After a media error it returns
 // the blocks and CRCs that still read, together with the error.
-func readShare(l *fleet.Link, buf *format.FrameBuffer, position int) (int, error) {
+func readShare(conn *fleet.Connection, buf *format.FrameBuffer, position int) (int, error) {
 	f, share := buf.Frame, buf.Share(position)
-	n, err := l.ReadAt(f.Segment, share, int64(f.Offset))
+	n, err := conn.ReadAt(f.Segment, share, int64(f.Offset))
 	if !mediaError(err) {
 		return n, err
 	}
 	clear(share)
-	r := rereader{link: l, id: f.Segment, buf: share, offset: int64(f.Offset), size: len(share)}
+	r := rereader{conn: conn, id: f.Segment, buf: share, offset: int64(f.Offset), size: len(share)}
 	r.read(0, format.FrameHeaderSize)
 	stripes := int(f.Stripes)
 	for run := format.FrameHeaderSize; run < len(share); run += buf.RunSize(f) {

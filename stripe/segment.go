@@ -8,6 +8,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -18,7 +19,7 @@ type segment struct {
 	scheme   *format.Scheme
 	geometry format.Geometry
 	random   randomSource
-	links    fleet.Links
+	conns    fleet.Connections
 	files    []*fleet.Appender
 	members  lrc.Set // positions that have taken every write so far
 	started  bool
@@ -32,16 +33,16 @@ type frame struct {
 	payload []byte
 }
 
-func (s *Store) newSegment(id format.SegmentID, scheme *format.Scheme, links fleet.Links) *segment {
+func (s *Store) newSegment(id format.SegmentID, scheme *format.Scheme, conns fleet.Connections) *segment {
 	seg := &segment{
 		store: s, id: id, scheme: scheme, geometry: scheme.Geometry(id.Kind), random: newKeystream(),
-		links: links, files: make([]*fleet.Appender, len(links)), members: links.Alive(), size: int64(scheme.FirstFrame()),
+		conns: conns, files: make([]*fleet.Appender, len(conns)), members: conns.Alive(), size: int64(scheme.FirstFrame()),
 	}
 	if s.entropy != nil {
 		seg.random = s.entropy
 	}
 	for _, i := range seg.members.Nodes() {
-		seg.files[i] = links[i].NewAppender(id)
+		seg.files[i] = conns[i].NewAppender(id)
 	}
 	s.fleet.Note(fleet.Segment{ID: id, Open: true})
 	return seg
@@ -73,7 +74,7 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	if !seg.started {
 		start, seg.started = seg.scheme.SegmentHeader(seg.id), true
 	}
-	errs := seg.links.Each(seg.members, func(i int, _ *fleet.Link) error {
+	errs := seg.conns.Each(seg.members, func(i int, _ *fleet.Connection) error {
 		parts := make([][]byte, 0, 1+len(bufs))
 		if start != nil {
 			parts = append(parts, start)
@@ -85,7 +86,7 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	})
 	failures := errors.Join(errs...)
 	for _, buf := range bufs {
-		buf.Release(errors.Is(failures, fleet.ErrTimeout))
+		buf.Release(errors.Is(failures, node.ErrTimeout))
 	}
 	if fleet.MustNotLeaveOut(failures) || errors.Is(failures, fleet.ErrFenced) {
 		return failures
@@ -112,7 +113,7 @@ var errRetry = errors.New("too many nodes failed during a write")
 // shares with earlier ones, so the copy has to be checked.
 func (seg *segment) drop(position int) {
 	seg.members = seg.members.Without(position)
-	seg.links[position].Suspect(seg.id, "a write to it failed")
+	seg.conns[position].Suspect(seg.id, "a write to it failed")
 }
 
 func (seg *segment) close() {
@@ -123,10 +124,10 @@ func (seg *segment) close() {
 			opened = opened.With(i)
 		}
 	}
-	seg.links.Each(opened, func(i int, l *fleet.Link) error {
+	seg.conns.Each(opened, func(i int, conn *fleet.Connection) error {
 		if seg.files[i].Close(); seg.durable == 0 && seg.started && seg.id.Kind != format.KindJournal {
 			// Nothing can refer to it; if this fails, a sweep will do.
-			return seg.store.fleet.UnlessHeld(func() error { return l.Remove(seg.id) })
+			return seg.store.fleet.UnlessHeld(func() error { return conn.Remove(seg.id) })
 		}
 		return nil
 	})
@@ -137,7 +138,7 @@ func (seg *segment) encode(f frame) (*format.FrameBuffer, error) {
 	code, g, address := seg.scheme.Code, seg.geometry, f.header.Frame
 	buf := seg.scheme.NewFrameBuffer(address)
 	header := seg.store.keysOf(seg.scheme).Sign(f.header).Append(nil)
-	for i := range seg.links {
+	for i := range seg.conns {
 		copy(buf.Share(i), header)
 	}
 	tags := seg.store.tagger(seg.scheme, seg.id).Frame(address)

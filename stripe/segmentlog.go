@@ -69,7 +69,7 @@ func (s *Store) attemptOnce(l *segmentLog, write func(*segment) error) error {
 	}
 	seg := l.segment
 	err := write(seg)
-	if err != nil || s.fullAt(seg, seg.size) || !appends(seg.links) {
+	if err != nil || s.fullAt(seg, seg.size) || !appends(seg.conns) {
 		l.close()
 	}
 	if seg.durable > 0 {
@@ -87,11 +87,11 @@ func (s *Store) ready(l *segmentLog) error {
 	if err := s.join(); err != nil {
 		return err
 	}
-	epoch, scheme, links := s.fleet.Writers()
+	epoch, scheme, conns := s.fleet.Writers()
 	if seg := l.segment; seg != nil {
-		seg.members &= seg.links.Alive() // all that they were sent has been synced
+		seg.members &= seg.conns.Alive() // all that they were sent has been synced
 		if seg.id.Epoch == epoch {
-			seg.members &= links.Alive()
+			seg.members &= conns.Alive()
 		}
 		if seg.id.Epoch == epoch && scheme.Code.Quorum(seg.members) {
 			return nil
@@ -103,7 +103,7 @@ func (s *Store) ready(l *segmentLog) error {
 		s.lineage.written = append(s.lineage.written, epoch)
 	}
 	s.seq++
-	l.segment = s.newSegment(format.SegmentID{Epoch: epoch, Seq: s.seq, Kind: l.kind}, scheme, links)
+	l.segment = s.newSegment(format.SegmentID{Epoch: epoch, Seq: s.seq, Kind: l.kind}, scheme, conns)
 	return nil
 }
 
@@ -135,9 +135,9 @@ func (s *Store) join() error {
 	return nil
 }
 
-func appends(links fleet.Links) bool {
-	for _, l := range links {
-		if l != nil && !l.Appends() {
+func appends(conns fleet.Connections) bool {
+	for _, conn := range conns {
+		if conn != nil && !conn.Appends() {
 			return false
 		}
 	}
@@ -161,7 +161,7 @@ func (s *Store) FrameSize() int {
 	g := scheme.Geometry(format.KindData)
 	coded := scheme.Layout.Nodes * g.Alpha * g.Block
 	stripes := codedFrame / coded
-	if !appends(s.fleet.Links(scheme)) {
+	if !appends(s.fleet.Connections(scheme)) {
 		stripes = min(remoteRun/g.Block+1, codedRemoteFrame/coded)
 	}
 	return max(stripes, 1) * g.StripePayload()

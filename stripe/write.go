@@ -107,11 +107,11 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 // writer has taken over, it says so after the commit, which a later mount would
 // otherwise take for a second history.
 func (seg *segment) confirm(commit format.Header) error {
-	err := seg.store.fleet.Confirm(seg.scheme, seg.links, seg.members)
+	err := seg.store.fleet.Confirm(seg.scheme, seg.conns, seg.members)
 	switch {
 	case errors.Is(err, fleet.ErrFenced):
 		withdrawal := format.Header{Frame: seg.frameAt(seg.size, 0), Previous: commit.Frame}
-		seg.members &= seg.links.Alive()
+		seg.members &= seg.conns.Alive()
 		_ = seg.append(true, frame{header: withdrawal}) // at worst the user is asked to choose
 		return err
 	case err != nil:

@@ -1,14 +1,15 @@
 package fleet
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
-	"github.com/lrcfs/lrcfs/internal/node"
 )
 
 // Adopt makes an absent node anew, empty and of a new incarnation. Without
@@ -17,108 +18,86 @@ func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 	f.recording.Lock()
 	defer f.recording.Unlock()
 	f.mu.Lock()
-	p, err := f.adoptable(id, force)
-	if p != nil && force {
-		err = f.checkSize(id, p)
+	loc, err := f.adoptable(id, force)
+	if loc != nil && force {
+		err = f.checkSize(id, loc)
 	}
-	f.mu.Unlock()
-	if p == nil || err != nil {
+	if loc == nil || err != nil {
+		f.mu.Unlock()
 		return err
 	}
-	f.mu.Lock()
-	for segment := range p.files {
-		p.suspect[segment] = "its identity was lost"
+	for segment := range loc.Files {
+		loc.Suspect[segment] = "its identity was lost"
 	}
 	f.mu.Unlock()
-	if err := f.found(p, id, format.Never); err != nil {
+	if err := f.install(loc, id, format.Never); err != nil {
 		return err
 	}
-	f.mu.Lock()
-	others := f.present(func(q *place) bool { return q != p && q.ready() })
-	f.mu.Unlock()
+	f.mu.RLock()
+	others := f.present(func(n *catalog.Node) bool { return n != loc.Node && n.Ready() })
+	f.mu.RUnlock()
 	f.save(others, func(*format.Identity) {}) // one that fails goes offline, and learns later
 	return nil
 }
 
-func (f *Fleet) adoptable(id format.NodeID, force bool) (*place, error) {
-	p := f.at[id]
+func (s *state) adoptable(id format.NodeID, force bool) (*location, error) {
+	loc := s.at[id]
 	switch {
-	case !slices.Contains(f.members(), id):
+	case !slices.Contains(s.view.Members(), id):
 		return nil, fmt.Errorf("the volume has no node %d", id)
-	case p != nil && p.link != nil:
+	case loc != nil && loc.Present:
 		return nil, nil
-	case f.fence.raised:
+	case s.view.Fence.Raised:
 		return nil, ErrFenced
 	}
-	state, _ := f.absence(id)
-	if p == nil || p.failure != nil || f.untouchable(p) != nil || state == Offline && !force || !f.rebuildable(id) {
-		return nil, errors.New(f.describe([]format.NodeID{id}))
+	state, _ := s.absence(id)
+	reachable := loc != nil && loc.failure == nil && s.view.Untouchable(loc.Location) == nil
+	if !reachable || state == Offline && !force || !s.catalog.Rebuildable(id) {
+		return nil, errors.New(s.describe(id))
 	}
-	return p, nil
+	return loc, nil
 }
 
-// rebuildable reports whether the nodes at hand can give a node its share of the
-// keys. If they cannot, an empty node in its place would only make a quorum that
-// acknowledges writes which no later mount could read.
-func (f *Fleet) rebuildable(id format.NodeID) bool {
-	for _, s := range f.schemes {
-		position := s.Position(id)
-		if position < 0 {
-			continue
-		}
-		have := f.positions(s, func(p *place) bool {
-			return p.holdsKeys(s) && f.untouchable(p) == nil
-		})
-		group := s.Code.GroupNodes(s.Code.Group(position))
-		if !have.Has(position) && !s.Code.CanDecode(have) && (group&^have).Len() > s.Layout.GroupParity {
-			return false
-		}
+// checkSize refuses a replacement disk that could not hold the node.
+func (s *state) checkSize(id format.NodeID, loc *location) error {
+	needs, has := s.catalog.NeededOn(id), s.catalog.SpareRoom(loc.Node)+loc.Stored
+	if needs <= has {
+		loc.tooSmall = ""
+		return nil
 	}
-	return true
+	loc.tooSmall = fmt.Sprintf("its disk is too small: the node needs %s, and there is room for %s; use a larger disk, "+
+		"or remove files and run lrcfs compact; then run lrcfs repair --node %d", humanize.IBytes(uint64(needs)), humanize.IBytes(uint64(has)), id)
+	return fmt.Errorf("node %d at %q was not rebuilt, since %s", id, loc.Name, loc.tooSmall)
 }
 
-// holdsKeys reports whether a node has a share of any copy of a generation's keys.
-func (p *place) holdsKeys(s *format.Scheme) bool {
-	for id, size := range p.files {
-		if id.Kind == format.KindKeys && id.Epoch == s.Epoch && size > 0 {
-			return true
-		}
-	}
-	return false
-}
-
-// found gives a place a node's identity. The caller holds f.recording.
-func (f *Fleet) found(p *place, id format.NodeID, since uint64) error {
-	p.busy.RLock() // or it could be parked half way
-	defer p.busy.RUnlock()
-	call := func(fn func() error) error { return p.call(f.timeout, fn) }
+// install gives a location a node's identity. The caller holds f.recording.
+func (f *Fleet) install(loc *location, id format.NodeID, since uint64) error {
+	loc.busy.RLock() // or it could be parked half way
+	defer loc.busy.RUnlock()
 	f.mu.Lock()
-	peer := f.peers[id]
-	f.peers[id] = format.Peer{ID: id, Incarnation: peer.Incarnation + 1, Filesystem: p.seen.info.Filesystem, Place: p.hash}
-	identity := &format.Identity{Volume: f.volume, Node: id, Since: since, Roster: f.roster, Peers: f.peerList()}
+	peer := f.view.Peers[id]
+	f.view.Peers[id] = format.Peer{ID: id, Incarnation: peer.Incarnation + 1, Filesystem: loc.Probe.Info.Filesystem, Place: loc.Hash}
+	identity := &format.Identity{Volume: f.view.Volume, Node: id, Since: since, Roster: f.view.Roster, Peers: f.view.PeerList()}
 	if since == 0 {
 		identity.Scrubbed = stampAt(time.Now())
 	}
 	f.mu.Unlock()
 
-	err := call(p.node.Make)
+	err := loc.node.Make()
 	if err == nil {
-		err = f.putIdentity(p, identity, call)
+		err = f.putIdentity(loc, identity, func(put func() error) error { return put() })
 	}
-	if err == nil {
-		p.noteWrite(nil)
-	}
-	f.probe(p, true)
+	f.probe(loc, true)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err != nil {
-		f.peers[id] = peer
-		return fmt.Errorf("making node %d at %q: %w", id, p.node.Location(), err)
+		f.view.Peers[id] = peer
+		return fmt.Errorf("making node %d at %q: %w", id, loc.Name, err)
 	}
-	if p.link == nil {
-		return errors.New(f.describe([]format.NodeID{id}))
+	if !loc.Present {
+		return errors.New(f.describe(id))
 	}
-	p.disturbed = time.Time{}
+	loc.Disturbed = time.Time{}
 	return nil
 }
 
@@ -127,90 +106,13 @@ func (f *Fleet) found(p *place, id format.NodeID, since uint64) error {
 func (f *Fleet) Adoptable() (ids []format.NodeID, unsettled bool) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	for _, id := range f.roster.Members() {
-		p, _ := f.adoptable(id, false)
-		if q := f.at[id]; q != nil && !q.settled() {
+	for _, id := range f.view.Roster.Members() {
+		loc, _ := f.adoptable(id, false)
+		if q := f.at[id]; q != nil && !q.Settled() {
 			unsettled = true
-		} else if p != nil {
+		} else if loc != nil {
 			ids = append(ids, id)
 		}
 	}
 	return ids, unsettled
-}
-
-// Create makes every node a member of a new volume. It refuses, before it
-// changes anything, if one of them holds a volume already.
-func (f *Fleet) Create(volume format.VolumeID, r format.Roster) error {
-	if err := f.Vacant(); err != nil {
-		return err
-	}
-	f.recording.Lock()
-	defer f.recording.Unlock()
-	f.mu.Lock()
-	f.volume = volume
-	err := f.enact(r)
-	f.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	for i, id := range r.Members() {
-		if err := f.found(f.places[i], id, 0); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// Vacant returns nil if a volume can be made on the nodes.
-func (f *Fleet) Vacant() error {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	for _, p := range f.places {
-		if err := p.vacant(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (p *place) vacant() error {
-	switch s := p.seen; {
-	case s.err != nil:
-		return fmt.Errorf("%q: %w", p.node.Location(), s.err)
-	case s.identity != nil || s.garbled || len(p.files) > 0:
-		return fmt.Errorf("%q already holds a node of a volume, which is never overwritten; use an empty directory", p.node.Location())
-	}
-	return nil
-}
-
-// Abandon removes what a failed Create wrote.
-func (f *Fleet) Abandon() error {
-	f.Probe(context.Background())
-	return f.erase(func(*format.Identity) bool { return true })
-}
-
-// erase removes our files from the places whose identity is chosen. The
-// identity goes last, so that an erasure that is cut short can be taken up.
-func (f *Fleet) erase(chosen func(*format.Identity) bool) error {
-	doomed := map[*place][]string{}
-	f.mu.Lock()
-	for _, p := range f.places {
-		if id := p.seen.identity; id != nil && id.Volume == f.volume && chosen(id) {
-			for segment := range p.files {
-				doomed[p] = append(doomed[p], segment.String())
-			}
-			doomed[p] = append(doomed[p], format.ServedName, format.IdentityName, node.LockName)
-		}
-	}
-	f.mu.Unlock()
-	var errs []error
-	for p, names := range doomed {
-		for _, name := range names {
-			if err := p.call(f.timeout, func() error { return p.node.Remove(name) }); err != nil {
-				errs = append(errs, fmt.Errorf("emptying %q: %w", p.node.Location(), err))
-				break
-			}
-		}
-	}
-	return errors.Join(errs...)
 }

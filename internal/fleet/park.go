@@ -1,45 +1,37 @@
 package fleet
 
 // park closes all that is open on a directory node which is offline, so that its
-// disk can be unmounted. One that only refuses writes keeps its link, and the
+// disk can be unmounted. One that only refuses writes keeps its connection, and the
 // next read opens it again.
-func (f *Fleet) park(p *place) {
-	if !p.node.Appends() {
+func (loc *location) park() {
+	if !loc.node.Appends() || loc.node.Hung() {
 		return
 	}
-	p.probing.Lock()
-	defer p.probing.Unlock()
-	if p.parked.Load() || !p.busy.TryLock() {
+	loc.probing.Lock()
+	defer loc.probing.Unlock()
+	if loc.parked.Load() || !loc.busy.TryLock() {
 		return
 	}
-	defer p.busy.Unlock()
-	if f.offline(p) {
-		p.parked.Store(p.call(f.timeout, p.node.Close) == nil)
+	defer loc.busy.Unlock()
+	if loc.fleet.offline(loc) {
+		loc.parked.Store(loc.node.Close() == nil)
 	}
 }
 
-func (f *Fleet) offline(p *place) bool {
+func (f *Fleet) offline(loc *location) bool {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	if p.link != nil {
-		return p.refusal() != 0
+	if loc.Present {
+		return loc.Refusal() != 0
 	}
-	id, member := f.memberAt(p)
-	if !member {
-		return false
-	}
-	state, _ := f.absence(id)
-	return state == Offline
+	state, _ := f.absence(loc.ID)
+	return loc.Member && state == Offline
 }
 
-// unpark opens a parked node. The caller holds p.busy for reading.
-func (f *Fleet) unpark(p *place) {
-	if !p.parked.Load() {
-		return
+// unpark opens a parked node. The caller holds loc.busy for reading.
+func (loc *location) unpark() {
+	if loc.parked.Load() {
+		_, _ = loc.node.Probe() // a failure shows in the call that follows
+		loc.parked.Store(false)
 	}
-	_ = p.call(f.timeout, func() error { // a failure shows in the call that follows
-		_, err := p.node.Probe()
-		return err
-	})
-	p.parked.Store(false)
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -24,20 +25,23 @@ const (
 // Probe looks at every node now. If ctx ends first, slow nodes are left to
 // finish in the background.
 func (f *Fleet) Probe(ctx context.Context) {
-	f.probeSome(ctx, true, func(*place) bool { return true })
+	f.each(ctx, func(*location) bool { return true }, func(loc *location) { f.probe(loc, true) })
 }
 
-func (f *Fleet) probeSome(ctx context.Context, list bool, chosen func(*place) bool) {
-	f.eachPlace(ctx, chosen, func(p *place) { f.probe(p, list) })
+// ProbeSpace asks the present nodes how much space they have now.
+func (f *Fleet) ProbeSpace() { f.probePresent(false) }
+
+func (f *Fleet) probePresent(list bool) {
+	f.each(context.Background(), func(loc *location) bool { return loc.Present }, func(loc *location) { f.probe(loc, list) })
 }
 
-// eachPlace runs fn on the chosen places in parallel, until they are done or ctx is.
-func (f *Fleet) eachPlace(ctx context.Context, chosen func(*place) bool, fn func(*place)) {
+// each runs fn on the chosen locations in parallel, until they are done or ctx is.
+func (f *Fleet) each(ctx context.Context, chosen func(*location) bool, fn func(*location)) {
 	var wg sync.WaitGroup
 	f.mu.RLock()
-	for _, p := range f.places {
-		if chosen(p) {
-			wg.Go(func() { fn(p) })
+	for _, loc := range f.locations {
+		if chosen(loc) {
+			wg.Go(func() { fn(loc) })
 		}
 	}
 	f.mu.RUnlock()
@@ -52,122 +56,95 @@ func (f *Fleet) eachPlace(ctx context.Context, chosen func(*place) bool, fn func
 	}
 }
 
-func (f *Fleet) probe(p *place, list bool) {
-	p.probing.Lock()
-	defer p.probing.Unlock()
-	if p.node.Appends() { // a bucket cannot turn into another
-		p.attached.Lock()
-		defer p.attached.Unlock()
+func (f *Fleet) probe(loc *location, list bool) {
+	loc.probing.Lock()
+	defer loc.probing.Unlock()
+	if loc.node.Appends() { // a bucket cannot turn into another
+		loc.attached.Lock()
+		defer loc.attached.Unlock()
 	}
-	if !f.probeLocked(p, list) {
-		f.probeLocked(p, true)
+	if !f.probeOnce(loc, list) {
+		f.probeOnce(loc, true)
 	}
-	if p.refused.Load() != 0 {
-		f.checkWrite(p)
-	}
+	f.checkWrite(loc, func(n *catalog.Node) bool { return n.Refused != 0 })
 }
 
-// probeLocked reports false, and changes nothing, if the identity has changed
+// probeOnce reports false, and changes nothing, if the identity has changed
 // and there is no listing to go with it.
-func (f *Fleet) probeLocked(p *place, list bool) bool {
+func (f *Fleet) probeOnce(loc *location, list bool) bool {
 	f.mu.Lock()
-	saves, failedAt, closed := p.saves, p.failedAt, p.closed
-	list, p.relist = list || p.link == nil || p.relist || p.presumed, false
+	saves, failedAt, closed := loc.saves, loc.failedAt, loc.closed
+	list = list || !loc.Present || loc.relist || loc.presumed
+	loc.relist = false
 	var before map[format.SegmentID]int64
 	if list {
-		before = maps.Clone(p.files)
+		before = maps.Clone(loc.Files)
 	}
 	f.mu.Unlock()
 	if closed {
 		return true
 	}
 
-	found := f.look(p, list)
-	p.parked.Store(false)
+	written := loc.node.Traffic().WrittenBytes
+	found := examine(loc.node, list)
+	loc.parked.Store(false)
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if p.closed || !p.failedAt.Equal(failedAt) || p.link != nil && node.HostFault(found.err) {
+	if loc.closed || !loc.failedAt.Equal(failedAt) || loc.Present && node.HostFault(found.Err) {
 		return true
 	}
-	if found.err == nil {
-		f.noteEpoch(found.identity, found.files)
-		oursIsNewer := p.saves != saves || saves%2 == 1
-		p.presumed = p.presumed && found.identity == nil && found.owner != nil && *found.owner == f.volume
-		if oursIsNewer || p.presumed {
-			found.identity, found.garbled = p.seen.identity, p.seen.garbled
+	if found.Err == nil {
+		f.observe(found.Identity, found.Files)
+		oursIsNewer := loc.saves != saves || saves%2 == 1
+		loc.presumed = loc.presumed && f.view.Nameless(found.ProbeResult)
+		if oursIsNewer || loc.presumed {
+			found.Identity, found.Garbled = loc.Probe.Identity, loc.Probe.Garbled
 		}
-		if !list && !sameIdentity(p.seen.identity, found.identity) {
+		if !list && !sameIdentity(loc.Probe.Identity, found.Identity) {
 			return false
 		}
 	}
-	if f.accept(p, found, before) {
+	loc.writtenBefore = written
+	if f.accept(loc, found, before) {
 		f.changes.Add(1)
 	}
 	f.assign()
 	return true
 }
 
-// accept takes in a sighting and reports whether anything had changed.
-func (f *Fleet) accept(p *place, s sighting, before map[format.SegmentID]int64) bool {
-	old := p.seen
-	sameNode := sameIdentity(old.identity, s.identity)
-	changed := !sameNode || p.failure != nil || (old.err == nil) != (s.err == nil) ||
-		old.garbled != s.garbled || old.info.Exists != s.info.Exists || old.info.Filesystem != s.info.Filesystem ||
-		old.info.Refusal != s.info.Refusal
-	shrunk := old.identity != nil && s.identity == nil && s.err == nil
-	if before != nil && s.err == nil {
-		differs, lost := f.merge(p, before, s)
+// accept takes in what a probe found, and reports whether anything had changed.
+func (s *state) accept(loc *location, found findings, before map[format.SegmentID]int64) bool {
+	old := loc.Probe
+	sameNode := sameIdentity(old.Identity, found.Identity)
+	changed := !sameNode || loc.failure != nil || (old.Err == nil) != (found.Err == nil) ||
+		old.Garbled != found.Garbled || old.Info.Exists != found.Info.Exists || old.Info.Filesystem != found.Info.Filesystem ||
+		old.Info.Refusal != found.Info.Refusal
+	shrunk := old.Identity != nil && found.Identity == nil && found.Err == nil
+	if before != nil && found.Err == nil {
+		differs, lost := s.catalog.Merge(loc.Node, before, found.Listing)
 		changed, shrunk = changed || differs, shrunk || lost
 	}
-	if changed && s.err == nil && p.accused != "" && len(s.files) < len(before) {
-		p.accused = "" // the offending file may be what went
+	if changed && found.Err == nil && loc.accused != "" && len(found.Files) < len(before) {
+		loc.accused = "" // the offending file may be what went
 	}
 	if shrunk {
-		p.disturbed = time.Now()
+		loc.Disturbed = time.Now()
 	}
 	// Once fenced, we expect the other writer to change the identities.
-	replaced := !sameNode && (!f.fence.raised || !sameMember(old.identity, s.identity))
-	if shrunk || replaced || s.err != nil {
-		p.unlink() // what was open on it can no longer be trusted
+	replaced := !sameNode && (!s.view.Fence.Raised || !sameMember(old.Identity, found.Identity))
+	if shrunk || replaced || found.Err != nil {
+		loc.disconnect() // what was open on it can no longer be trusted
 	}
-	if s.info.Refusal != 0 && p.link != nil {
-		p.link.joined = 0
+	if found.Info.Refusal != 0 {
+		loc.Joined = 0
 	}
-	if s.err == nil && s.info.Filesystem != old.info.Filesystem {
-		p.tooSmall = ""
-		p.noteWrite(nil)
+	if found.Err == nil && found.Info.Filesystem != old.Info.Filesystem {
+		loc.tooSmall = ""
+		loc.NoteWrite(nil)
 	}
-	s.files, s.unknown = nil, nil
-	p.seen, p.failure = s, nil
+	loc.Probe, loc.failure = found.ProbeResult, nil
 	return changed
-}
-
-// merge applies a listing, except to files that we changed while it was taken.
-func (f *Fleet) merge(p *place, before map[format.SegmentID]int64, s sighting) (differs, shrunk bool) {
-	differs, p.unknown = len(p.unknown) != len(s.unknown), s.unknown
-	for id, was := range before {
-		now, kept := p.files[id]
-		size, listed := s.files[id]
-		if !kept || listed && size >= was {
-			continue
-		}
-		differs = true
-		shrunk = shrunk || f.catalog[id] != nil && s.unknown[id] == nil
-		if listed {
-			p.setFile(id, min(size, now))
-		} else {
-			p.dropFile(id)
-		}
-	}
-	for id, size := range s.files {
-		was, knew := before[id]
-		if now, know := p.files[id]; knew == know && was == now && (!know || size > now) {
-			p.setFile(id, size)
-			differs = true
-		}
-	}
-	return differs, shrunk
 }
 
 func sameMember(a, b *format.Identity) bool {
@@ -186,13 +163,13 @@ func sameIdentity(a, b *format.Identity) bool {
 func (f *Fleet) Watch(ctx context.Context) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.watch = func(p *place) { go f.keepProbing(ctx, p) }
-	for _, p := range f.places {
-		f.watch(p)
+	f.watch = func(loc *location) { go f.keepProbing(ctx, loc) }
+	for _, loc := range f.locations {
+		f.watch(loc)
 	}
 }
 
-func (f *Fleet) keepProbing(ctx context.Context, p *place) {
+func (f *Fleet) keepProbing(ctx context.Context, loc *location) {
 	var listed time.Time
 	for wait := probeEvery; ; {
 		select {
@@ -201,24 +178,24 @@ func (f *Fleet) keepProbing(ctx context.Context, p *place) {
 		case <-time.After(wait):
 		}
 		f.mu.RLock()
-		resting := p.failure != nil && time.Since(p.failedAt) < p.backoff
-		list := time.Since(listed) >= time.Duration(len(p.files))*listPerFile
-		closed := p.closed
+		resting := loc.failure != nil && time.Since(loc.failedAt) < loc.backoff
+		list := time.Since(listed) >= time.Duration(len(loc.Files))*listPerFile
+		closed := loc.closed
 		f.mu.RUnlock()
 		if closed {
 			return
 		}
 		if resting {
-			f.park(p)
+			loc.park()
 			continue
 		}
 		start := time.Now()
-		f.probe(p, list)
-		f.park(p)
+		f.probe(loc, list)
+		loc.park()
 		if list {
 			listed = start
 		}
-		if !p.node.Appends() {
+		if !loc.node.Appends() {
 			wait = min(max(time.Since(start)*remoteRest, probeEvery), maxProbeEvery)
 		}
 	}

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
-	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // State is a node's condition in one word.
@@ -38,9 +38,7 @@ type NodeReport struct {
 	Stored   int64
 	Info     node.Info
 	Scrubbed time.Time // zero if it has been rebuilt since
-
-	Calls, ReadBytes, WrittenBytes int64
-	Busy                           time.Duration // spent in Calls
+	node.Traffic
 }
 
 // A Report describes the nodes and the protection that they give.
@@ -55,30 +53,30 @@ type Report struct {
 func (f *Fleet) Report() Report {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	r := Report{Writable: f.quorum((*place).takesWrites) == nil}
-	if len(f.schemes) == 0 {
+	r := Report{Writable: f.quorum((*catalog.Node).TakesWrites) == nil}
+	if len(f.view.Schemes) == 0 {
 		return r
 	}
-	newest := f.schemes[len(f.schemes)-1]
-	r.CanLose = newest.Code.CanLose(f.links(newest).Alive())
+	newest := f.view.Newest()
+	r.CanLose = newest.Code.CanLose(f.connections(newest).Alive())
 	backlog, damage := map[format.NodeID]int64{}, map[format.NodeID]string{}
-	for _, g := range f.gaps() {
-		r.CanLose = min(r.CanLose, g.Scheme.Code.CanLose(g.Sound))
+	for _, g := range f.catalog.Gaps() {
+		r.CanLose = min(r.CanLose, g.CanLose)
 		for _, id := range g.Scheme.IDs(g.Scheme.All() &^ g.Sound) {
 			backlog[id] += g.Length
 		}
 		for _, id := range g.Scheme.IDs(g.Lacking) {
-			if err := f.at[id].unknown[g.ID]; err != nil {
+			if err := f.at[id].Unknown[g.ID]; err != nil {
 				damage[id] = fmt.Sprintf("%s cannot be examined: %s", g.ID, err)
 			}
 		}
 		for _, id := range g.Scheme.IDs(g.Suspect) {
-			damage[id] = fmt.Sprintf("%s: %s", g.ID, f.at[id].suspect[g.ID])
+			damage[id] = fmt.Sprintf("%s: %s", g.ID, f.at[id].Suspect[g.ID])
 		}
 	}
-	r.Lost = f.lostSegments()
+	r.Lost, _ = f.catalog.Lost()
 	ids := slices.Clone(newest.Members)
-	for _, id := range f.roster.Members() {
+	for _, id := range f.view.Roster.Members() {
 		if newest.Position(id) < 0 {
 			ids = append(ids, id)
 		}
@@ -89,62 +87,53 @@ func (f *Fleet) Report() Report {
 	return r
 }
 
-func (f *Fleet) reportNode(id format.NodeID, backlog int64, damage string) NodeReport {
+func (s *state) reportNode(id format.NodeID, backlog int64, damage string) NodeReport {
 	n := NodeReport{ID: id, Backlog: backlog}
-	for _, s := range f.schemes {
-		i := s.Position(id)
-		if n.Leaving = i < 0; i >= 0 {
-			n.Group, n.Parity = s.Code.Group(i), !s.Code.IsData(i)
+	for _, scheme := range s.view.Schemes {
+		i := scheme.Position(id)
+		n.Leaving = i < 0
+		if i >= 0 {
+			n.Group, n.Parity = scheme.Code.Group(i), !scheme.Code.IsData(i)
 		}
 	}
-	p := f.at[id]
-	if p != nil {
-		n.Location, n.Info, n.Present = p.node.Location(), p.seen.info, p.link != nil
-		n.Known = f.claim(p) != nil && p.seen.identity.Node == id
-		n.Calls, n.Busy = p.traffic.calls.Load(), time.Duration(p.traffic.nanos.Load())
-		n.ReadBytes, n.WrittenBytes = p.traffic.read.Load(), p.traffic.written.Load()
+	loc := s.at[id]
+	if loc != nil {
+		n.Location, n.Info, n.Present = loc.Name, loc.Probe.Info, loc.Present
+		n.Known = s.view.Claim(loc.Location) != nil && loc.Probe.Identity.Node == id
+		n.Traffic = loc.node.Traffic()
 	}
 	if !n.Present {
-		n.State, n.Reason = f.absence(id)
+		n.State, n.Reason = s.absence(id)
 		return n
 	}
-	n.Stored = p.stored
-	if at := p.link.scrubbed; at != 0 {
+	n.Stored = loc.Stored
+	if at := loc.conn.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
-	n.State, n.Reason = f.condition(p, backlog, damage)
+	n.State, n.Reason = s.condition(loc, backlog, damage)
 	return n
 }
 
 // condition gives the state of a node that is present.
-func (f *Fleet) condition(p *place, backlog int64, damage string) (State, string) {
+func (s *state) condition(loc *location, backlog int64, damage string) (State, string) {
 	const remedy = "; free some of it, or remove files and run lrcfs compact"
-	d := f.diskAt(p)
 	switch {
-	case p.refusal() != 0:
-		return Offline, "its disk takes no writes: " + p.refusal().Error() + "; make it writable, or replace it"
-	case p.presumed:
+	case loc.Refusal() != 0:
+		return Offline, "its disk takes no writes: " + loc.Refusal().Error() + "; make it writable, or replace it"
+	case loc.presumed:
 		return Damaged, "its identity file is lost or damaged"
 	case damage != "":
 		return Damaged, damage
-	case p.accused != "":
-		return Damaged, p.accused
-	case backlog > 0 && backlog > f.spareRoom(p):
+	case loc.accused != "":
+		return Damaged, loc.accused
+	case backlog > 0 && backlog > s.catalog.SpareRoom(loc.Node):
 		return Rebuilding, "its disk has no room for what it lacks" + remedy
-	case p.leftOut, p.refusedAsFull(), d.free < d.reserve()/4:
+	case s.catalog.Full(loc.Node):
 		return Full, "its disk is full" + remedy
-	case backlog > 0 && f.since(p) == 0:
+	case backlog > 0 && s.since(loc.Node) == 0:
 		return Rebuilding, "it lacks some segments"
-	case backlog > 0, f.catalog == nil && f.since(p) != 0:
+	case backlog > 0, !s.catalog.Loaded() && s.since(loc.Node) != 0:
 		return Rebuilding, "it is being refilled"
 	}
 	return OK, ""
-}
-
-// Settled returns the positions that have been left alone for long enough to
-// be repaired unasked.
-func (f *Fleet) Settled(s *format.Scheme) lrc.Set {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.positions(s, (*place).settled)
 }

@@ -2,11 +2,10 @@ package fleet
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -23,261 +22,102 @@ type Prospect struct {
 // nothing, in the fleet or on the nodes.
 func (f *Fleet) Survey(nodes []node.Node, g format.Geometry) (Prospect, error) {
 	f.Probe(context.Background())
-	places := make([]*place, len(nodes))
-	var wg sync.WaitGroup
 	f.mu.RLock()
-	for i, n := range nodes {
-		if places[i] = f.placeAt(n.Location()); places[i] == nil {
-			places[i] = newPlace(n)
-			wg.Go(func() { f.glance(places[i]) })
-		}
-	}
+	all := f.locate(nodes)
+	outside := except(all, f.locations)
 	f.mu.RUnlock()
-	wg.Wait()
-	for _, n := range nodes {
-		_ = n.Close() // it was at most read
-	}
+	_ = inParallel(outside, func(loc *location) error { // a failure is part of the result
+		found := examine(loc.node, true)
+		loc.Probe = found.ProbeResult
+		for id, size := range found.Files {
+			loc.SetFile(id, size)
+		}
+		return loc.node.Close()
+	})
 
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	prospect := Prospect{Now: spaceOn(places, g, nil), Later: spaceOn(places, g, f.places)}
-	for _, p := range places {
-		prospect.Nodes = append(prospect.Nodes, NodeReport{Location: p.node.Location(), Present: true, Stored: p.stored, Info: p.seen.info})
+	prospect := Prospect{Now: catalog.SpaceOn(nodesAt(all), g, nil), Later: catalog.SpaceOn(nodesAt(all), g, nodesAt(f.locations))}
+	for _, loc := range all {
+		prospect.Nodes = append(prospect.Nodes, NodeReport{Location: loc.Name, Present: true, Stored: loc.Stored, Info: loc.Probe.Info})
 	}
-	return prospect, f.admissible(places)
+	return prospect, f.admissible(all)
 }
 
-// glance looks once at a place that is not the fleet's.
-func (f *Fleet) glance(p *place) {
-	p.seen = f.look(p, true)
-	for id, size := range p.seen.files {
-		p.setFile(id, size)
+func nodesAt(all []*location) (nodes []*catalog.Node) {
+	for _, loc := range all {
+		nodes = append(nodes, loc.Node)
 	}
+	return nodes
 }
 
-func (f *Fleet) admissible(places []*place) error {
-	for _, p := range places {
-		id, member := f.memberAt(p)
-		if member && p.link == nil {
-			return fmt.Errorf("%s; bring it back or repair it first, or leave it out of the new configuration", f.describe([]format.NodeID{id}))
+func (s *state) admissible(all []*location) error {
+	for _, loc := range all {
+		if loc.Member && !loc.Present {
+			return fmt.Errorf("%s; bring it back or repair it first, or leave it out of the new configuration", s.describe(loc.ID))
 		}
-		if !member && !f.spare(p) {
-			if err := p.vacant(); err != nil {
-				return err
-			}
+		if err := loc.vacant(); err != nil && !loc.Member && !s.view.Former(loc.Location) {
+			return err
 		}
 	}
 	return nil
-}
-
-// spare reports whether a place holds a node that has left the volume, or that
-// an earlier attempt enlisted. Nothing needs its files.
-func (f *Fleet) spare(p *place) bool {
-	id := f.claim(p)
-	return id != nil && !slices.Contains(f.members(), id.Node)
 }
 
 // Include adds the nodes at locations that the fleet does not know yet, and
 // closes the others. It writes nothing.
 func (f *Fleet) Include(nodes []node.Node) {
 	f.mu.Lock()
-	for _, n := range nodes {
-		if f.placeAt(n.Location()) != nil {
-			_ = n.Close() // it was never used
-			continue
-		}
-		p := newPlace(n)
-		if f.places = append(f.places, p); f.watch != nil {
-			f.watch(p)
-		}
-	}
+	f.setLocations(slices.Concat(f.locations, except(f.locate(nodes), f.locations)))
 	f.mu.Unlock()
 	f.Probe(context.Background())
 }
 
-func (f *Fleet) placeAt(location string) *place {
-	i := slices.IndexFunc(f.places, func(p *place) bool { return p.node.Location() == location })
-	if i < 0 {
-		return nil
-	}
-	return f.places[i]
-}
-
-func (f *Fleet) memberAt(p *place) (format.NodeID, bool) {
-	for id, q := range f.at {
-		if q == p {
-			return id, true
-		}
-	}
-	return 0, false
+// Relocate makes the given nodes the fleet's, after an edit of the
+// configuration. Locations that it has already stay as they are, and those that
+// are left out are let go of. It writes nothing.
+func (f *Fleet) Relocate(ctx context.Context, nodes []node.Node) {
+	f.mu.Lock()
+	old := f.locations
+	f.setLocations(f.locate(nodes))
+	left, added := except(old, f.locations), except(f.locations, old)
+	retire(left)
+	f.assign()
+	f.changes.Add(1)
+	f.mu.Unlock()
+	_ = release(left) // they are no longer ours
+	f.each(ctx, func(loc *location) bool { return slices.Contains(added, loc) }, func(loc *location) { f.probe(loc, true) })
 }
 
 // Enlist returns the IDs of the nodes at the given included locations, making
 // nodes of those that are not members yet.
-func (f *Fleet) Enlist(locations []string) ([]format.NodeID, error) {
+func (f *Fleet) Enlist(names []string) ([]format.NodeID, error) {
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	places := make([]*place, len(locations))
+	all := make([]*location, len(names))
 	f.mu.RLock()
-	for i, location := range locations {
-		places[i] = f.placeAt(location)
+	for i, name := range names {
+		all[i] = f.locationNamed(name)
 	}
-	err := f.admissible(places)
+	err := f.admissible(all)
 	f.mu.RUnlock()
 	if err != nil {
 		return nil, err
 	}
-	ids := make([]format.NodeID, len(places))
-	for i, p := range places {
+	ids := make([]format.NodeID, len(all))
+	for i, loc := range all {
 		f.mu.Lock()
-		id, member := f.memberAt(p)
+		id, member := loc.ID, loc.Member
 		if !member {
-			id = f.unusedID(p)
-			f.incoming = append(f.incoming, id)
-			f.peers[id] = format.Peer{ID: id, Place: p.hash}
+			id = f.view.Enlist(loc.Location)
 		}
 		f.mu.Unlock()
-		if ids[i] = id; member {
+		ids[i] = id
+		if member {
 			continue
 		}
-		if err := f.found(p, id, 0); err != nil {
+		if err := f.install(loc, id, 0); err != nil {
 			return nil, fmt.Errorf("enlisting a node: %w", err)
 		}
 	}
 	return ids, nil
-}
-
-func (f *Fleet) unusedID(p *place) format.NodeID {
-	if f.spare(p) {
-		return p.seen.identity.Node
-	}
-	used := f.members()
-	for _, id := range f.identities() {
-		used = append(used, id.Node)
-	}
-	id := slices.Max(used) + 1
-	for slices.Contains(used, id) { // the numbers may have wrapped
-		id++
-	}
-	return id
-}
-
-// Unreached returns the locations that Dismiss would let go of without finding
-// a node there. Its disk may be away, with shares on it.
-func (f *Fleet) Unreached() (locations []string) {
-	f.Probe(context.Background())
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	for _, p := range f.places {
-		if _, member := f.memberAt(p); !member && !f.erasable(p) {
-			locations = append(locations, p.node.Location())
-		}
-	}
-	return locations
-}
-
-func (f *Fleet) erasable(p *place) bool {
-	return f.untouchable(p) == nil && (f.spare(p) || p.seen.identity == nil && p.seen.owner != nil)
-}
-
-// Dismiss empties of our files the places that hold no member. It lets go of
-// them even if that fails.
-func (f *Fleet) Dismiss() error {
-	f.Probe(context.Background())
-	f.mu.Lock()
-	f.incoming = nil
-	f.assign()
-	var leaving []*place
-	f.places = slices.DeleteFunc(slices.Clone(f.places), func(p *place) bool {
-		if _, member := f.memberAt(p); !member {
-			p.closed, leaving = true, append(leaving, p)
-		}
-		return p.closed
-	})
-	f.mu.Unlock()
-
-	errs := make([]error, len(leaving))
-	var wg sync.WaitGroup
-	for i, p := range leaving {
-		wg.Go(func() {
-			if err := f.vacate(p); err != nil {
-				errs[i] = fmt.Errorf("emptying %q: %w", p.node.Location(), err)
-			}
-			_ = p.node.Close() // nothing is open for writing
-		})
-	}
-	wg.Wait()
-	return errors.Join(errs...)
-}
-
-// vacate removes our files from a place that is no longer the fleet's.
-func (f *Fleet) vacate(p *place) error {
-	f.mu.RLock()
-	seen, erasable := p.seen, f.erasable(p)
-	names := []string{format.ServedName}
-	for id := range p.files {
-		names = append(names, id.String())
-	}
-	f.mu.RUnlock()
-	if !erasable {
-		return nil
-	}
-	for _, name := range names {
-		if err := p.call(f.timeout, func() error { return p.node.Remove(name) }); err != nil {
-			return err
-		}
-	}
-	// The identity goes last, so that an erasure that is cut short can be taken
-	// up. Writing it once more makes the removals before it durable.
-	return p.call(f.timeout, func() error {
-		if seen.identity != nil {
-			if err := p.node.Put(format.IdentityName, seen.identity.Bytes()); err != nil {
-				return err
-			}
-		}
-		if err := p.node.Remove(format.IdentityName); err != nil {
-			return err
-		}
-		return p.node.Remove(node.LockName)
-	})
-}
-
-// Purge deletes the segments of retired generations, which without their keys
-// can serve no salvage. It returns nil only if every member has been seen
-// without them, durably.
-func (f *Fleet) Purge() error {
-	f.Probe(context.Background())
-	f.mu.RLock()
-	err := f.quorum(f.joined) // or the retirement may yet be undone
-	f.mu.RUnlock()
-	if err != nil {
-		return err
-	}
-	links := f.Links(f.Newest())
-	errs := links.Each(links.Alive(), func(_ int, l *Link) error {
-		for _, id := range l.retired() {
-			if err := l.Remove(id); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	_, _, err = f.Sweep(false)
-	// A write to a directory also makes the removals from it durable.
-	err = errors.Join(append(errs, err, f.edit(func(*place) bool { return true }, func(*format.Identity) {}))...)
-	if scheme := f.Newest(); links.Alive() != scheme.All() {
-		err = errors.Join(fmt.Errorf("old segments may remain: %s", f.Describe(scheme.IDs(scheme.All()&^links.Alive()))), err)
-	}
-	return err
-}
-
-func (l *Link) retired() (ids []format.SegmentID) {
-	l.fleet.mu.RLock()
-	defer l.fleet.mu.RUnlock()
-	for id := range l.place.files {
-		if id.Epoch < l.fleet.schemes[0].Epoch {
-			ids = append(ids, id)
-		}
-	}
-	return ids
 }

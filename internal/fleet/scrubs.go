@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -22,36 +23,27 @@ func stampAt(t time.Time) int64 { return min(max(t.Unix(), minStamp), maxStamp) 
 // stamp returns what the node's identity should say of its last scrub. It is
 // zero while the node has unchecked segments, so that a later process scrubs
 // it, and negative while stripes are lost, so that a later process knows.
-func (l *Link) stamp() int64 {
-	stamp := l.scrubbed
-	if len(l.unchecked) > 0 {
+func (s *state) stamp(c *Connection) int64 {
+	stamp := c.scrubbed
+	if len(c.unchecked) > 0 {
 		stamp = 0
 	}
-	if l.fleet.lostBefore || l.fleet.lostSegments() > 0 {
+	if lost, _ := s.catalog.Lost(); lost > 0 || s.catalog.LostBefore {
 		return -max(stamp, 1)
 	}
 	return stamp
 }
 
-// recallStamp undoes stamp for a new link.
-func (l *Link) recallStamp(stamp int64) {
+// recallStamp undoes stamp for a new connection.
+func (s *state) recallStamp(c *Connection, stamp int64) {
 	if stamp < 0 {
-		l.fleet.lostBefore = l.fleet.lostBefore || !l.fleet.lossesKnown
+		s.catalog.LostBefore = s.catalog.LostBefore || !s.lossesKnown
 		stamp = -stamp
 	}
-	l.scrubbed = min(stamp, maxStamp)
+	c.scrubbed = min(stamp, maxStamp)
 	if stamp < minStamp {
-		l.scrubbed = 0
+		c.scrubbed = 0
 	}
-}
-
-func (f *Fleet) lostSegments() (n int) {
-	for _, s := range f.catalog {
-		if s.Lost {
-			n++
-		}
-	}
-	return n
 }
 
 // LostBefore reports whether an earlier process found stripes beyond repair, and
@@ -59,53 +51,43 @@ func (f *Fleet) lostSegments() (n int) {
 func (f *Fleet) LostBefore() bool {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
-	return f.lostBefore
+	return f.catalog.LostBefore
 }
 
 // StoreStamps brings up to date what the nodes' identities say of scrubs.
 func (f *Fleet) StoreStamps() error {
-	return f.edit(func(p *place) bool {
-		return p.settled() && p.seen.identity.Scrubbed != p.link.stamp()
-	}, func(*format.Identity) {})
+	return f.storeStamps(func(c *Connection) bool { return c.loc.Settled() })
 }
 
-// tail returns the place's newest segment of each kind that is appended to.
-func (p *place) tail() []format.SegmentID {
-	newest := map[format.Kind]format.SegmentID{}
-	for id := range p.files {
-		if id.Kind != format.KindKeys && id.Compare(newest[id.Kind]) > 0 {
-			newest[id.Kind] = id
-		}
-	}
-	return slices.Collect(maps.Values(newest))
+func (f *Fleet) storeStamps(chosen func(*Connection) bool) error {
+	outdated := func(c *Connection) bool { return chosen(c) && c.loc.Probe.Identity.Scrubbed != f.stamp(c) }
+	return f.editIdentities(outdated, func(*format.Identity) {})
 }
 
 // MarkUnchecked records that the node is about to get a copy of a segment which
 // has not been checked against the tags. The first call also marks the node's
 // tail: it fell behind, so its last writes may be torn at their full length.
-func (l *Link) MarkUnchecked(id format.SegmentID) error {
+func (c *Connection) MarkUnchecked(id format.SegmentID) error {
 	var first bool
-	l.update(func(*place) {
-		first = len(l.unchecked) == 0
-		for _, id := range append(l.tail, id) {
-			l.unchecked[id] = true
+	c.update(func(*location) {
+		first = len(c.unchecked) == 0
+		for _, id := range append(c.tail, id) {
+			c.unchecked[id] = true
 		}
-		l.tail = nil
+		c.tail = nil
 	})
 	if !first {
 		return nil
 	}
-	return l.fleet.edit(func(p *place) bool {
-		return p.link == l && p.seen.identity.Scrubbed != l.stamp()
-	}, func(*format.Identity) {})
+	return c.loc.fleet.storeStamps(func(other *Connection) bool { return other == c })
 }
 
 // Unchecked reports whether the node's copy of a segment may be the work of a
 // repair that no scrub has followed.
-func (l *Link) Unchecked(id format.SegmentID) bool {
-	l.fleet.mu.RLock()
-	defer l.fleet.mu.RUnlock()
-	return l.scrubbed == 0 || l.unchecked[id]
+func (c *Connection) Unchecked(id format.SegmentID) bool {
+	c.loc.fleet.mu.RLock()
+	defer c.loc.fleet.mu.RUnlock()
+	return c.scrubbed == 0 || c.unchecked[id]
 }
 
 // Unchecked returns the segments that have been marked so on a present node.
@@ -113,8 +95,8 @@ func (f *Fleet) Unchecked() []format.SegmentID {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	all := map[format.SegmentID]bool{}
-	for _, l := range f.present(func(*place) bool { return true }) {
-		maps.Copy(all, l.unchecked)
+	for _, c := range f.present(every) {
+		maps.Copy(all, c.unchecked)
 	}
 	return slices.SortedFunc(maps.Keys(all), format.SegmentID.Compare)
 }
@@ -123,25 +105,25 @@ func (f *Fleet) Unchecked() []format.SegmentID {
 func (f *Fleet) MarkChecked(id format.SegmentID) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, l := range f.present(func(*place) bool { return true }) {
-		delete(l.unchecked, id)
+	for _, c := range f.present(every) {
+		delete(c.unchecked, id)
 	}
 }
 
-// MarkScrubbed records when a scrub of everything on the given links began.
+// MarkScrubbed records when a scrub of everything on the given connections began.
 // certain says that it told of every segment whether it is lost.
-func (f *Fleet) MarkScrubbed(links Links, at time.Time, certain bool) {
+func (f *Fleet) MarkScrubbed(conns Connections, at time.Time, certain bool) {
 	now := time.Now()
 	stamp := stampAt(now.Add(-now.Sub(at))) // by the date as it is now, which may have been set since
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, l := range links {
-		if l != nil {
-			l.scrubbed = stamp
+	for _, c := range conns {
+		if c != nil {
+			c.scrubbed = stamp
 		}
 	}
 	if certain {
-		f.lostBefore, f.lossesKnown = false, true
+		f.catalog.LostBefore, f.lossesKnown = false, true
 	}
 }
 
@@ -151,8 +133,8 @@ func (f *Fleet) LastScrubbed() (oldest time.Time, ok bool) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	at := int64(math.MaxInt64)
-	for _, l := range f.present(func(p *place) bool { return f.since(p) == 0 }) {
-		at, ok = min(at, l.scrubbed), true
+	for _, c := range f.present(func(n *catalog.Node) bool { return f.since(n) == 0 }) {
+		at, ok = min(at, c.scrubbed), true
 	}
 	if !ok || at == 0 {
 		return time.Time{}, ok

@@ -19,37 +19,33 @@ func (f *Fleet) ShareServed() error {
 		return nil
 	}
 	scheme := schemes[0] // no pieces are given while there are two
-	links := f.Links(scheme)
-	known := make([][]format.NodeID, len(links))
-	unread := links.Each(links.Alive(), func(i int, l *Link) error {
-		served, err := l.served()
+	conns := f.Connections(scheme)
+	known := make([][]format.NodeID, len(conns))
+	unread := conns.Each(conns.Alive(), func(i int, c *Connection) error {
+		served, err := c.served()
 		known[i] = served.In(scheme)
 		return err
 	})
 	all := scheme.Served(slices.Concat(known...)...)
-	return errors.Join(links.Each(links.Alive(), func(i int, l *Link) error {
+	return errors.Join(conns.Each(conns.Alive(), func(i int, c *Connection) error {
 		// A record that could not be read may be the only one to name a node.
 		if unread[i] != nil || slices.Equal(known[i], all.Nodes) {
 			return unread[i]
 		}
-		return l.changeName(format.ServedName, func() error { return l.place.node.Put(format.ServedName, all.Bytes()) })
+		return c.changeName(format.ServedName, func() error { return c.loc.node.Put(format.ServedName, all.Bytes()) })
 	})...)
 }
 
 // served returns the node's record, which is empty if it is absent or garbled.
-func (l *Link) served() (format.Served, error) {
-	found := new([]byte)
-	err := l.call(func() (err error) {
-		*found, err = l.place.node.Get(format.ServedName, format.MaxServedSize)
-		return err
-	})
+func (c *Connection) served() (format.Served, error) {
+	found, err := c.get(format.ServedName, format.MaxServedSize)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, node.ErrTooLarge):
 		return format.Served{}, nil
 	case err != nil:
-		return format.Served{}, fmt.Errorf("node %d: %w", l.ID, err)
+		return format.Served{}, fmt.Errorf("node %d: %w", c.ID, err)
 	}
-	if served, err := format.ParseServed(*found); err == nil {
+	if served, err := format.ParseServed(found); err == nil {
 		return served, nil
 	}
 	return format.Served{}, nil

@@ -3,41 +3,40 @@ package fleet
 import (
 	"context"
 	"errors"
-	"syscall"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
 
 // CheckWrites tries a write on every present node, which shows faults that no
 // probe can. If ctx ends first, slow nodes are left to finish in the background.
 func (f *Fleet) CheckWrites(ctx context.Context) {
-	f.eachPlace(ctx, (*place).takesWrites, f.checkWrite)
+	f.each(ctx, (*location).TakesWrites, func(loc *location) { f.checkWrite(loc, every) })
 }
 
-func (f *Fleet) checkWrite(p *place) {
+func (f *Fleet) checkWrite(loc *location, due func(*catalog.Node) bool) {
 	f.mu.RLock()
-	l := p.link
+	conn, wanted := loc.conn, loc.Present && due(loc.Node)
 	f.mu.RUnlock()
-	if l == nil {
+	if !wanted {
 		return
 	}
-	was := p.refused.Load()
-	err := p.call(f.timeout, p.node.CheckWrite)
-	switch {
-	case node.HostFault(err), errors.Is(err, node.ErrOffline): // the next probe will tell
-	case errors.Is(err, ErrTimeout):
-		l.fail(err)
-	case err == nil, errors.Is(err, syscall.ENOSPC):
-		p.noteWrite(err)
-	default:
-		l.update(func(*place) {
-			p.noteWrite(err)
-			if p.refusal() != 0 {
-				l.joined = 0
-			}
-		})
+	err := loc.node.CheckWrite()
+	if node.HostFault(err) || errors.Is(err, node.ErrOffline) { // the next probe will tell
+		return
 	}
-	if p.refused.Load() != was {
-		f.changes.Add(1)
+	if errors.Is(err, node.ErrTimeout) {
+		conn.fail(err)
+		return
 	}
+	conn.update(func(*location) {
+		was := loc.Refused
+		loc.NoteWrite(err)
+		if loc.Refusal() != 0 {
+			loc.Joined = 0
+		}
+		if loc.Refused != was {
+			f.changes.Add(1)
+		}
+	})
 }

@@ -103,7 +103,7 @@ func (l *Ledger) reclaim(n int64) bool {
 	}
 	// Bytes on their way to the nodes count twice, as pending and as written.
 	err := l.Sync()
-	if l.fleet.Refresh(); fits() {
+	if l.fleet.ProbeSpace(); fits() {
 		return true
 	}
 	if l.fleet.Held() {

@@ -163,12 +163,12 @@ func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
 	for cause, hinder := range map[string]func(*shelf){
 		"no room": func(s *shelf) {
 			s.limit(s.Fleet.Report().Nodes[0].Stored + 100<<10)
-			s.Fleet.Refresh()
+			s.Fleet.ProbeSpace()
 			if err := s.write(1, 0, s.noise[:400<<10]); !errors.Is(err, syscall.ENOSPC) {
 				s.t.Fatalf("the write gave %v", err)
 			}
 			s.limit(0)
-			s.Fleet.Refresh()
+			s.Fleet.ProbeSpace()
 		},
 		"failed reads": func(s *shelf) {
 			for _, n := range s.Nodes {
@@ -273,7 +273,7 @@ func TestBytesInFlightDoNotCountTwice(t *testing.T) {
 	})
 	s.must(s.write(0, 0, s.noise), s.write(1, 0, s.noise))
 	<-written
-	s.Fleet.Refresh()
+	s.Fleet.ProbeSpace()
 	var rest errgroup.Group
 	rest.Go(func() error { return s.write(2, 0, s.noise[:1<<20]) })
 	for range 1000 {
@@ -293,7 +293,7 @@ func TestNoCheckpointIsBegunThatCannotEnd(t *testing.T) {
 		return nil
 	}), s.Ledger.Sync())
 	s.limit(s.Fleet.Report().Nodes[0].Stored + 300<<10)
-	s.Fleet.Refresh()
+	s.Fleet.ProbeSpace()
 	if err := s.Ledger.Compact(t.Context(), nil); err == nil || !strings.Contains(err.Error(), "no room to compact") {
 		t.Fatalf("compaction gave %v", err)
 	}

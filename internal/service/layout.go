@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -15,7 +15,7 @@ var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true,
 		switch {
 		case len(s.fleet.Schemes()) > 0:
 			return new(s.fleet.Newest().Layout), nil
-		case errors.Is(s.unavailable, fleet.ErrNoVolume):
+		case errors.Is(s.unavailable, membership.ErrNoVolume):
 			return nil, nil
 		}
 		return nil, s.unavailable

@@ -280,7 +280,7 @@ func (s *service) keepReshaping(ctx context.Context) {
 			return
 		case <-time.After(time.Second):
 		}
-		present := s.fleet.Links(s.fleet.Newest()).Alive().Len()
+		present := s.fleet.Connections(s.fleet.Newest()).Alive().Len()
 		due := present > had || time.Now().After(retry)
 		if had = present; !due || !s.reshaping.TryLock() {
 			continue

@@ -17,6 +17,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
@@ -77,7 +78,7 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 	}
 	storeOptions.AcceptRollback = o.acceptRollback || o.salvage
 	store, err := stripe.Open(s.fleet, storeOptions)
-	if errors.Is(err, fleet.ErrInUse) {
+	if errors.Is(err, membership.ErrInUse) {
 		return nil, err
 	}
 	if err == nil {

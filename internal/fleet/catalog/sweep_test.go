@@ -1,4 +1,4 @@
-package fleet
+package catalog
 
 import (
 	"fmt"
@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
-	"github.com/lrcfs/lrcfs/internal/node"
-	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // The roster's epoch is 30. Each segment has 100 bytes.
@@ -71,54 +71,54 @@ func TestSweep(t *testing.T) {
 }
 
 func (c sweepCase) sweep(t *testing.T) (deleted []string, kept int64) {
-	generations := first
-	if c.reshaping {
-		generations = reshaping
-	}
-	var nodes []node.Node
-	var mems []*nodetest.Mem
-	for i, names := range c.files {
-		n := nodetest.NewMem(locationOf(i))
-		n.SetFile(format.IdentityName, shown{node: format.NodeID(i), epoch: 30, generations: generations}.identity().Bytes())
-		for name := range strings.FieldsSeq(names) {
-			n.SetFile(segments[name].String(), make([]byte, 100))
-		}
-		n.SetOffline(names == "away")
-		nodes, mems = append(nodes, n), append(mems, n)
-	}
-	f := New(nodes, Options{})
-	defer f.Close()
-	if _, err := f.Elect(); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := f.Trust(genuine); err != nil {
-		t.Fatal(err)
-	}
-	f.Keep(map[format.SegmentID]int64{segments["live"]: 100})
-	f.SetLost(segments["live"], c.lost)
-	if !c.unjoined {
-		_ = f.Record(f.Roster()) // which fails where there is no quorum
-	}
-	if !c.uncommitted {
-		f.AllowSweep()
-	}
-	if c.suspect {
-		f.Links(f.Newest())[0].Suspect(segments["live"], "a test")
-	}
-	if c.hiatus != nil {
-		f.Spare([]format.Hiatus{*c.hiatus})
-	}
-	f.lostBefore = c.lostBefore
-	_, kept, err := f.Sweep(c.force)
+	code, err := lrc.New(lrc.Layout{Local: lrc.MDS, Nodes: 3, GroupData: 2, GroupParity: 1, Dimension: 2, Watched: lrc.WatchAny})
 	if err != nil {
 		t.Fatal(err)
 	}
-	for i, names := range c.files {
-		for name := range strings.FieldsSeq(names) {
-			if mems[i].Files()[segments[name].String()] == nil {
-				deleted = append(deleted, fmt.Sprint(i, ":", name))
+	roster := format.Roster{Epoch: 30, Generations: []format.Generation{format.NewGeneration(10, code, []format.NodeID{0, 1, 2})}}
+	if c.reshaping {
+		roster.Generations = append(roster.Generations, format.NewGeneration(20, code, []format.NodeID{0, 1, 3}))
+	}
+	view := membership.NewView()
+	if err := view.Enact(roster); err != nil {
+		t.Fatal(err)
+	}
+	catalog := New(view)
+	catalog.Nodes, catalog.Committed, catalog.LostBefore = c.nodes(), !c.uncommitted, c.lostBefore
+	catalog.Reset(map[format.SegmentID]int64{segments["live"]: 100})
+	catalog.Get(segments["live"]).Lost = c.lost
+	if c.hiatus != nil {
+		catalog.Hiatuses = []format.Hiatus{*c.hiatus}
+	}
+	plan := catalog.PlanSweep(c.force, func(*Node) bool { return true })
+	for member, ids := range plan.Delete {
+		for name, id := range segments {
+			if slices.Contains(ids, id) {
+				deleted = append(deleted, fmt.Sprint(member, ":", name))
 			}
 		}
 	}
-	return deleted, kept
+	if plan.Freed != int64(100*len(deleted)) {
+		t.Errorf("%d files go, and %d bytes", len(deleted), plan.Freed)
+	}
+	return deleted, plan.Kept
+}
+
+func (c sweepCase) nodes() map[format.NodeID]*Node {
+	nodes := map[format.NodeID]*Node{}
+	for i, names := range c.files {
+		n := NewNode(&membership.Location{}, nil)
+		n.Present = names != "away"
+		for name := range strings.FieldsSeq(names) {
+			n.SetFile(segments[name], 100)
+		}
+		if !c.unjoined {
+			n.Joined = 30
+		}
+		nodes[format.NodeID(i)] = n
+	}
+	if c.suspect {
+		nodes[0].Suspect[segments["live"]] = "a test"
+	}
+	return nodes
 }

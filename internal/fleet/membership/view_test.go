@@ -1,4 +1,4 @@
-package fleet
+package membership
 
 import (
 	"errors"
@@ -8,11 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
-	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -62,38 +59,31 @@ func (s shown) identity() *format.Identity {
 
 func genuine(r format.Roster) bool { return r.MACs[0] == format.MAC{} }
 
-func locationOf(i int) string { return fmt.Sprint("disk", i) }
-
 // home says that a node was last seen at the i-th location.
-func home(id format.NodeID, i int) format.Peer {
-	return format.Peer{ID: id, Place: xxhash.Sum64String(locationOf(i))}
-}
+func home(id format.NodeID, i uint64) format.Peer { return format.Peer{ID: id, Place: i + 1} }
 
-func fleetOf(t *testing.T, sites []shown) *Fleet {
-	var nodes []node.Node
+func viewOf(sites []shown) *View {
+	v := NewView()
 	for i, s := range sites {
-		n := nodetest.NewMem(locationOf(i))
-		if id := s.identity(); id != nil {
-			n.SetFile(format.IdentityName, id.Bytes())
+		found := ProbeResult{Err: s.err}
+		if s.err == nil {
+			found.Identity = s.identity()
 		}
-		n.SetHook(func(nodetest.Op) error { return s.err })
-		nodes = append(nodes, n)
+		v.Locations = append(v.Locations, &Location{Name: fmt.Sprint("disk", i), Hash: uint64(i + 1), Probe: found})
 	}
-	f := New(nodes, Options{})
-	t.Cleanup(func() { _ = f.Close() })
-	return f
+	return v
 }
 
-func trusted(t *testing.T, sites []shown) (f *Fleet, doubted []format.NodeID) {
-	f = fleetOf(t, sites)
-	_, err := f.Elect()
+func trusted(t *testing.T, sites []shown) (v *View, doubted []format.NodeID) {
+	v = viewOf(sites)
+	_, err := v.Elect()
 	if err == nil {
-		doubted, err = f.Trust(genuine)
+		doubted, err = v.Trust(genuine)
 	}
 	if err != nil {
 		t.Fatal(err)
 	}
-	return f, doubted
+	return v, doubted
 }
 
 func TestElection(t *testing.T) {
@@ -143,13 +133,13 @@ func TestElection(t *testing.T) {
 		{name: "as many of a later format as voting", sites: []shown{{node: 0, epoch: 11}, {err: later}, {err: node.ErrLocked}}, err: later},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			f := fleetOf(t, c.sites)
-			scheme, err := f.Elect()
+			v := viewOf(c.sites)
+			scheme, err := v.Elect()
 			if !errors.Is(err, c.err) {
 				t.Fatalf("the error is %v, want %v", err, c.err)
 			}
-			if err == nil && (scheme.Volume[0] != c.volume || scheme.Epoch != c.generation || f.Roster().Epoch != c.roster) {
-				t.Errorf("it chose volume %d, generation %d and roster %d", scheme.Volume[0], scheme.Epoch, f.Roster().Epoch)
+			if err == nil && (scheme.Volume[0] != c.volume || scheme.Epoch != c.generation || v.Roster.Epoch != c.roster) {
+				t.Errorf("it chose volume %d, generation %d and roster %d", scheme.Volume[0], scheme.Epoch, v.Roster.Epoch)
 			}
 		})
 	}
@@ -168,26 +158,26 @@ func TestTrust(t *testing.T) {
 		{"another volume's does not count", []shown{{node: 0, epoch: 11}, {node: 1, epoch: 11}, {node: 2, epoch: 99, volume: 7}}, 11, nil},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			f, doubted := trusted(t, c.sites)
-			if f.Roster().Epoch != c.roster || !slices.Equal(doubted, c.doubted) {
-				t.Errorf("it trusts roster %d, and doubts %v", f.Roster().Epoch, doubted)
+			v, doubted := trusted(t, c.sites)
+			if v.Roster.Epoch != c.roster || !slices.Equal(doubted, c.doubted) {
+				t.Errorf("it trusts roster %d, and doubts %v", v.Roster.Epoch, doubted)
 			}
 		})
 	}
 }
 
 // assignment gives, for each location, its node: in brackets if that is absent.
-func assignment(f *Fleet) string {
+func assignment(v *View) string {
 	var words []string
-	for _, p := range f.places {
-		id, member := f.memberAt(p)
-		switch {
+	seats := v.Assign()
+	for _, l := range v.Locations {
+		switch seat, member := seats[l]; {
 		case !member:
 			words = append(words, "-")
-		case p.link == nil:
-			words = append(words, fmt.Sprintf("(%d)", id))
+		case !seat.Identified:
+			words = append(words, fmt.Sprintf("(%d)", seat.Node))
 		default:
-			words = append(words, fmt.Sprint(id))
+			words = append(words, fmt.Sprint(seat.Node))
 		}
 	}
 	return strings.Join(words, " ")
@@ -217,8 +207,8 @@ func TestAssignment(t *testing.T) {
 		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			f, _ := trusted(t, c.sites)
-			if got := assignment(f); got != c.want {
+			v, _ := trusted(t, c.sites)
+			if got := assignment(v); got != c.want {
 				t.Errorf("the locations hold %s, want %s", got, c.want)
 			}
 		})
@@ -246,15 +236,41 @@ func TestQuorum(t *testing.T) {
 			for _, id := range c.present {
 				sites = append(sites, shown{node: id, epoch: 21, generations: c.generations})
 			}
-			f, _ := trusted(t, sites)
-			var missing []string
-			if err := f.Writable(); err != nil {
-				for _, part := range strings.Split(err.Error(), "node ")[1:] {
-					missing = append(missing, part[:1])
-				}
-			}
-			if got := strings.TrimPrefix(fmt.Sprint(missing), "[]"); got != c.missing {
+			v, _ := trusted(t, sites)
+			ok, missing := v.Quorum(func(id format.NodeID) bool { return slices.Contains(c.present, id) })
+			if got := strings.TrimPrefix(fmt.Sprint(missing), "[]"); got != c.missing || ok != (c.missing == "") {
 				t.Errorf("it lacks %q, want %q", got, c.missing)
+			}
+		})
+	}
+}
+
+// The view opens at epoch 11 without node 2, and records epoch 12 as its own.
+func TestFence(t *testing.T) {
+	journal := map[format.SegmentID]int64{{Epoch: 13, Kind: format.KindJournal}: 1}
+	for _, c := range []struct {
+		name  string
+		later []shown
+		files map[format.SegmentID]int64
+		rival bool
+	}{
+		{"our own epoch", []shown{{node: 0, epoch: 12}}, nil, false},
+		{"an earlier one", []shown{{node: 2, epoch: 10}}, nil, false},
+		{"another writer's", []shown{{node: 0, epoch: 13}}, nil, true},
+		{"another volume's", []shown{{node: 0, epoch: 13, volume: 7}}, nil, false},
+		{"one that a crash left on a node that was away", []shown{{node: 2, epoch: 13}}, nil, false},
+		{"unless something was written in it", []shown{{node: 2, epoch: 13}}, journal, true},
+		{"one forger", []shown{{node: 0, epoch: 13, forged: true}}, nil, false},
+		{"a writer with new keys", []shown{{node: 0, epoch: 13, forged: true}, {node: 1, epoch: 13, forged: true}}, nil, true},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			v, _ := trusted(t, []shown{{node: 0, epoch: 11}, {node: 1, epoch: 11}, {}})
+			v.Fence.Own[12] = true
+			for _, s := range c.later {
+				v.Fence.Raised = v.Observe(s.identity(), c.files)
+			}
+			if ok, _ := v.Quorum(func(format.NodeID) bool { return true }); v.Fence.Raised != c.rival || ok == c.rival {
+				t.Errorf("a rival is seen: %t; writing is allowed: %t", v.Fence.Raised, ok)
 			}
 		})
 	}

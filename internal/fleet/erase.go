@@ -1,0 +1,126 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+// Abandon removes what a failed Create wrote.
+func (f *Fleet) Abandon() error {
+	f.Probe(context.Background())
+	f.mu.RLock()
+	ours := slices.DeleteFunc(slices.Clone(f.locations), func(loc *location) bool {
+		return loc.Probe.Identity == nil || loc.Probe.Identity.Volume != f.view.Volume
+	})
+	f.mu.RUnlock()
+	return f.erase(ours, false)
+}
+
+// Unreached returns the locations that Dismiss would let go of without finding
+// a node there. Its disk may be away, with shares on it.
+func (f *Fleet) Unreached() (names []string) {
+	f.Probe(context.Background())
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	for _, loc := range f.locations {
+		if !loc.Member && !f.view.Erasable(loc.Location) {
+			names = append(names, loc.Name)
+		}
+	}
+	return names
+}
+
+// Dismiss empties of our files the locations that hold no member. It lets go of
+// them even if that fails.
+func (f *Fleet) Dismiss() error {
+	f.Probe(context.Background())
+	f.mu.Lock()
+	f.view.Incoming = nil
+	f.assign()
+	leaving := slices.DeleteFunc(slices.Clone(f.locations), func(loc *location) bool { return loc.Member })
+	ours := slices.DeleteFunc(slices.Clone(leaving), func(loc *location) bool { return !f.view.Erasable(loc.Location) })
+	retire(leaving)
+	f.setLocations(except(f.locations, leaving))
+	f.mu.Unlock()
+	err := f.erase(ours, true)
+	_ = release(leaving) // nothing is open for writing
+	return err
+}
+
+// erase removes our files from some locations. The identity goes last, so that an
+// erasure that is cut short can be taken up.
+func (f *Fleet) erase(all []*location, durably bool) error {
+	return inParallel(all, func(loc *location) error {
+		f.mu.RLock()
+		identity, names := loc.Probe.Identity, []string{format.ServedName}
+		for id := range loc.Files {
+			names = append(names, id.String())
+		}
+		f.mu.RUnlock()
+		err := removeAll(loc.node, names...)
+		if err == nil && durably && identity != nil { // a write makes the removals before it durable
+			err = loc.node.Put(format.IdentityName, identity.Bytes())
+		}
+		if err == nil {
+			err = removeAll(loc.node, format.IdentityName, node.LockName)
+		}
+		if err != nil {
+			return fmt.Errorf("emptying %q: %w", loc.Name, err)
+		}
+		return nil
+	})
+}
+
+func removeAll(n node.Node, names ...string) error {
+	for _, name := range names {
+		if err := n.Remove(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Purge deletes the segments of retired generations, which without their keys
+// can serve no salvage. It returns nil only if every member has been seen
+// without them, durably.
+func (f *Fleet) Purge() error {
+	f.Probe(context.Background())
+	f.mu.RLock()
+	err := f.quorum(f.catalog.Joined) // or the retirement may yet be undone
+	f.mu.RUnlock()
+	if err != nil {
+		return err
+	}
+	conns := f.Connections(f.Newest())
+	errs := conns.Each(conns.Alive(), func(_ int, c *Connection) error {
+		for _, id := range c.retired() {
+			if err := c.Remove(id); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	_, _, err = f.Sweep(false)
+	// A write to a directory also makes the removals from it durable.
+	err = errors.Join(append(errs, err, f.editIdentities(func(*Connection) bool { return true }, func(*format.Identity) {}))...)
+	if scheme := f.Newest(); conns.Alive() != scheme.All() {
+		err = errors.Join(fmt.Errorf("old segments may remain: %s", f.Describe(scheme.IDs(scheme.All()&^conns.Alive()))), err)
+	}
+	return err
+}
+
+func (c *Connection) retired() (ids []format.SegmentID) {
+	c.loc.fleet.mu.RLock()
+	defer c.loc.fleet.mu.RUnlock()
+	for id := range c.loc.Files {
+		if id.Epoch < c.loc.fleet.view.Schemes[0].Epoch {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}

@@ -1,0 +1,115 @@
+package fleet
+
+import (
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
+	"github.com/lrcfs/lrcfs/internal/fleet/membership"
+	"github.com/lrcfs/lrcfs/internal/node"
+)
+
+const maxBackoff = time.Minute
+
+// A location is an entry of the configuration, with the means to reach it.
+type location struct {
+	fleet   *Fleet
+	node    *node.Timed
+	probing sync.Mutex
+	// attached keeps a probe, which turns to whatever directory is at the location
+	// now, apart from calls that make or remove files. Otherwise one could land in
+	// a bare mount point or a foreign node before its connection is ended.
+	attached sync.RWMutex
+	busy     sync.RWMutex
+	parked   atomic.Bool // it has nothing open; see park
+
+	// Guarded by Fleet.mu.
+	*catalog.Node
+	conn          *Connection // nil while the node is absent
+	writtenBefore int64       // the bytes written when the last probe began
+	saves         int         // counts identity writes begun and ended, to spot a stale probe
+	relist        bool        // a read has shown Files to be out of date
+	accused       string
+	presumed      bool   // its identity is lost, and Probe.Identity stands in for it
+	tooSmall      string // why it was refused as a replacement
+	failure       error  // the call that took it offline
+	failedAt      time.Time
+	backoff       time.Duration
+	closed        bool
+}
+
+// locate returns the fleet's location for each node, or else a new one. The caller
+// holds f.mu.
+func (f *Fleet) locate(nodes []node.Node) (all []*location) {
+	for _, n := range nodes {
+		loc := f.locationNamed(n.Location())
+		if loc == nil {
+			loc = &location{fleet: f, node: node.NewTimed(n, f.timeout)}
+			unprobed := func() int64 { return loc.node.Traffic().WrittenBytes - loc.writtenBefore }
+			loc.Node = catalog.NewNode(&membership.Location{Name: n.Location(), Hash: xxhash.Sum64String(n.Location())}, unprobed)
+		} else {
+			_ = n.Close() // it was never used
+		}
+		all = append(all, loc)
+	}
+	return all
+}
+
+func except(all, others []*location) []*location {
+	return slices.DeleteFunc(slices.Clone(all), func(loc *location) bool { return slices.Contains(others, loc) })
+}
+
+// inParallel calls fn for each location, and joins the errors.
+func inParallel(all []*location, fn func(*location) error) error {
+	errs := make([]error, len(all))
+	var wg sync.WaitGroup
+	for i, loc := range all {
+		wg.Go(func() { errs[i] = fn(loc) })
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+// retire, disconnect and fail need Fleet.mu.
+func retire(all []*location) {
+	for _, loc := range all {
+		loc.disconnect()
+		loc.closed = true
+	}
+}
+
+func (loc *location) disconnect() {
+	if loc.Present {
+		loc.conn.dead.Store(true)
+		loc.conn, loc.Present = nil, false
+	}
+}
+
+// fail takes the node offline. One that keeps failing is tried less and less.
+func (loc *location) fail(err error) {
+	loc.disconnect()
+	if time.Since(loc.failedAt) > 2*maxBackoff {
+		loc.backoff = 0
+	}
+	loc.failure, loc.failedAt = err, time.Now()
+	loc.backoff = min(max(2*loc.backoff, time.Second/2), maxBackoff)
+	if errors.Is(err, node.ErrVanishing) {
+		loc.Disturbed = time.Now()
+	}
+	loc.fleet.changes.Add(1)
+}
+
+// release closes retired locations. One that hangs is closed once it is back.
+func release(all []*location) error {
+	return inParallel(all, func(loc *location) error {
+		if err := loc.node.Close(); !errors.Is(err, node.ErrTimeout) {
+			return err
+		}
+		return nil
+	})
+}

@@ -1,0 +1,209 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/clock"
+)
+
+// ErrTimeout means that a call passed its deadline. It may still be running, so
+// the buffers that it was given must be abandoned.
+var ErrTimeout = errors.New("no answer")
+
+// Unreachable reports whether a call failed on the whole node, and not on a file.
+func Unreachable(err error) bool { return errors.Is(err, ErrTimeout) || errors.Is(err, ErrOffline) }
+
+// Timed is a Node that gives each call a deadline, and counts the traffic. While a
+// call is overdue all others fail, so a late write never lands among newer ones.
+type Timed struct {
+	node    Node
+	timeout time.Duration
+	overdue atomic.Int32
+
+	calls, nanos, read, written atomic.Int64
+}
+
+// Traffic is what has passed through a Timed.
+type Traffic struct {
+	Calls, ReadBytes, WrittenBytes int64
+	Busy                           time.Duration // spent in Calls
+}
+
+// NewTimed wraps a node.
+func NewTimed(n Node, timeout time.Duration) *Timed { return &Timed{node: n, timeout: timeout} }
+
+// Traffic returns the totals so far.
+func (t *Timed) Traffic() Traffic {
+	return Traffic{t.calls.Load(), t.read.Load(), t.written.Load(), time.Duration(t.nanos.Load())}
+}
+
+// Hung reports whether a call is overdue.
+func (t *Timed) Hung() bool { return t.overdue.Load() > 0 }
+
+func (t *Timed) do(call func() error) error {
+	if t.Hung() {
+		return fmt.Errorf("%w to an earlier call", ErrTimeout)
+	}
+	start, done := time.Now(), make(chan error, 1)
+	go func() { done <- call() }()
+	timer := clock.NewTimer(t.timeout)
+	defer timer.Stop()
+	select {
+	case err := <-done:
+		t.calls.Add(1)
+		t.nanos.Add(int64(time.Since(start)))
+		return err
+	case <-timer.C:
+		t.overdue.Add(1)
+		go func() {
+			<-done
+			t.overdue.Add(-1)
+		}()
+		return fmt.Errorf("%w within %s", ErrTimeout, t.timeout)
+	}
+}
+
+// fetch is do for a call with a result.
+func fetch[T Info | []File | []byte | int](t *Timed, call func() (T, error)) (T, error) {
+	var result, none T
+	err := t.do(func() (err error) {
+		result, err = call()
+		return err
+	})
+	if errors.Is(err, ErrTimeout) { // the call may yet set the result
+		return none, err
+	}
+	return result, err
+}
+
+// release is do for a call that has to run even on a node that hangs.
+func (t *Timed) release(call func() error) error {
+	once := sync.OnceValue(call)
+	err := t.do(once)
+	if errors.Is(err, ErrTimeout) {
+		go func() { _ = once() }() // nobody is left to tell
+	}
+	return err
+}
+
+// Location implements Node.
+func (t *Timed) Location() string { return t.node.Location() }
+
+// Appends implements Node.
+func (t *Timed) Appends() bool { return t.node.Appends() }
+
+// Probe implements Node.
+func (t *Timed) Probe() (Info, error) { return fetch(t, t.node.Probe) }
+
+// Make implements Node.
+func (t *Timed) Make() error { return t.do(t.node.Make) }
+
+// List implements Node.
+func (t *Timed) List() ([]File, error) { return fetch(t, t.node.List) }
+
+// CheckWrite implements Node.
+func (t *Timed) CheckWrite() error { return t.do(t.node.CheckWrite) }
+
+// Close implements Node.
+func (t *Timed) Close() error { return t.release(t.node.Close) }
+
+// Uncache implements Node.
+func (t *Timed) Uncache(name string) error { return t.do(func() error { return t.node.Uncache(name) }) }
+
+// Remove implements Node.
+func (t *Timed) Remove(name string) error { return t.do(func() error { return t.node.Remove(name) }) }
+
+// Get implements Node.
+func (t *Timed) Get(name string, limit int64) ([]byte, error) {
+	return fetch(t, func() ([]byte, error) { return t.node.Get(name, limit) })
+}
+
+// ReadAt implements Node.
+func (t *Timed) ReadAt(name string, p []byte, off int64) (int, error) {
+	n, err := fetch(t, func() (int, error) { return t.node.ReadAt(name, p, off) })
+	t.read.Add(int64(n))
+	return n, err
+}
+
+// TryReadAt implements Node. It never waits, and so needs no deadline.
+func (t *Timed) TryReadAt(name string, p []byte, off int64) bool {
+	ok := t.node.TryReadAt(name, p, off)
+	if ok {
+		t.read.Add(int64(len(p)))
+	}
+	return ok
+}
+
+// Put implements Node.
+func (t *Timed) Put(name string, data []byte) error {
+	err := t.do(func() error { return t.node.Put(name, data) })
+	if err == nil {
+		t.written.Add(int64(len(data)))
+	}
+	return err
+}
+
+// Create implements Node. The Writer is a *TimedWriter.
+func (t *Timed) Create(name string) (Writer, error) {
+	w := &TimedWriter{node: t}
+	err := t.do(func() (err error) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.writer, err = t.node.Create(name)
+		return err
+	})
+	if err == nil {
+		return w, nil
+	}
+	if errors.Is(err, ErrTimeout) {
+		_ = w.Close() // in case it is made after all
+	}
+	return nil, err
+}
+
+// A TimedWriter is the Writer of a Timed.
+type TimedWriter struct {
+	node   *Timed
+	mu     sync.Mutex // held by a call, which may outlive its deadline
+	writer Writer
+}
+
+// Append writes the parts, and syncs if asked to, as one call.
+func (w *TimedWriter) Append(sync bool, parts ...[]byte) error {
+	return w.node.do(func() error {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		for _, part := range parts {
+			err := w.writer.Write(part)
+			w.node.written.Add(int64(len(part)))
+			if err != nil {
+				return err
+			}
+		}
+		if sync {
+			return w.writer.Sync()
+		}
+		return nil
+	})
+}
+
+func (w *TimedWriter) Write(p []byte) error { return w.Append(false, p) }
+
+// Sync implements Writer.
+func (w *TimedWriter) Sync() error { return w.Append(true) }
+
+// Close implements Writer.
+func (w *TimedWriter) Close() error {
+	return w.node.release(func() error {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if w.writer == nil {
+			return nil
+		}
+		return w.writer.Close()
+	})
+}
