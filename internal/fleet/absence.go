@@ -11,9 +11,7 @@ import (
 
 // Describe names nodes, with their locations and troubles, for an error message.
 func (f *Fleet) Describe(ids []format.NodeID) string {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.describe(ids...)
+	return read(f, func() string { return f.describe(ids...) })
 }
 
 func (s *state) describe(ids ...format.NodeID) string {

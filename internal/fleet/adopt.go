@@ -33,9 +33,7 @@ func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 	if err := f.install(loc, id, format.Never); err != nil {
 		return err
 	}
-	f.mu.RLock()
-	others := f.present(func(n *catalog.Node) bool { return n != loc.Node && n.Ready() })
-	f.mu.RUnlock()
+	others := f.choose(func(n *catalog.Node) bool { return n != loc.Node && n.Ready() })
 	f.save(others, func(*format.Identity) {}) // one that fails goes offline, and learns later
 	return nil
 }
@@ -52,7 +50,8 @@ func (s *state) adoptable(id format.NodeID, force bool) (*location, error) {
 	}
 	state, _ := s.absence(id)
 	reachable := loc != nil && loc.failure == nil && s.view.Untouchable(loc.Location) == nil
-	if !reachable || state == Offline && !force || !s.catalog.Rebuildable(id) {
+	wanted := state != Offline || force
+	if !reachable || !wanted || !s.catalog.Rebuildable(id) {
 		return nil, errors.New(s.describe(id))
 	}
 	return loc, nil
@@ -108,7 +107,7 @@ func (f *Fleet) Adoptable() (ids []format.NodeID, unsettled bool) {
 	defer f.mu.RUnlock()
 	for _, id := range f.view.Roster.Members() {
 		loc, _ := f.adoptable(id, false)
-		if q := f.at[id]; q != nil && !q.Settled() {
+		if f.at[id] != nil && !f.at[id].Settled() {
 			unsettled = true
 		} else if loc != nil {
 			ids = append(ids, id)

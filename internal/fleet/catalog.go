@@ -16,21 +16,13 @@ type (
 
 // Keep sets the segments that the newest commit needs.
 func (f *Fleet) Keep(lengths map[format.SegmentID]int64) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.catalog.Reset(lengths)
-	f.measure()
+	f.update(func() { f.catalog.Reset(lengths) })
 	f.changes.Add(1)
 }
 
 // Note adds a segment to the catalog or updates it. One that is closed while
 // empty leaves it.
-func (f *Fleet) Note(s Segment) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.catalog.Set(s)
-	f.measure()
-}
+func (f *Fleet) Note(s Segment) { f.update(func() { f.catalog.Set(s) }) }
 
 // Drop takes segments out of the catalog, once the commit that no longer needs
 // them is durable. Their files stay until Sweep.
@@ -54,11 +46,7 @@ func (f *Fleet) SetLost(id format.SegmentID, lost bool) {
 }
 
 // Segments returns the catalog, oldest first.
-func (f *Fleet) Segments() []Segment {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.catalog.Segments()
-}
+func (f *Fleet) Segments() []Segment { return read(f, f.catalog.Segments) }
 
 // Segment looks a segment up in the catalog.
 func (f *Fleet) Segment(id format.SegmentID) (Segment, bool) {
@@ -71,11 +59,7 @@ func (f *Fleet) Segment(id format.SegmentID) (Segment, bool) {
 }
 
 // Stored returns every segment that some present node has, oldest first.
-func (f *Fleet) Stored() []format.SegmentID {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.catalog.Stored()
-}
+func (f *Fleet) Stored() []format.SegmentID { return read(f, f.catalog.Stored) }
 
 // Sizes returns the length of each present node's copy of a segment.
 func (f *Fleet) Sizes(id format.SegmentID) (sizes []int64) {
@@ -100,8 +84,4 @@ func (f *Fleet) Holders(s *format.Scheme, id format.SegmentID, length int64) (co
 
 // Gaps returns the segments that are short of full protection, those closest
 // to loss first.
-func (f *Fleet) Gaps() []Gap {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.catalog.Gaps()
-}
+func (f *Fleet) Gaps() []Gap { return read(f, f.catalog.Gaps) }

@@ -18,8 +18,8 @@ import (
 // ErrLacks reports that a node answered, and does not hold the bytes asked for.
 var ErrLacks = errors.New("the node does not hold it")
 
-// A Connection is one unbroken stretch of contact with a node. Once a call fails the
-// connection is dead for good; a node that comes back gets a new one.
+// A Connection is one unbroken stretch of contact with a node. Once it has failed it
+// is dead for good; a node that comes back gets a new one.
 type Connection struct {
 	ID format.NodeID
 
@@ -54,17 +54,6 @@ func (conns Connections) Each(positions lrc.Set, fn func(position int, c *Connec
 	var wg sync.WaitGroup
 	for _, i := range positions.Nodes() {
 		wg.Go(func() { errs[i] = fn(i, conns[i]) })
-	}
-	wg.Wait()
-	return errs
-}
-
-// All is Each for a list without absent nodes.
-func (conns Connections) All(fn func(*Connection) error) []error {
-	errs := make([]error, len(conns))
-	var wg sync.WaitGroup
-	for i, c := range conns {
-		wg.Go(func() { errs[i] = fn(c) })
 	}
 	wg.Wait()
 	return errs
@@ -162,7 +151,7 @@ func (c *Connection) update(fn func(*location)) {
 	}
 }
 
-// TryReadAt fills loc only if that takes no waiting.
+// TryReadAt fills p only if that takes no waiting.
 func (c *Connection) TryReadAt(name string, p []byte, off int64) bool {
 	return !c.dead.Load() && c.loc.node.TryReadAt(name, p, off)
 }
@@ -259,15 +248,11 @@ func (c *Connection) Accuse(reason string) {
 
 // Size returns the length of the node's copy of a segment.
 func (c *Connection) Size(id format.SegmentID) int64 {
-	c.loc.fleet.mu.RLock()
-	defer c.loc.fleet.mu.RUnlock()
-	return c.loc.Files[id]
+	return read(c.loc.fleet, func() int64 { return c.loc.Files[id] })
 }
 
 // Unknown reports whether the node has a file for a segment that could not be
 // examined, so that its Size proves nothing.
 func (c *Connection) Unknown(id format.SegmentID) bool {
-	c.loc.fleet.mu.RLock()
-	defer c.loc.fleet.mu.RUnlock()
-	return c.loc.Unknown[id] != nil
+	return read(c.loc.fleet, func() bool { return c.loc.Unknown[id] != nil })
 }

@@ -13,24 +13,18 @@ import (
 // Abandon removes what a failed Create wrote.
 func (f *Fleet) Abandon() error {
 	f.Probe(context.Background())
-	f.mu.RLock()
-	ours := slices.DeleteFunc(slices.Clone(f.locations), func(loc *location) bool {
-		return loc.Probe.Identity == nil || loc.Probe.Identity.Volume != f.view.Volume
+	ours := f.where(func(loc *location) bool {
+		return loc.Probe.Identity != nil && loc.Probe.Identity.Volume == f.view.Volume
 	})
-	f.mu.RUnlock()
-	return f.erase(ours, false)
+	return errors.Join(inParallel(ours, func(loc *location) error { return f.erase(loc, false) })...)
 }
 
 // Unreached returns the locations that Dismiss would let go of without finding
 // a node there. Its disk may be away, with shares on it.
 func (f *Fleet) Unreached() (names []string) {
 	f.Probe(context.Background())
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	for _, loc := range f.locations {
-		if !loc.Member && !f.view.Erasable(loc.Location) {
-			names = append(names, loc.Name)
-		}
+	for _, loc := range f.where(func(loc *location) bool { return !loc.Member && !f.view.Erasable(loc.Location) }) {
+		names = append(names, loc.Name)
 	}
 	return names
 }
@@ -47,33 +41,31 @@ func (f *Fleet) Dismiss() error {
 	retire(leaving)
 	f.setLocations(except(f.locations, leaving))
 	f.mu.Unlock()
-	err := f.erase(ours, true)
+	errs := inParallel(ours, func(loc *location) error { return f.erase(loc, true) })
 	_ = release(leaving) // nothing is open for writing
-	return err
+	return errors.Join(errs...)
 }
 
-// erase removes our files from some locations. The identity goes last, so that an
+// erase removes our files from a location. The identity goes last, so that an
 // erasure that is cut short can be taken up.
-func (f *Fleet) erase(all []*location, durably bool) error {
-	return inParallel(all, func(loc *location) error {
-		f.mu.RLock()
-		identity, names := loc.Probe.Identity, []string{format.ServedName}
-		for id := range loc.Files {
-			names = append(names, id.String())
-		}
-		f.mu.RUnlock()
-		err := removeAll(loc.node, names...)
-		if err == nil && durably && identity != nil { // a write makes the removals before it durable
-			err = loc.node.Put(format.IdentityName, identity.Bytes())
-		}
-		if err == nil {
-			err = removeAll(loc.node, format.IdentityName, node.LockName)
-		}
-		if err != nil {
-			return fmt.Errorf("emptying %q: %w", loc.Name, err)
-		}
-		return nil
-	})
+func (f *Fleet) erase(loc *location, durably bool) error {
+	f.mu.RLock()
+	identity, names := loc.Probe.Identity, []string{format.ServedName}
+	for id := range loc.Files {
+		names = append(names, id.String())
+	}
+	f.mu.RUnlock()
+	err := removeAll(loc.node, names...)
+	if err == nil && durably && identity != nil { // a write makes the removals before it durable
+		err = loc.node.Put(format.IdentityName, identity.Bytes())
+	}
+	if err == nil {
+		err = removeAll(loc.node, format.IdentityName, node.LockName)
+	}
+	if err != nil {
+		return fmt.Errorf("emptying %q: %w", loc.Name, err)
+	}
+	return nil
 }
 
 func removeAll(n node.Node, names ...string) error {
@@ -90,9 +82,7 @@ func removeAll(n node.Node, names ...string) error {
 // without them, durably.
 func (f *Fleet) Purge() error {
 	f.Probe(context.Background())
-	f.mu.RLock()
-	err := f.quorum(f.catalog.Joined) // or the retirement may yet be undone
-	f.mu.RUnlock()
+	err := read(f, func() error { return f.quorum(f.catalog.Joined) }) // or the retirement may yet be undone
 	if err != nil {
 		return err
 	}

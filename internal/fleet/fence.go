@@ -77,9 +77,7 @@ func (f *Fleet) CheckAlone(before JournalEnds, filled format.Frame) error {
 	f.probePresent(true)
 	for id, end := range f.JournalEnds() {
 		if was, listed := before[id]; listed && end.Compare(was) > 0 && end.Compare(filled) > 0 {
-			f.mu.Lock()
-			f.raiseFence()
-			f.mu.Unlock()
+			f.update(f.raiseFence)
 		}
 	}
 	return f.Fenced()

@@ -74,3 +74,18 @@ func (f *Fleet) Close() error {
 
 // Changes counts the events that may give repair something to do.
 func (f *Fleet) Changes() uint64 { return f.changes.Load() }
+
+// read returns what a function makes of the state.
+func read[T any](f *Fleet, get func() T) T {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return get()
+}
+
+// update lets a function change the state, and brings Space up to date.
+func (f *Fleet) update(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+	f.measure()
+}

@@ -11,19 +11,11 @@ import (
 // are no quorum. A block's checksum depends on its row, so a node's share of the
 // keys tells its position. It writes nothing.
 func (f *Fleet) Identify(s *format.Scheme) {
-	var nameless []*location
-	f.mu.RLock()
-	present := f.connections(s).Alive()
-	for _, loc := range f.locations {
-		if f.view.Nameless(loc.Probe) {
-			nameless = append(nameless, loc)
-		}
-	}
-	f.mu.RUnlock()
+	present := f.Connections(s).Alive()
 	if s.Code.Quorum(present) {
 		return
 	}
-	for _, loc := range nameless {
+	for _, loc := range f.where(func(loc *location) bool { return f.view.Nameless(loc.Probe) }) {
 		position := positionOf(loc.node, s)
 		if position < 0 || present.Has(position) {
 			continue

@@ -60,19 +60,26 @@ func (f *Fleet) locate(nodes []node.Node) (all []*location) {
 	return all
 }
 
+// where returns the locations that pass a test, which runs under f.mu.
+func (f *Fleet) where(chosen func(*location) bool) []*location {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return slices.DeleteFunc(slices.Clone(f.locations), func(loc *location) bool { return !chosen(loc) })
+}
+
 func except(all, others []*location) []*location {
 	return slices.DeleteFunc(slices.Clone(all), func(loc *location) bool { return slices.Contains(others, loc) })
 }
 
-// inParallel calls fn for each location, and joins the errors.
-func inParallel(all []*location, fn func(*location) error) error {
-	errs := make([]error, len(all))
+// inParallel calls fn for each item, and returns the errors in their order.
+func inParallel[T *location | *Connection](items []T, fn func(T) error) []error {
+	errs := make([]error, len(items))
 	var wg sync.WaitGroup
-	for i, loc := range all {
-		wg.Go(func() { errs[i] = fn(loc) })
+	for i, item := range items {
+		wg.Go(func() { errs[i] = fn(item) })
 	}
 	wg.Wait()
-	return errors.Join(errs...)
+	return errs
 }
 
 // retire, disconnect and fail need Fleet.mu.
@@ -106,10 +113,6 @@ func (loc *location) fail(err error) {
 
 // release closes retired locations. One that hangs is closed once it is back.
 func release(all []*location) error {
-	return inParallel(all, func(loc *location) error {
-		if err := loc.node.Close(); !errors.Is(err, node.ErrTimeout) {
-			return err
-		}
-		return nil
-	})
+	errs := inParallel(all, func(loc *location) error { return loc.node.Close() })
+	return errors.Join(slices.DeleteFunc(errs, func(err error) bool { return errors.Is(err, node.ErrTimeout) })...)
 }

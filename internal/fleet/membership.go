@@ -27,11 +27,7 @@ func (f *Fleet) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID
 }
 
 // Rosters is View.Rosters.
-func (f *Fleet) Rosters() []format.Roster {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.Rosters()
-}
+func (f *Fleet) Rosters() []format.Roster { return read(f, f.view.Rosters) }
 
 // Prefer puts one of Rosters in force, in memory.
 func (f *Fleet) Prefer(r format.Roster) error {
@@ -42,30 +38,20 @@ func (f *Fleet) Prefer(r format.Roster) error {
 
 // NextEpoch returns an epoch higher than any seen.
 func (f *Fleet) NextEpoch() uint64 {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.NextEpoch(time.Now())
+	return read(f, func() uint64 { return f.view.NextEpoch(time.Now()) })
 }
 
 // Volume returns the volume's ID.
 func (f *Fleet) Volume() format.VolumeID {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.Volume
+	return read(f, func() format.VolumeID { return f.view.Volume })
 }
 
 // Roster returns the roster in force.
-func (f *Fleet) Roster() format.Roster {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.Roster
-}
+func (f *Fleet) Roster() format.Roster { return read(f, func() format.Roster { return f.view.Roster }) }
 
 // Schemes returns the volume's generations, oldest first.
 func (f *Fleet) Schemes() []*format.Scheme {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.Schemes
+	return read(f, func() []*format.Scheme { return f.view.Schemes })
 }
 
 // Newest returns the generation that takes new writes.
@@ -76,23 +62,17 @@ func (f *Fleet) Newest() *format.Scheme {
 
 // SchemeOf returns a segment's generation, or nil if that has been retired.
 func (f *Fleet) SchemeOf(id format.SegmentID) *format.Scheme {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.view.SchemeOf(id)
+	return read(f, func() *format.Scheme { return f.view.SchemeOf(id) })
 }
 
 // Connections returns a generation's nodes by position, nil where one is absent.
 func (f *Fleet) Connections(s *format.Scheme) Connections {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.connections(s)
+	return read(f, func() Connections { return f.connections(s) })
 }
 
 // Writable returns nil if every generation has a quorum that takes writes.
 func (f *Fleet) Writable() error {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.quorum((*catalog.Node).TakesWrites)
+	return read(f, func() error { return f.quorum((*catalog.Node).TakesWrites) })
 }
 
 // Repairable returns the positions that can be sent what they lack, and all that

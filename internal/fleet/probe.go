@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"maps"
-	"sync"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
@@ -18,41 +17,42 @@ const (
 	// listPerFile spaces out listings, so that an idle mount stays idle however
 	// many files a node holds.
 	listPerFile = 10 * time.Millisecond
-	// remoteRest spaces out looks at an object store, which are billed.
+	// remoteRest spaces out probes of an object store, which are billed. It multiplies
+	// the time that the last one took.
 	remoteRest = 250
 )
 
-// Probe looks at every node now. If ctx ends first, slow nodes are left to
-// finish in the background.
+// Probe examines every node now. If ctx ends first, slow nodes are left to finish
+// in the background.
 func (f *Fleet) Probe(ctx context.Context) {
-	f.each(ctx, func(*location) bool { return true }, func(loc *location) { f.probe(loc, true) })
+	f.probeAll(ctx, f.where(func(*location) bool { return true }), true)
 }
 
 // ProbeSpace asks the present nodes how much space they have now.
 func (f *Fleet) ProbeSpace() { f.probePresent(false) }
 
 func (f *Fleet) probePresent(list bool) {
-	f.each(context.Background(), func(loc *location) bool { return loc.Present }, func(loc *location) { f.probe(loc, list) })
+	f.probeAll(context.Background(), f.where(func(loc *location) bool { return loc.Present }), list)
 }
 
-// each runs fn on the chosen locations in parallel, until they are done or ctx is.
-func (f *Fleet) each(ctx context.Context, chosen func(*location) bool, fn func(*location)) {
-	var wg sync.WaitGroup
-	f.mu.RLock()
-	for _, loc := range f.locations {
-		if chosen(loc) {
-			wg.Go(func() { fn(loc) })
-		}
+func (f *Fleet) probeAll(ctx context.Context, all []*location, list bool) {
+	each(ctx, all, func(loc *location) { f.probe(loc, list) })
+}
+
+// each runs fn on locations in parallel, until they are done or ctx is.
+func each(ctx context.Context, all []*location, fn func(*location)) {
+	done := make(chan struct{}, len(all))
+	for _, loc := range all {
+		go func() {
+			fn(loc)
+			done <- struct{}{}
+		}()
 	}
-	f.mu.RUnlock()
-	done := make(chan struct{})
-	go func() {
-		wg.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-	case <-ctx.Done():
+	for range all {
+		select {
+		case <-done:
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -96,6 +96,7 @@ func (f *Fleet) probeOnce(loc *location, list bool) bool {
 	}
 	if found.Err == nil {
 		f.observe(found.Identity, found.Files)
+		// The count is odd while a write of the identity is under way.
 		oursIsNewer := loc.saves != saves || saves%2 == 1
 		loc.presumed = loc.presumed && f.view.Nameless(found.ProbeResult)
 		if oursIsNewer || loc.presumed {

@@ -84,10 +84,7 @@ func MustNotLeaveOut(err error) bool { return errors.Is(err, syscall.ENOSPC) || 
 func (f *Fleet) RaiseFloor(r format.Roster) {
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	f.mu.RLock()
-	conns := f.present(f.catalog.Joined)
-	f.mu.RUnlock()
-	f.save(conns, func(id *format.Identity) { id.Roster = r }) // the floor is only a second guard
+	f.save(f.choose(f.catalog.Joined), func(id *format.Identity) { id.Roster = r }) // the floor is only a second guard
 }
 
 // save rewrites the identities of the given nodes. The caller holds f.recording.
@@ -117,7 +114,7 @@ func (f *Fleet) save(conns Connections, edit func(*format.Identity)) []error {
 		next[c] = &id
 	}
 	f.mu.Unlock()
-	return conns.All(func(c *Connection) error { return c.saveIdentity(next[c]) })
+	return inParallel(conns, func(c *Connection) error { return c.saveIdentity(next[c]) })
 }
 
 func (c *Connection) saveIdentity(id *format.Identity) error {
@@ -168,10 +165,13 @@ func (f *Fleet) Vouch(ids []format.NodeID) error {
 func (f *Fleet) editIdentities(chosen func(*Connection) bool, edit func(*format.Identity)) error {
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	f.mu.RLock()
-	conns := f.present(func(n *catalog.Node) bool {
+	conns := f.choose(func(n *catalog.Node) bool {
 		return n.TakesWrites() && !n.LeftOut && !f.view.Fence.Raised && chosen(f.at[n.ID].conn)
 	})
-	f.mu.RUnlock()
 	return errors.Join(f.save(conns, edit)...)
+}
+
+// choose is present for a caller that does not hold f.mu.
+func (f *Fleet) choose(counts func(*catalog.Node) bool) Connections {
+	return read(f, func() Connections { return f.present(counts) })
 }

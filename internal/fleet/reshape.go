@@ -66,9 +66,7 @@ func (s *state) admissible(all []*location) error {
 // Include adds the nodes at locations that the fleet does not know yet, and
 // closes the others. It writes nothing.
 func (f *Fleet) Include(nodes []node.Node) {
-	f.mu.Lock()
-	f.setLocations(slices.Concat(f.locations, except(f.locate(nodes), f.locations)))
-	f.mu.Unlock()
+	f.update(func() { f.setLocations(slices.Concat(f.locations, except(f.locate(nodes), f.locations))) })
 	f.Probe(context.Background())
 }
 
@@ -85,7 +83,7 @@ func (f *Fleet) Relocate(ctx context.Context, nodes []node.Node) {
 	f.changes.Add(1)
 	f.mu.Unlock()
 	_ = release(left) // they are no longer ours
-	f.each(ctx, func(loc *location) bool { return slices.Contains(added, loc) }, func(loc *location) { f.probe(loc, true) })
+	f.probeAll(ctx, added, true)
 }
 
 // Enlist returns the IDs of the nodes at the given included locations, making

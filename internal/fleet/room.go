@@ -17,10 +17,7 @@ func (f *Fleet) Space() Space { return *f.space.Load() }
 
 // SetAside leaves some bytes of a disk out of Space, if nodes are on it.
 func (f *Fleet) SetAside(device uint64, bytes int64) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.catalog.Aside = catalog.Allowance{Device: device, Bytes: bytes}
-	f.measure()
+	f.update(func() { f.catalog.Aside = catalog.Allowance{Device: device, Bytes: bytes} })
 }
 
 // Capacities returns those of the members, as they were last seen.
@@ -34,10 +31,7 @@ func (f *Fleet) Capacities() map[format.NodeID]Capacity {
 
 // RecallCapacities takes what an earlier process saw of the nodes that are absent.
 func (f *Fleet) RecallCapacities(earlier map[format.NodeID]Capacity) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	maps.Copy(f.catalog.Capacities, earlier)
-	f.measure()
+	f.update(func() { maps.Copy(f.catalog.Capacities, earlier) })
 }
 
 // MakeRoom returns nil if the node can take a copy of a segment. If need be, it
@@ -79,11 +73,7 @@ func (c *Connection) claimRoom(id format.SegmentID, size int64) (release func(),
 }
 
 // Cramped is Catalog.Cramped.
-func (f *Fleet) Cramped() bool {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.catalog.Cramped()
-}
+func (f *Fleet) Cramped() bool { return read(f, f.catalog.Cramped) }
 
 // Freeing says that the writes until done lead to free space. They may leave a
 // full node out, or nothing could ever be removed from it.

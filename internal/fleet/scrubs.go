@@ -48,11 +48,7 @@ func (s *state) recallStamp(c *Connection, stamp int64) {
 
 // LostBefore reports whether an earlier process found stripes beyond repair, and
 // no scrub has looked for them since.
-func (f *Fleet) LostBefore() bool {
-	f.mu.RLock()
-	defer f.mu.RUnlock()
-	return f.catalog.LostBefore
-}
+func (f *Fleet) LostBefore() bool { return read(f, func() bool { return f.catalog.LostBefore }) }
 
 // StoreStamps brings up to date what the nodes' identities say of scrubs.
 func (f *Fleet) StoreStamps() error {
@@ -85,9 +81,7 @@ func (c *Connection) MarkUnchecked(id format.SegmentID) error {
 // Unchecked reports whether the node's copy of a segment may be the work of a
 // repair that no scrub has followed.
 func (c *Connection) Unchecked(id format.SegmentID) bool {
-	c.loc.fleet.mu.RLock()
-	defer c.loc.fleet.mu.RUnlock()
-	return c.scrubbed == 0 || c.unchecked[id]
+	return read(c.loc.fleet, func() bool { return c.scrubbed == 0 || c.unchecked[id] })
 }
 
 // Unchecked returns the segments that have been marked so on a present node.

@@ -69,7 +69,8 @@ func (s *state) assign() {
 		if member {
 			s.at[loc.ID], s.catalog.Nodes[loc.ID] = loc, loc.Node
 		}
-		switch usable := loc.failure == nil && loc.Probe.Err == nil && !loc.closed; {
+		usable := loc.failure == nil && loc.Probe.Err == nil && !loc.closed
+		switch {
 		case seat.Identified && !loc.Present && usable:
 			s.connect(loc)
 		case !seat.Identified && loc.Present:

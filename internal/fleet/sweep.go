@@ -10,19 +10,13 @@ import (
 
 // AllowSweep says that the catalog is that of a commit of our own.
 func (f *Fleet) AllowSweep() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.catalog.Committed = true
+	f.update(func() { f.catalog.Committed = true })
 	f.changes.Add(1)
 }
 
 // Spare keeps the segments of epochs in the hiatuses from being swept as dead.
 // They are another history's, which the next mount will offer.
-func (f *Fleet) Spare(hiatuses []format.Hiatus) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.catalog.Hiatuses = hiatuses
-}
+func (f *Fleet) Spare(hiatuses []format.Hiatus) { f.update(func() { f.catalog.Hiatuses = hiatuses }) }
 
 // Sweep deletes what Catalog.PlanSweep allows, unless there is a hold. It returns
 // the bytes freed and the dead bytes still kept.
@@ -37,7 +31,7 @@ func (f *Fleet) sweep(force bool, chosen func(*catalog.Node) bool) (freed, kept 
 		return 0, plan.Kept, nil
 	}
 	err = f.UnlessHeld(func() error {
-		return errors.Join(conns.All(func(c *Connection) (first error) {
+		return errors.Join(inParallel(conns, func(c *Connection) (first error) {
 			for _, id := range plan.Delete[c.ID] { // one file that cannot go must not keep the others
 				first = cmp.Or(first, c.Remove(id))
 			}

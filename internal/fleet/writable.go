@@ -11,7 +11,7 @@ import (
 // CheckWrites tries a write on every present node, which shows faults that no
 // probe can. If ctx ends first, slow nodes are left to finish in the background.
 func (f *Fleet) CheckWrites(ctx context.Context) {
-	f.each(ctx, (*location).TakesWrites, func(loc *location) { f.checkWrite(loc, every) })
+	each(ctx, f.where((*location).TakesWrites), func(loc *location) { f.checkWrite(loc, every) })
 }
 
 func (f *Fleet) checkWrite(loc *location, due func(*catalog.Node) bool) {

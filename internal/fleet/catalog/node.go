@@ -124,7 +124,8 @@ func (c *Catalog) Merge(n *Node, before map[format.SegmentID]int64, listing List
 	for id, size := range listing.Files {
 		was, knew := before[id]
 		now, know := n.Files[id]
-		if untouched := knew == know && was == now; untouched && (!know || size > now) {
+		untouched := knew == know && was == now
+		if untouched && (!know || size > now) {
 			n.SetFile(id, size)
 			differs = true
 		}

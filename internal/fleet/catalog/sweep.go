@@ -38,7 +38,8 @@ func (c *Catalog) PlanSweep(force bool, chosen func(*Node) bool) Sweep {
 		}
 	}
 	quorum, _ := c.Quorum(c.Joined)
-	if allowed := len(plan.Delete) > 0 && c.Committed && quorum && (force || len(c.Gaps()) == 0); !allowed {
+	allowed := len(plan.Delete) > 0 && c.Committed && quorum && (force || len(c.Gaps()) == 0)
+	if !allowed {
 		return Sweep{Kept: plan.Kept + plan.Freed}
 	}
 	return plan

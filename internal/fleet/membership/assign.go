@@ -47,7 +47,8 @@ func (v *View) Assign() map[*Location]Seat {
 	} {
 		for m, id := range members {
 			for i, l := range v.Locations {
-				if _, taken := seats[l]; at[id] == nil && !taken && fits(m, i) {
+				_, taken := seats[l]
+				if at[id] == nil && !taken && fits(m, i) {
 					at[id], seats[l] = l, Seat{id, false}
 				}
 			}
