@@ -73,12 +73,12 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 	}
 }
 
-// send keeps the call from Go's scheduler, unless it may be slow: a garbage
-// collection would wait for it, and every goroutine for the collection.
-func (d *device) send(reply []byte, slow bool) error {
+// send keeps a quick call from Go's scheduler. A slow one would hold up a garbage
+// collection, and that every goroutine.
+func (d *device) send(reply []byte, quick bool) error {
 	for {
 		var errno unix.Errno
-		if slow {
+		if !quick {
 			_, _, errno = unix.Syscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))
 		} else {
 			_, _, errno = unix.RawSyscall(unix.SYS_WRITE, uintptr(d.fd), uintptr(unsafe.Pointer(&reply[0])), uintptr(len(reply)))

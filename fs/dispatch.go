@@ -32,7 +32,9 @@ const (
 
 // The parts of a request that are needed before go-fuse parses it.
 const (
-	opRead, opRelease, opReadDir, opReleaseDir, opInterrupt, opReadDirPlus = 15, 18, 28, 29, 36, 44
+	opLookup, opGetAttr, opSetAttr, opReadLink, opMkdir, opUnlink, opRmdir, opRename = 1, 3, 4, 5, 9, 10, 11, 12
+	opOpen, opRead, opWrite, opGetXattr, opFlush, opReadDir, opCreate                = 14, 15, 16, 22, 25, 28, 35
+	opInterrupt, opReadDirPlus                                                       = 36, 44
 
 	opcodeAt, uniqueAt, callerAt, interruptedAt, offersAt, readSizeAt = 4, 8, 32, 40, 52, 56
 )
@@ -143,13 +145,23 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 	awaited := d.pending.remove(unique(request))
 	if n > 0 && awaited {
 		op := opcode(request)
-		// A release may end the kernel's hold on an inode, and it then frees all
-		// the cached pages while it takes the reply: 0.2 s for a GiB.
-		if err := d.device.send(reply[:n], op == opRelease || op == opReleaseDir); err != nil {
+		if err := d.device.send(reply[:n], quickReply(op)); err != nil {
 			d.log.Error().Err(err).Uint32("opcode", op).Msg("the kernel refused a reply")
 		}
 	}
 	return took
+}
+
+// quickReply reports whether the kernel is known to take the reply to a request at
+// once. With that to a release, for one, it may free a file's cached pages first,
+// which takes 0.2 s for a GiB.
+func quickReply(op uint32) bool {
+	switch op {
+	case opLookup, opGetAttr, opSetAttr, opReadLink, opMkdir, opUnlink, opRmdir, opRename,
+		opOpen, opRead, opWrite, opGetXattr, opFlush, opReadDir, opCreate, opReadDirPlus:
+		return true
+	}
+	return false
 }
 
 func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[opcodeAt:]) }
