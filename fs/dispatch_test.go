@@ -89,6 +89,7 @@ func TestSlowReplyToAReleaseHoldsUpNoCollection(t *testing.T) {
 		device: &device{fd: ours}, log: zerolog.Nop(),
 		protocol: fuse.NewProtocolServer(fuse.NewDefaultRawFileSystem(), fuseOptions(zerolog.Nop())),
 	}
+	const opRelease = 18
 	request := must(binary.Append(nil, binary.NativeEndian, fuse.ReleaseIn{InHeader: fuse.InHeader{Opcode: opRelease, Unique: 7}}))(t)
 	thread, ended := make(chan int, 1), make(chan struct{})
 	go func() {
