@@ -188,7 +188,8 @@ func (d *dispatcher) watch() {
 	time.AfterFunc(patience, func() {
 		defer d.running.Done()
 		stuck := number != 0 && d.answering.CompareAndSwap(number, 0)
-		if d.watched.Store(false); stuck {
+		d.watched.Store(false)
+		if stuck {
 			d.listen()
 		} else if d.answering.Load() != 0 {
 			d.watch()

@@ -27,7 +27,8 @@ func TestEvaluationGivesTheSameBytes(t *testing.T) {
 		sums, m := denseSums(f, 3, maxEvaluatedLines+2), randomMatrix(seeded(6), f, 5+maxEvaluatedLines, 128)
 		want, got := blocksOf(m), blocksOf(m)
 		f.compile(sums, never).Run(want)
-		if f.compile(sums, always).Run(got); !slices.EqualFunc(got, want, slices.Equal) {
+		f.compile(sums, always).Run(got)
+		if !slices.EqualFunc(got, want, slices.Equal) {
 			t.Errorf("degree %d: the sums differ", degree)
 		}
 	}

@@ -20,7 +20,8 @@ func powerTables() (powers [255]byte, logs [256]int) {
 	a := 1
 	for i := range powers {
 		powers[i], logs[a] = byte(a), i
-		if a <<= 1; a > 0xff {
+		a <<= 1
+		if a > 0xff {
 			a ^= polynomial
 		}
 	}

@@ -41,7 +41,8 @@ func readLine[T request | reply](r *bufio.Reader, limit int) (message T, err err
 	var line []byte
 	for {
 		part, err := r.ReadSlice('\n')
-		if line = append(line, part...); len(line) > limit {
+		line = append(line, part...)
+		if len(line) > limit {
 			return message, errTooLong
 		}
 		if err == nil {

@@ -21,7 +21,8 @@ type findings struct {
 
 // examine probes a node. It lists the files if asked to, or if there is no identity.
 func examine(n node.Node, list bool) (s findings) {
-	if s.Info, s.Err = n.Probe(); s.Err != nil || !s.Info.Exists {
+	s.Info, s.Err = n.Probe()
+	if s.Err != nil || !s.Info.Exists {
 		return s
 	}
 	err := s.readIdentity(n)

@@ -88,9 +88,9 @@ func (a *attachment) close() {
 	a.dir.release()
 }
 
-// refresh drops the cached descriptors of files that someone else has deleted
+// revalidate drops the cached descriptors of files that someone else has deleted
 // or replaced. It costs nothing while the directory is quiet.
-func (a *attachment) refresh(changed unix.Timespec) {
+func (a *attachment) revalidate(changed unix.Timespec) {
 	// The stamp is not compared with our clock, since a server's may differ.
 	if changed != a.changed {
 		a.changed, a.changedAt, a.settled = changed, time.Now(), false

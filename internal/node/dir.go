@@ -67,7 +67,7 @@ func (d *Dir) probe(closes uint64) (Info, error) {
 	if at := d.attached(); at != nil {
 		defer at.dir.release()
 		if err == nil && idOf(&st) == at.dir.id {
-			at.refresh(st.Ctim)
+			at.revalidate(st.Ctim)
 			return at.info()
 		}
 		d.detach()
@@ -84,7 +84,7 @@ func (d *Dir) probe(closes uint64) (Info, error) {
 		err = at.lock()
 	}
 	if err == nil {
-		err = d.adopt(at, closes)
+		err = d.keep(at, closes)
 	}
 	if err != nil {
 		at.close()
@@ -92,7 +92,7 @@ func (d *Dir) probe(closes uint64) (Info, error) {
 	return info, err
 }
 
-func (d *Dir) adopt(at *attachment, closes uint64) error {
+func (d *Dir) keep(at *attachment, closes uint64) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closes != closes {

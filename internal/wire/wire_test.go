@@ -54,7 +54,8 @@ func TestMalformedInputFailsForGood(t *testing.T) {
 		"negative length": {[]byte{1}, func(r *Reader) { r.Bytes(-1) }},
 	} {
 		r := NewReader(c.input)
-		if c.read(r); !errors.Is(r.Err(), ErrMalformed) || r.U8() != 0 || r.Len() != 0 || r.Done() == nil {
+		c.read(r)
+		if !errors.Is(r.Err(), ErrMalformed) || r.U8() != 0 || r.Len() != 0 || r.Done() == nil {
 			t.Errorf("%s: got %v with %d bytes left", name, r.Err(), r.Len())
 		}
 	}

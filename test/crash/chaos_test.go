@@ -44,7 +44,8 @@ func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 				}
 			}
 			rotInVain := sum.indexes > 0 && sum.rots == 0
-			if t.Logf("%+v", sum); sum.mounts == 0 || sum.refusals == 0 || sum.commits == 0 || rotInVain {
+			t.Logf("%+v", sum)
+			if sum.mounts == 0 || sum.refusals == 0 || sum.commits == 0 || rotInVain {
 				t.Error("the chaos is too mild or too wild to show anything")
 			}
 		})
@@ -175,7 +176,8 @@ func (c *chaos) rotIndex() error {
 		return nil
 	}
 	rebuilt, err := c.Ledger.CheckIndex(c.t.Context())
-	if c.tell("  check of the index (rebuilt: %t): %v", rebuilt, err); rebuilt {
+	c.tell("  check of the index (rebuilt: %t): %v", rebuilt, err)
+	if rebuilt {
 		c.rebuilds++
 	}
 	if refusal(err) {
@@ -211,7 +213,8 @@ func (c *chaos) round() error {
 	c.tell("mount without %v (unlisted: %s, broken: %v): %v", c.away, c.unlisted, c.broken, err)
 	if err != nil {
 		// Data that is out of reach gives an error too, and never other bytes.
-		if c.Kill(); len(c.away) == 0 || !refusal(err) {
+		c.Kill()
+		if len(c.away) == 0 || !refusal(err) {
 			return err
 		}
 		c.refusals++
@@ -238,7 +241,8 @@ func (c *chaos) round() error {
 			}
 			c.created[creation{node, op.Name}] = true
 		}
-		if left--; left < 0 {
+		left--
+		if left < 0 {
 			cutIndex = c.copyIndex(indexDir) // first, so that it knows of no commit that the nodes lack
 			cut = c.fork(0)
 		} else if rng.IntN(8*len(c.Nodes)) < leaving {
@@ -253,7 +257,8 @@ func (c *chaos) round() error {
 	})
 	for range 1 + c.Rand.IntN(5) {
 		rotten = errors.Join(rotten, c.rotIndex())
-		if c.act(); c.Ledger == nil {
+		c.act()
+		if c.Ledger == nil {
 			break
 		}
 	}
@@ -299,7 +304,8 @@ func (c *chaos) secondWriter() error {
 	if err == nil {
 		second.state, err = readState(second.rig.Ledger)
 	}
-	if c.tell("  a second mount: %v", err); err != nil {
+	c.tell("  a second mount: %v", err)
+	if err != nil {
 		return nil // any number of nodes may be away
 	}
 	writers := []writer{first, second}
@@ -308,7 +314,8 @@ func (c *chaos) secondWriter() error {
 	for _, w := range writers {
 		become(w)
 		err := c.commit()
-		if c.tell("  a commit (by the first: %t): %v", w.rig == first.rig, err); err == nil {
+		c.tell("  a commit (by the first: %t): %v", w.rig == first.rig, err)
+		if err == nil {
 			acknowledged++
 		}
 		c.mayFork = c.mayFork || err != nil && !errors.Is(err, fleet.ErrFenced)
@@ -351,7 +358,8 @@ func (c *chaos) act() {
 	}
 	action := actions[c.Rand.IntN(len(actions))]
 	err := action.run(c.world)
-	if c.tell("  %s: %v", action.name, err); action.name == "commit" && err == nil {
+	c.tell("  %s: %v", action.name, err)
+	if action.name == "commit" && err == nil {
 		c.commits++
 	}
 }

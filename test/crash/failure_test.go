@@ -32,10 +32,12 @@ func TestEachIOFailsInTurn(t *testing.T) {
 					}
 					trial := &trial{world: wl.start(t, *firstSeed+uint64(n)), fault: f, left: n}
 					err := trial.run(wl.steps)
-					if trial.Kill(); err != nil {
+					trial.Kill()
+					if err != nil {
 						t.Fatalf("%s, from %s on: %v", f.name, trial.struck, err)
 					}
-					if more = trial.struck != ""; more {
+					more = trial.struck != ""
+					if more {
 						tried++
 					}
 					if trial.reported {
@@ -46,7 +48,8 @@ func TestEachIOFailsInTurn(t *testing.T) {
 					}
 				}
 			}
-			if t.Logf("%d faults, of which %d reached the caller", tried, reported); reported == 0 {
+			t.Logf("%d faults, of which %d reached the caller", tried, reported)
+			if reported == 0 {
 				t.Error("no fault reached the caller")
 			}
 		})
@@ -67,7 +70,8 @@ func (tr *trial) hook(node int, op nodetest.Op) error {
 	if op.Kind == nodetest.OpProbe || tr.fault.err == syscall.ENOSPC && !op.Kind.Mutates() {
 		return nil
 	}
-	if tr.left--; tr.left == -1 {
+	tr.left--
+	if tr.left == -1 {
 		tr.struck = fmt.Sprintf("node %d's %s of %q", node, op.Kind, op.Name)
 		_, segment := format.ParseSegmentName(op.Name)
 		tr.onData = segment && op.Kind.Mutates() && op.Kind != nodetest.OpRemove
@@ -82,7 +86,8 @@ func (tr *trial) run(steps []step) error {
 	for _, s := range steps {
 		tr.watch(tr.hook)
 		err := s.run(tr.world)
-		if tr.unwatch(); tr.struck != "" {
+		tr.unwatch()
+		if tr.struck != "" {
 			tr.struck, tr.reported = tr.struck+" in "+s.name, err != nil
 			return tr.judge(err)
 		}

@@ -26,7 +26,8 @@ func FuzzOneNodeIsAltered(f *testing.F) {
 		files := altered.Files()
 		name := slices.Sorted(maps.Keys(files))[int(file)%len(files)]
 		content, offset := files[name], int(at)%len(files[name])
-		if copy(content[offset:], patch); cut {
+		copy(content[offset:], patch)
+		if cut {
 			content = append(content[:offset], patch...)
 		}
 		altered.SetFile(name, content)

@@ -132,7 +132,8 @@ func TestRollbackIsAnnouncedBeforeAnythingIsWritten(t *testing.T) {
 	before, declined := w.files(), errors.New("declined")
 	answer := declined
 	w.Options = ledger.Options{RollBack: func(loss ledger.Loss) error {
-		if w.mustHold(before); loss.Commits != 2 || loss.Time.Before(start) || loss.Time.After(end) || !strings.Contains(loss.Cause.Error(), "node 3") {
+		w.mustHold(before)
+		if loss.Commits != 2 || loss.Time.Before(start) || loss.Time.After(end) || !strings.Contains(loss.Cause.Error(), "node 3") {
 			t.Errorf("the loss is given as: %s, because %v", loss, loss.Cause)
 		}
 		return answer
@@ -186,7 +187,8 @@ func TestGenerationThatWasBarelyBegunDoesNotComeBack(t *testing.T) {
 			defer w.Kill()
 			var keysStored bool
 			w.watch(func(i int, op nodetest.Op) error {
-				if keysStored = keysStored || strings.HasSuffix(op.Name, ".keys"); keysStored && op.Kind == nodetest.OpPut && i > 0 {
+				keysStored = keysStored || strings.HasSuffix(op.Name, ".keys")
+				if keysStored && op.Kind == nodetest.OpPut && i > 0 {
 					return errStopped
 				}
 				return nil

@@ -79,7 +79,8 @@ func TestMetadataThatAScrubCannotReadIsWrittenAnew(t *testing.T) {
 			w.must("mounting", w.mount())
 			_, _ = w.repairer().Scrub(context.Background()) // which cannot mend that
 			replaced, err := w.Ledger.Safeguard(context.Background())
-			if w.must("safeguarding", err); !replaced {
+			w.must("safeguarding", err)
+			if !replaced {
 				t.Error("nothing was replaced")
 			}
 			w.mustOpenWithoutIndex()
@@ -130,7 +131,8 @@ func TestBadSectorsCostBlocksAndNotFrames(t *testing.T) {
 	}
 	w.must("reading around them", w.mount())
 	found, err := w.repairer().Scrub(context.Background())
-	if w.must("scrubbing", err); found.RepairedBlocks == 0 || len(found.Unsolved) > 0 {
+	w.must("scrubbing", err)
+	if found.RepairedBlocks == 0 || len(found.Unsolved) > 0 {
 		t.Errorf("the scrub finds %+v", found)
 	}
 }

@@ -30,7 +30,8 @@ func record(w *world, steps []step) (moments []moment, err error) {
 			return nil
 		})
 		err = s.run(w)
-		if w.unwatch(); err != nil {
+		w.unwatch()
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", s.name, err)
 		}
 	}
@@ -57,7 +58,8 @@ func TestPowerCutAtEveryIO(t *testing.T) {
 					continue
 				}
 				cuts, err := survive(m, wl.tolerance, *firstSeed<<32+uint64(n))
-				if first, second = first+1, second+cuts; err != nil {
+				first, second = first+1, second+cuts
+				if err != nil {
 					t.Fatalf("a cut %s: %v", m.when, err)
 				}
 			}
@@ -80,7 +82,8 @@ func survive(m moment, tolerance int, seed uint64) (cuts int, err error) {
 	lost, deleted := w.Rand.Perm(len(w.Nodes))[:w.Rand.IntN(tolerance+1)], w.Rand.IntN(2) == 0
 	recovery := []step{{"the mount", (*world).mount}, {"the first commit", (*world).commit}}
 	for _, i := range lost {
-		if w.Nodes[i].SetOffline(!deleted); deleted {
+		w.Nodes[i].SetOffline(!deleted)
+		if deleted {
 			w.Nodes[i].Wipe()
 		}
 	}

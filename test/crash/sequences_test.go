@@ -131,12 +131,14 @@ func TestLaterCommitWinsOverOneThatACrashLeft(t *testing.T) {
 	w.commitOn(3, 4, 5, 6, 7, 8, 9)
 	left := w.fork(1)
 	defer left.Kill()
-	if w.must("mounting a copy", left.mount()); left.current[objectKey(2)] == "" {
+	w.must("mounting a copy", left.mount())
+	if left.current[objectKey(2)] == "" {
 		t.Fatal("with all nodes, the commit that was left should be whole")
 	}
 
 	w.setOffline(true, 5, 6, 7)
-	if w.must("mounting without 5-7", w.mount()); w.current[objectKey(2)] != "" {
+	w.must("mounting without 5-7", w.mount())
+	if w.current[objectKey(2)] != "" {
 		t.Fatal("without 5-7, the commit that was left should be torn")
 	}
 	w.must("the later commit", w.store(3, 0, 100))
@@ -247,7 +249,8 @@ func TestStateFromBeforeAnOutageIsSalvaged(t *testing.T) {
 				t.Fatalf("the mount gives %v", err)
 			}
 			got, loss := w.salvage(ledger.Options{})
-			if w.mustEqual(got, before); loss == nil || loss.Commits == 0 {
+			w.mustEqual(got, before)
+			if loss == nil || loss.Commits == 0 {
 				t.Errorf("the loss is given as %v", loss)
 			}
 		})

@@ -21,7 +21,8 @@ func objectKey(object uint64) string { return fmt.Sprint("o", object) }
 
 func (s state) with(key, value string) state {
 	next := maps.Clone(s)
-	if next[key] = value; value == "" {
+	next[key] = value
+	if value == "" {
 		delete(next, key)
 	}
 	return next

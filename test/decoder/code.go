@@ -13,7 +13,8 @@ var products = func() (table [256][256]byte) {
 		for b := range 256 {
 			for bit, x := 0, a; bit < 8; bit++ {
 				table[a][b] ^= byte(x * (b >> bit & 1))
-				if x <<= 1; x > 0xff {
+				x <<= 1
+				if x > 0xff {
 					x ^= 0x11d
 				}
 			}

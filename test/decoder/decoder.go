@@ -79,7 +79,8 @@ func (v *volume) walk(tree Tree, r records, prefix string, dir uint64) {
 		f := v.inode(r, c.uv())
 		listing := binary.AppendUvarint([]byte{byte(f.Mode >> 12)}, f.Inode)
 		check(r["l"+num(dir)+num(c.uv())] == string(listing)+name, "the listing of %q", name)
-		if tree[prefix+name] = f; f.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		tree[prefix+name] = f
+		if f.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 			v.walk(tree, r, prefix+name+"/", f.Inode)
 		}
 	}

@@ -15,7 +15,8 @@ type records map[string]string
 func (r records) apply(c cursor) {
 	for len(c) > 0 && c[0] != 0 {
 		key, value := c.blob(), c.blob()
-		if r[key] = value; value == "" {
+		r[key] = value
+		if value == "" {
 			delete(r, key)
 		}
 	}
@@ -89,7 +90,8 @@ func (r records) snapshots() map[string]records {
 	for _, key := range slices.Backward(r.with("N")) {
 		state = maps.Clone(state)
 		for _, undo := range r.with("U" + key[1:]) {
-			if state[undo[5:]] = r[undo][1:]; r[undo][0] == 0 {
+			state[undo[5:]] = r[undo][1:]
+			if r[undo][0] == 0 {
 				delete(state, undo[5:])
 			}
 		}

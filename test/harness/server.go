@@ -41,14 +41,16 @@ func (v *Volume) Start(args ...string) *Process {
 		runtime.LockOSThread() // the death signal goes by thread
 		defer close(p.done)
 		err := p.cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = p.cmd.Wait() // Wait returns the exit code
 		}
 	}()
 	Check(v.t, <-started)
 	v.t.Cleanup(func() {
 		p.Signal(syscall.SIGKILL)
-		if p.Wait(); v.t.Failed() && p.Output() != "" {
+		p.Wait()
+		if v.t.Failed() && p.Output() != "" {
 			v.t.Logf("lrcfs %s:\n%s", strings.Join(args, " "), p.Output())
 		}
 	})
@@ -108,7 +110,8 @@ func (v *Volume) TryMount(flags ...string) error {
 	v.server = p
 	v.t.Cleanup(func() {
 		if !p.Ended() {
-			if p.Signal(syscall.SIGTERM); p.Wait() != 0 {
+			p.Signal(syscall.SIGTERM)
+			if p.Wait() != 0 {
 				v.t.Errorf("the mount ended with exit %d", p.Wait())
 			}
 		}

@@ -37,7 +37,8 @@ var thisHost = sync.OnceValue(func() *host {
 // digestOf keeps the machine's identifiers from the store.
 func digestOf(path, salt string) string {
 	id, err := os.ReadFile(path)
-	if id = bytes.TrimSpace(id); err != nil || len(id) == 0 {
+	id = bytes.TrimSpace(id)
+	if err != nil || len(id) == 0 {
 		return ""
 	}
 	return fmt.Sprintf("%.16x", sha256.Sum256(fmt.Appendf(nil, "lrcfs lease\n%s\n%s", id, salt)))

@@ -77,7 +77,8 @@ sso_session = work
 func TestHomeIsFoundWithoutTheVariable(t *testing.T) {
 	t.Setenv("HOME", "")
 	u, err := user.Current()
-	if must(t, err); processEnv("HOME") != u.HomeDir {
+	must(t, err)
+	if processEnv("HOME") != u.HomeDir {
 		t.Errorf("got %q, want %q", processEnv("HOME"), u.HomeDir)
 	}
 }
@@ -96,7 +97,8 @@ func TestWithoutKeysNothingIsSent(t *testing.T) {
 	t.Parallel()
 	server := s3test.New(t)
 	n := open(t, server.Location("n")+"&profile=one", Options{Getenv: environment{"HOME": t.TempDir()}.get})
-	if wantOffline(t, n, ""); server.Traffic().Requests() != 0 {
+	wantOffline(t, n, "")
+	if server.Traffic().Requests() != 0 {
 		t.Error("an anonymous request was sent")
 	}
 }
@@ -114,7 +116,8 @@ func TestKeysAreRotatedAtTheNextProbe(t *testing.T) {
 	wantError(t, probe(n), node.ErrOffline, "does not know the access key")
 
 	must(t, os.WriteFile(filepath.Join(dir, ".aws", "credentials"), fmt.Appendf(nil, profile, s3test.AccessKey, s3test.SecretKey), 0o600))
-	if must(t, probe(n)); !strings.Contains(fmt.Sprint(signed.Load()), s3test.AccessKey) {
+	must(t, probe(n))
+	if !strings.Contains(fmt.Sprint(signed.Load()), s3test.AccessKey) {
 		t.Errorf("the request was signed as %q", signed.Load())
 	}
 }

@@ -90,7 +90,7 @@ func (l *lease) keep() {
 		}
 		if l.renewed.Load() != 0 && !l.youngerThan(renewAfter) {
 			c, cancel := l.store.begin(l.ctx, l.timeout)
-			_ = l.refresh(c, false) // the next probe or write meets the same trouble, and reports it
+			_ = l.maintain(c, false) // the next probe or write meets the same trouble, and reports it
 			cancel()
 		}
 	}
@@ -106,7 +106,7 @@ func (l *lease) youngerThan(d time.Duration) bool {
 func (l *lease) hold(c call) error {
 	// A renewal with a pause in it may have run out by the time that it returns.
 	for !l.youngerThan(trustFor) {
-		if err := l.refresh(c, true); err != nil {
+		if err := l.maintain(c, true); err != nil {
 			return err
 		}
 	}
@@ -122,8 +122,8 @@ func (l *lease) lock(c call) (unlock func(), err error) {
 	}
 }
 
-// refresh looks at the lease, and takes or renews it if that is due.
-func (l *lease) refresh(c call, evenIfEmpty bool) error {
+// maintain looks at the lease, and takes or renews it if that is due.
+func (l *lease) maintain(c call, evenIfEmpty bool) error {
 	unlock, err := l.lock(c)
 	if err != nil {
 		return err
@@ -156,7 +156,8 @@ func (l *lease) claim(c call, evenIfEmpty bool) error {
 	case err != nil:
 		return err
 	case found.Holder == l.own.Holder:
-		if l.taken = true; l.youngerThan(renewAfter) {
+		l.taken = true
+		if l.youngerThan(renewAfter) {
 			return nil
 		}
 	case l.taken:
@@ -270,7 +271,8 @@ func (l *lease) release() {
 		return
 	}
 	defer unlock()
-	if l.renewed.Store(0); !l.taken || l.superseded || l.store.down.Load() {
+	l.renewed.Store(0)
+	if !l.taken || l.superseded || l.store.down.Load() {
 		return
 	}
 	found, o, err := c.readLease()

@@ -74,7 +74,8 @@ func TestOneOfManyRivalsWins(t *testing.T) {
 		wg.Wait()
 		winners := 0
 		for i, err := range errs {
-			if must(t, rivals[i].Close()); err == nil {
+			must(t, rivals[i].Close())
+			if err == nil {
 				winners++
 			} else {
 				wantError(t, err, node.ErrLocked, "")
@@ -190,12 +191,14 @@ func TestEmptyPrefixIsLeftEmpty(t *testing.T) {
 	t.Parallel()
 	server := s3test.New(t)
 	n := open(t, server.Location("n"), Options{})
-	if must(t, probe(n)); server.Traffic().Puts != 0 {
+	must(t, probe(n))
+	if server.Traffic().Puts != 0 {
 		t.Error("a probe wrote to an empty prefix")
 	}
 	must(t, n.Make())
 	wantError(t, elsewhere(t, server).Make(), node.ErrLocked, "")
-	if must(t, n.Close()); len(server.Objects("")) != 0 {
+	must(t, n.Close())
+	if len(server.Objects("")) != 0 {
 		t.Errorf("%v was left behind", server.Objects(""))
 	}
 }
@@ -230,7 +233,8 @@ func TestStoreWithoutConditionsIsRefused(t *testing.T) {
 		n := open(t, server.Location("n"), Options{})
 		wantError(t, n.Make(), node.ErrOffline, "ignores "+header)
 		wantError(t, n.Put("a", nil), node.ErrOffline, "ignores "+header)
-		if must(t, n.Close()); len(server.Objects("")) != 0 {
+		must(t, n.Close())
+		if len(server.Objects("")) != 0 {
 			t.Errorf("%v was left behind", server.Objects(""))
 		}
 	}

@@ -39,7 +39,8 @@ func wantOffline(t *testing.T, n *Node, text string) {
 	}
 	wg.Wait()
 	for i, err := range errs {
-		if wantError(t, err, node.ErrOffline, text); errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF) {
+		wantError(t, err, node.ErrOffline, text)
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF) {
 			t.Errorf("call %d: %v passes for a file that is absent or short", i, err)
 		}
 	}
@@ -130,7 +131,8 @@ func TestRedirectIsNotFollowed(t *testing.T) {
 	server.Inject(func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 		http.Redirect(w, r, elsewhere.URL+r.URL.Path, http.StatusTemporaryRedirect)
 	})
-	if wantOffline(t, n, "307"); elsewhere.Traffic().Requests() != 0 {
+	wantOffline(t, n, "307")
+	if elsewhere.Traffic().Requests() != 0 {
 		t.Error("a request went to the other server")
 	}
 }
@@ -144,7 +146,8 @@ func TestWrongRangeIsNeverData(t *testing.T) {
 			server.Inject(s3test.Alter(func(reply *httptest.ResponseRecorder) {
 				first, last := 0, 9
 				reply.Code = http.StatusOK
-				if reply.Header().Del("Content-Range"); asked != "" {
+				reply.Header().Del("Content-Range")
+				if asked != "" {
 					_, _ = fmt.Sscanf(asked, "bytes=%d-%d", &first, &last)
 					reply.Code = http.StatusPartialContent
 					reply.Header().Set("Content-Range", fmt.Sprintf("bytes %d-%d/10", first, last))
@@ -154,7 +157,8 @@ func TestWrongRangeIsNeverData(t *testing.T) {
 				reply.Header().Set("Content-Length", fmt.Sprint(reply.Body.Len()))
 			}))
 			count, err := n.ReadAt("a", make([]byte, 4), 2)
-			if wantError(t, err, node.ErrOffline, "the store"); count != 0 {
+			wantError(t, err, node.ErrOffline, "the store")
+			if count != 0 {
 				t.Errorf("%d bytes were passed on", count)
 			}
 		})
@@ -195,7 +199,8 @@ func TestSlowReplyIsWaitedFor(t *testing.T) {
 		store.ServeHTTP(trickle{w}, r)
 	})
 	got, err := n.Get("a", 10)
-	if must(t, err); string(got) != "0123456789" || requests.Load() != 1 {
+	must(t, err)
+	if string(got) != "0123456789" || requests.Load() != 1 {
 		t.Errorf("got %q in %d requests", got, requests.Load())
 	}
 }

@@ -197,7 +197,8 @@ func (c call) list() (all []node.File, _ error) {
 		if err != nil {
 			return nil, err
 		}
-		if all, token = append(all, files...), next; next == "" {
+		all, token = append(all, files...), next
+		if next == "" {
 			slices.SortFunc(all, func(a, b node.File) int { return strings.Compare(a.Name, b.Name) })
 			return slices.CompactFunc(all, func(a, b node.File) bool { return a.Name == b.Name }), nil
 		}

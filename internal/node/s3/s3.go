@@ -91,7 +91,7 @@ func (n *Node) attach(evenIfEmpty bool) error {
 	if err != nil {
 		return err
 	}
-	return n.call(func(c call, l *lease) error { return l.refresh(c, evenIfEmpty) })
+	return n.call(func(c call, l *lease) error { return l.maintain(c, evenIfEmpty) })
 }
 
 // call gives fn the deadline of one call, which Close cuts short.

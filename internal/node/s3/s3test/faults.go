@@ -142,7 +142,8 @@ func (x *Weather) Fault(w http.ResponseWriter, r *http.Request, store http.Handl
 func (x *Weather) pick(request string) Fault {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.passed++; x.passed < x.Every || x.spoiled[request] {
+	x.passed++
+	if x.passed < x.Every || x.spoiled[request] {
 		return nil
 	}
 	if x.spoiled == nil {
