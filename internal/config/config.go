@@ -96,10 +96,15 @@ func checkCount(nodes, least int) *Error {
 // CheckMountPoint refuses a mount point that would hide a node or the index, or
 // that lies inside one.
 func (c *Config) CheckMountPoint(dir string) error {
-	places := survey(append(c.places(), place{name: "the mount point", location: dir}))
-	mount, others := places[len(places)-1], places[:len(places)-1]
-	if i := slices.IndexFunc(others, mount.overlaps); i >= 0 {
-		return &Error{c.Path, others[i].key, mount.relationTo(others[i]), "mount the volume somewhere else"}
+	return c.CheckApart("the mount point", dir, "mount the volume somewhere else")
+}
+
+// CheckApart refuses a path that holds a node or the index, or lies inside one.
+func (c *Config) CheckApart(name, path, remedy string) error {
+	places := survey(append(c.places(), place{name: name, location: path}))
+	given, others := places[len(places)-1], places[:len(places)-1]
+	if i := slices.IndexFunc(others, given.overlaps); i >= 0 {
+		return &Error{c.Path, others[i].key, given.relationTo(others[i]), remedy}
 	}
 	return nil
 }

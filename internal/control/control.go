@@ -30,6 +30,9 @@ var (
 	ErrOtherUser = errors.New("in use by another user")
 )
 
+// Nobody reports whether a call failed for want of a server to answer it.
+func Nobody(err error) bool { return errors.Is(err, ErrNoServer) || errors.Is(err, ErrGone) }
+
 // Address names a socket.
 type Address struct {
 	name  string

@@ -47,7 +47,7 @@ func (h Holds) Holders() (pids []int, err error) {
 		address := h.address(slot)
 		pid, uid, err := holderAt(address)
 		switch {
-		case errors.Is(err, ErrNoServer), errors.Is(err, ErrGone):
+		case Nobody(err):
 		case err != nil:
 			return pids, err
 		case uid == 0 || address.mayServe(uid):

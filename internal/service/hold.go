@@ -42,7 +42,7 @@ var listStored = Operation[None, []format.SegmentID]{name: "hold-end", partial: 
 
 // sharesTurn reports whether an operation may run beside another command's.
 func sharesTurn(name string) bool {
-	return slices.Contains([]string{Status.name, identify.name, beginHold.name, listStored.name}, name)
+	return slices.Contains([]string{Status.name, identify.name, beginHold.name, listStored.name, Read.name}, name)
 }
 
 // Hold commits, and runs work while nothing is deleted from the nodes.

@@ -78,10 +78,7 @@ func (s *service) followConfig(ctx context.Context) error {
 		return errReshaping
 	}
 	if len(cfg.Nodes) != len(old.Nodes) {
-		return &config.Error{
-			File: cfg.Path, Key: "nodes", Problem: fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), len(old.Nodes)),
-			Remedy: "put it back; to change the volume, write a second file and run lrcfs reshape",
-		}
+		return wrongNodeCount(cfg, len(old.Nodes))
 	}
 	if s.mountPoint != "" {
 		if err := cfg.CheckMountPoint(s.mountPoint); err != nil {

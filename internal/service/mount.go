@@ -26,6 +26,7 @@ type MountOptions struct {
 	Before         time.Time // with Salvage: show a state from before this time
 	History        int       // with Salvage or AcceptRollback: which of several, from 1
 	Ready          func()    // called once the mount answers
+	Embedded       bool      // the process goes on after the mount has ended
 }
 
 // claim asks the holder of a volume to make way. A mount refuses, and any
@@ -35,26 +36,11 @@ var claim = Operation[None, None]{name: "claim", partial: true,
 		return None{}, fmt.Errorf("the volume is already mounted at %q, by process %d", s.mountPoint, os.Getpid())
 	}}
 
-// take returns the volume's address once no other process has it.
-func take(ctx context.Context, cfg *config.Config) (*control.Server, error) {
-	address := control.VolumeAddress(cfg.Index)
-	for {
-		server, err := control.Listen(address)
-		if !errors.Is(err, control.ErrTaken) {
-			return server, err
-		}
-		if _, err := claim.ask(ctx, cfg, None{}, nil); !nobody(err) {
-			return nil, err
-		}
-		time.Sleep(10 * time.Millisecond)
-	}
-}
-
 // Mount serves the volume at dir until it is unmounted or ctx ends, and then
 // makes everything durable.
 func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) error {
-	server, err := take(ctx, cfg)
-	if err != nil {
+	_, server, err := claim.askOrTake(ctx, Caller{Config: cfg}, None{})
+	if server == nil {
 		return err
 	}
 	defer server.Close()
@@ -82,7 +68,9 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 	// After a plain umount, callers wait until the volume has been closed.
 	s.serve(server, func(string) bool { return mounted.Attached() })
 	closing := &closing{done: make(chan struct{})}
-	control.Handle(door, unmountCall, func(context.Context, None, Report) (None, error) { return None{}, s.unmount(mounted, closing) })
+	control.Handle(door, unmountCall, func(context.Context, None, Report) (unmounted, error) {
+		return unmounted{o.Embedded}, s.unmount(mounted, closing)
+	})
 	door.Serve()
 	o.Ready()
 	o.Log.Info().Str("mount_point", dir).Msg("mounted")
@@ -160,6 +148,9 @@ const (
 	unstored    = "still mounted, because the last changes cannot be stored (umount -f would give them up): %w"
 )
 
+// unmounted tells whether to expect the serving process to exit.
+type unmounted struct{ Embedded bool }
+
 // closing carries the outcome of the last commit to whoever asked for it.
 type closing struct {
 	done chan struct{}
@@ -183,13 +174,14 @@ func (s *service) unmount(mounted *fs.Server, c *closing) error {
 func Unmount(ctx context.Context, dir string) error {
 	address := control.MountAddress(dir)
 	pid, _, err := control.Owner(address)
+	var answer unmounted
 	if err == nil {
-		_, err = control.Call[None, None](ctx, address, unmountCall, None{}, nil)
+		answer, err = control.Call[None, unmounted](ctx, address, unmountCall, None{}, nil)
 	}
-	if err != nil && !nobody(err) {
+	if err != nil && !control.Nobody(err) {
 		return err
 	}
-	if pid != 0 {
+	if pid != 0 && !answer.Embedded {
 		if err := control.WaitExit(ctx, pid); err != nil {
 			return err
 		}

@@ -37,24 +37,33 @@ type Caller struct {
 
 // Do has the process that holds the volume run the operation, or else opens
 // the volume for just that long.
-func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (res Res, err error) {
+func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (Res, error) {
 	if c.Report == nil {
 		c.Report = func(control.Progress) {}
 	}
-	address := control.VolumeAddress(c.Config.Index)
-	for {
-		res, err = op.ask(ctx, c.Config, req, c.Report)
-		if !nobody(err) {
-			return res, err
+	res, server, err := op.askOrTake(ctx, c, req)
+	if server == nil {
+		return res, err
+	}
+	// Others may look on, and wait their turn for anything else.
+	err = c.serveDuring(server, openOptions{ledger: ledger.Options{Manual: true}}, sharesTurn, func(s *service) (err error) {
+		res, err = op.call(ctx, s, req, c.Report)
+		return err
+	})
+	return res, err
+}
+
+// askOrTake returns the holder's answer or, once there is no holder, the volume's address.
+func (op Operation[Req, Res]) askOrTake(ctx context.Context, c Caller, req Req) (Res, *control.Server, error) {
+	for ; ; time.Sleep(10 * time.Millisecond) {
+		res, err := op.Ask(ctx, c, req)
+		if !control.Nobody(err) {
+			return res, nil, err
 		}
-		server, err := control.Listen(address)
-		if err == nil {
-			return op.runHere(ctx, server, c, req)
-		}
+		server, err := control.Listen(control.VolumeAddress(c.Config.Index))
 		if !errors.Is(err, control.ErrTaken) {
-			return res, err
+			return res, server, err
 		}
-		time.Sleep(10 * time.Millisecond)
 	}
 }
 
@@ -74,8 +83,9 @@ func places(cfg *config.Config) []string {
 	return list
 }
 
-func (op Operation[Req, Res]) ask(ctx context.Context, cfg *config.Config, req Req, report Report) (Res, error) {
-	return control.Call[request[Req], Res](ctx, control.VolumeAddress(cfg.Index), op.name, request[Req]{places(cfg), req}, report)
+// Ask is Do, but never opens the volume. If no process has, the error satisfies [control.Nobody].
+func (op Operation[Req, Res]) Ask(ctx context.Context, c Caller, req Req) (Res, error) {
+	return control.Call[request[Req], Res](ctx, control.VolumeAddress(c.Config.Index), op.name, request[Req]{places(c.Config), req}, c.Report)
 }
 
 // checkPlaces refuses a caller whose configuration has nothing in common with ours.
@@ -87,25 +97,44 @@ func (s *service) checkPlaces(theirs []string) error {
 	return UsageError(fmt.Sprintf("the index %q is in use by the volume of %q; give each volume an index of its own", cfg.Index, cfg.Path))
 }
 
-func nobody(err error) bool {
-	return errors.Is(err, control.ErrNoServer) || errors.Is(err, control.ErrGone)
-}
-
-func (op Operation[Req, Res]) runHere(ctx context.Context, server *control.Server, c Caller, req Req) (res Res, err error) {
+// serveDuring opens the volume, and answers the calls that admits lets in while work runs.
+func (c Caller) serveDuring(server *control.Server, o openOptions, admits func(name string) bool, work func(*service) error) error {
 	defer server.Close()
 	cfg, err := config.Load(c.Config.Path) // a reshape may have ended while we waited
 	if err != nil {
-		return res, err
+		return err
 	}
-	s, err := open(cfg, c.Log, openOptions{ledger: ledger.Options{Manual: true}})
+	s, err := open(cfg, c.Log, o)
 	if err != nil {
-		return res, err
+		return err
 	}
-	// Others may look on, and wait their turn for anything else.
-	s.serve(server, sharesTurn)
-	res, err = op.call(ctx, s, req, c.Report)
+	s.serve(server, admits)
+	err = work(s)
 	server.Drain()
-	return res, errors.Join(err, s.close())
+	return errors.Join(err, s.close())
+}
+
+// keep opens the volume, or fails with control.ErrTaken. The context of work ends
+// with ctx, or at the first call that admits turns away, so as to make way for it.
+func (c Caller) keep(ctx context.Context, o openOptions, admits func(name string) bool, work func(context.Context, *service)) error {
+	server, err := control.Listen(control.VolumeAddress(c.Config.Index))
+	if err != nil {
+		return err
+	}
+	ctx, makeWay := context.WithCancel(ctx)
+	defer makeWay()
+	admitOrMakeWay := func(name string) bool {
+		if !admits(name) {
+			makeWay()
+		}
+		return admits(name)
+	}
+	return c.serveDuring(server, o, admitOrMakeWay, func(s *service) error {
+		if s.unavailable == nil {
+			work(ctx, s)
+		}
+		return s.unavailable
+	})
 }
 
 func (op Operation[Req, Res]) call(ctx context.Context, s *service, req Req, report Report) (res Res, err error) {
@@ -135,7 +164,7 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 		Status.register, Repair.register, Scrub.register, Compact.register,
 		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
 		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
-		identify.register, beginHold.register, listStored.register,
+		identify.register, beginHold.register, listStored.register, Read.register,
 	} {
 		register(server, s, admits)
 	}

@@ -12,21 +12,20 @@ import (
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
-func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
-	salvage := new(volume.Salvage)
-	s, err := open(cfg, o.Log, openOptions{
+func (o MountOptions) openOptions() openOptions {
+	return openOptions{
 		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
 		ledger: ledger.Options{
-			ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: o.allowLoss, Tree: salvage,
+			ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: o.allowLoss,
 			Before: o.Before, History: o.History, NewestHistory: o.Salvage,
 		},
-	})
+	}
+}
+
+func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
+	s, err := open(cfg, o.Log, o.openOptions())
 	if err != nil {
 		return nil, err
-	}
-	if salvage.Report != "" && s.unavailable == nil {
-		// The report stays in the volume, since a log must hold no file names.
-		o.Log.Warn().Int("findings", len(salvage.Findings)).Msgf("%s in the mount names the files that were harmed", salvage.Report)
 	}
 	if err = errors.Join(s.unavailable, s.fleet.Fenced()); err == nil {
 		s.volume, err = volume.Open(s.ledger, o.Log)

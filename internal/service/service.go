@@ -85,10 +85,16 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 		if err := s.checkConfig(pending); err != nil {
 			return nil, err
 		}
-		if o.ledger.Log = log; !o.salvage {
+		salvage := new(volume.Salvage)
+		o.ledger.Log, o.ledger.Tree = log, salvage
+		if !o.salvage {
 			o.ledger.IndexDir = cfg.Index
 		}
 		s.ledger, err = ledger.Open(s.fleet, store, o.ledger)
+		if err == nil && salvage.Report != "" {
+			// The report stays in the volume, since a log must hold no file names.
+			log.Warn().Int("findings", len(salvage.Findings)).Msgf("%s in the volume names the files that were harmed", salvage.Report)
+		}
 	}
 	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
 	if s.unavailable = err; err == nil {
@@ -130,14 +136,17 @@ func (s *service) checkConfig(pending *config.Config) error {
 		}
 	}
 	layout := s.fleet.Newest().Layout
-	problem := &config.Error{
-		File: cfg.Path, Key: "code", Problem: fmt.Sprintf("it differs from the volume's (%s)", layout),
-		Remedy: "put it back; to change the volume, write a second file and run lrcfs reshape",
-	}
 	if len(cfg.Nodes) != layout.Nodes {
-		problem.Key, problem.Problem = "nodes", fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), layout.Nodes)
+		return wrongNodeCount(cfg, layout.Nodes)
 	}
-	return problem
+	return &config.Error{File: cfg.Path, Key: "code", Problem: fmt.Sprintf("it differs from the volume's (%s)", layout), Remedy: reshapeInstead}
+}
+
+const reshapeInstead = "put it back; to change the volume, write a second file and run lrcfs reshape"
+
+func wrongNodeCount(cfg *config.Config, want int) error {
+	problem := fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), want)
+	return &config.Error{File: cfg.Path, Key: "nodes", Problem: problem, Remedy: reshapeInstead}
 }
 
 func describes(cfg *config.Config, scheme *format.Scheme) bool {

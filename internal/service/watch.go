@@ -5,18 +5,19 @@ import (
 	"errors"
 	"time"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 )
 
 // Watch keeps repairing until ctx ends. It makes way for a mount, whose own
 // daemon does the same, and comes back when that has gone.
 func Watch(ctx context.Context, c Caller) error {
+	allButClaim := func(name string) bool { return name != claim.name }
 	for first := true; ctx.Err() == nil; first = false {
-		server, err := control.Listen(control.VolumeAddress(c.Config.Index))
-		if err == nil {
-			err = watchOnce(ctx, server, c)
-		}
+		err := c.keep(ctx, openOptions{}, allButClaim, func(ctx context.Context, s *service) {
+			s.startDaemons()
+			c.Log.Info().Msg("watching the nodes")
+			<-ctx.Done()
+		})
 		switch {
 		case errors.Is(err, control.ErrTaken):
 			if first {
@@ -33,32 +34,4 @@ func Watch(ctx context.Context, c Caller) error {
 		}
 	}
 	return nil
-}
-
-func watchOnce(ctx context.Context, server *control.Server, c Caller) error {
-	defer server.Close()
-	cfg, err := config.Load(c.Config.Path) // a mount may have reshaped the volume
-	if err != nil {
-		return err
-	}
-	s, err := open(cfg, c.Log, openOptions{})
-	if err != nil {
-		return err
-	}
-	if s.unavailable != nil {
-		return errors.Join(s.unavailable, s.close())
-	}
-	ctx, makeWay := context.WithCancel(ctx)
-	defer makeWay()
-	s.startDaemons()
-	s.serve(server, func(name string) bool {
-		if name == claim.name {
-			makeWay()
-		}
-		return name != claim.name
-	})
-	c.Log.Info().Msg("watching the nodes")
-	<-ctx.Done()
-	server.Drain()
-	return s.close()
 }

@@ -96,6 +96,12 @@ func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	return v, nil
 }
 
+// Peek returns the tree in l for reading, beside any other Volume on l. Its
+// references keep nothing alive, and it frees nothing, so it needs no Close.
+func Peek(l *ledger.Ledger, log zerolog.Logger) *Volume {
+	return &Volume{ledger: l, log: log, refs: newReferences()}
+}
+
 // Close drops all references and frees what they kept alive. The ledger stays
 // open, and is the caller's to close.
 func (v *Volume) Close() {
