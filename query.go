@@ -1,0 +1,138 @@
+package lrcfs
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/internal/volume"
+)
+
+// courtesy is how long a reader leaves the nodes alone after their holder has
+// gone. A mount or a command may be waiting for them, and tries far more often.
+const courtesy = 200 * time.Millisecond
+
+// A holder is the state of this process's own hold on the nodes.
+type holder struct {
+	taking sync.Mutex
+	tried  bool // guarded by taking
+
+	mu     sync.RWMutex             // read-locked for the length of an answer
+	answer atomic.Pointer[answerer] // new for each hold, and nil between them
+}
+
+type answerer = func(service.Query) (service.Answer, error)
+
+// query puts q to whichever process holds the nodes, and takes them if none does.
+func (v *Volume) query(q service.Query) (service.Answer, error) {
+	q.Salvage = v.options.Salvage
+	for {
+		a, err := v.ask(q)
+		if control.Nobody(err) {
+			err = v.take()
+			if err == nil {
+				continue
+			}
+		}
+		switch {
+		case err != nil && v.life.Err() != nil:
+			return a, fs.ErrClosed
+		case a.Errno != 0:
+			return a, a.Errno
+		}
+		return a, err
+	}
+}
+
+func (v *Volume) ask(q service.Query) (service.Answer, error) {
+	if err := v.life.Err(); err != nil {
+		return service.Answer{}, err
+	}
+	v.holder.mu.RLock()
+	answer := v.holder.answer.Load()
+	if answer != nil {
+		defer v.holder.mu.RUnlock()
+		return (*answer)(q)
+	}
+	v.holder.mu.RUnlock()
+	return service.Read.Ask(v.life, v.caller, q)
+}
+
+// take returns nil once it is worth asking again.
+func (v *Volume) take() error {
+	if !v.holder.taking.TryLock() {
+		return v.pause(courtesy / 10) // another goroutine is at it
+	}
+	defer v.holder.taking.Unlock()
+	if v.holder.tried {
+		if err := v.pause(courtesy); err != nil {
+			return err
+		}
+	}
+	v.holder.tried = true
+	if err := v.begin(); err != nil {
+		return err
+	}
+	opened := make(chan error, 1)
+	go func() {
+		defer v.work.Done()
+		v.hold(opened)
+	}()
+	if err := <-opened; !errors.Is(err, control.ErrTaken) {
+		return err
+	}
+	return nil
+}
+
+// hold keeps the nodes until Close, or until another needs them. It first sends
+// whether it got them.
+func (v *Volume) hold(opened chan<- error) {
+	held := false
+	err := service.Share(v.life, v.caller, v.options.Salvage, func(ctx context.Context, answer answerer) {
+		held = true
+		v.holder.set(&answer)
+		opened <- nil
+		<-ctx.Done()
+		v.holder.set(nil)
+	})
+	if !held {
+		opened <- err
+	} else if err != nil { // nothing was written, so nothing is lost
+		v.options.Log.Warn().Err(err).Msg("could not let go of every node")
+	}
+}
+
+func (h *holder) set(answer *answerer) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.answer.Store(answer)
+}
+
+func (v *Volume) pause(d time.Duration) error {
+	select {
+	case <-v.life.Done():
+		return v.life.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
+func (v *Volume) stat(ino volume.Ino) (volume.Attr, error) {
+	a, err := v.query(service.Query{Op: service.OpStat, Ino: ino})
+	return a.Attr, err
+}
+
+func (v *Volume) lookup(dir volume.Ino, name string) (volume.Attr, error) {
+	a, err := v.query(service.Query{Op: service.OpLookup, Ino: dir, Name: []byte(name)})
+	return a.Attr, err
+}
+
+func (v *Volume) readlink(ino volume.Ino) (string, error) {
+	a, err := v.query(service.Query{Op: service.OpReadlink, Ino: ino})
+	return string(a.Data), err
+}
