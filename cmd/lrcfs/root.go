@@ -27,6 +27,7 @@ Exit status: 0 done or healthy, 1 failed or not healthy, 2 wrong usage or config
 	root.AddCommand(
 		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newScrub(), newCompact(), newRecover(),
 		newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(), newRefresh(), newHold(),
+		newLs(), newGet(),
 	)
 	return root
 }
