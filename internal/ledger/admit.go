@@ -112,8 +112,7 @@ func (l *Ledger) reclaim(n int64) bool {
 	ctx := context.Background()
 	_, _, sweepErr := l.fleet.Sweep(true)
 	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
-	// Before this mount's first pass, the count lacks what earlier ones put up with.
-	if !fits() && (l.lastPass.unsure || l.lastPass.keep == 0 || l.lastPass.fresh(l.waste().garbage, keepFull) >= minGarbage) {
+	if !fits() && worthReclaiming(l.lastPass, l.waste()) {
 		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
 	}
 	if !fits() {
@@ -137,7 +136,7 @@ func (l *Ledger) refillReserve() {
 
 // unpinJournal writes a checkpoint if that frees more than it takes.
 func (l *Ledger) unpinJournal() error {
-	if w := l.waste(); l.holdings(w).pinned < max(minGarbage, w.metadata) {
+	if w := l.waste(); !worthUnpinning(w, l.holdings(w)) {
 		return nil
 	}
 	return l.compact(context.Background(), policy{keep: keepFull, seal: true, checkpoint: true, desperate: true})
@@ -206,3 +205,10 @@ func (l *Ledger) Stored() (bytes int64) {
 	}
 	return bytes
 }
+
+func worthReclaiming(lastPass pass, w waste) bool {
+	// Before this mount's first pass, the count lacks what earlier ones put up with.
+	return lastPass.unsure || lastPass.keep == 0 || lastPass.fresh(w.garbage, keepFull) >= minGarbage
+}
+
+func worthUnpinning(w waste, h holdings) bool { return h.pinned >= max(minGarbage, w.metadata) }

@@ -178,22 +178,7 @@ func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {
 	}
 	w := l.waste()
 	h := l.holdings(w)
-	p := policy{keep: keepBusy, checkpoint: w.journal > max(w.written, busyJournal) || h.journals > maxJournals}
-	due := l.lastPass.fresh(w.garbage, keepBusy) > max(h.stored/2, busyGarbage)
-
-	// A volume that is short of room is as thorough as an idle one.
-	limit := idleLimit(w, h)
-	if !idle {
-		limit = max(limit, l.Space().Free)
-	}
-	fresh := l.lastPass.fresh(w.garbage, keepIdle)
-	if pinned := h.pinned > max(w.metadata/4, limit); idle || pinned || fresh > limit {
-		p.keep, p.seal, p.checkpoint = keepIdle, true, p.checkpoint || pinned
-		due = due || fresh > limit || h.lost > 0 && fresh > 0
-	}
-	if h.lost > l.lostSeen {
-		due, p.seal = true, true
-	}
+	p, due := duePolicy(w, h, l.lastPass, l.lostSeen, l.Space().Free, idle)
 	var err error
 	switch {
 	case due || p.checkpoint:
@@ -205,4 +190,24 @@ func (l *Ledger) compactIfDue(ctx context.Context, idle bool) error {
 		l.lostSeen = h.lost
 	}
 	return err
+}
+
+func duePolicy(w waste, h holdings, lastPass pass, lostSeen int, free int64, idle bool) (policy, bool) {
+	p := policy{keep: keepBusy, checkpoint: w.journal > max(w.written, busyJournal) || h.journals > maxJournals}
+	due := lastPass.fresh(w.garbage, keepBusy) > max(h.stored/2, busyGarbage)
+
+	// A volume that is short of room is as thorough as an idle one.
+	limit := idleLimit(w, h)
+	if !idle {
+		limit = max(limit, free)
+	}
+	fresh := lastPass.fresh(w.garbage, keepIdle)
+	if pinned := h.pinned > max(w.metadata/4, limit); idle || pinned || fresh > limit {
+		p.keep, p.seal, p.checkpoint = keepIdle, true, p.checkpoint || pinned
+		due = due || fresh > limit || h.lost > 0 && fresh > 0
+	}
+	if h.lost > lostSeen {
+		due, p.seal = true, true
+	}
+	return p, due
 }

@@ -115,7 +115,7 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 				found.garbage -= v.garbage() // it is the next pass's to judge
 			}
 		}
-		round, total, err := l.pickRound(sparse, p)
+		round, total, err := l.nextRound(sparse, p)
 		if err != nil {
 			return err
 		}
@@ -182,7 +182,8 @@ func (v victim) garbage() int64 { return max(v.size-v.live, 0) }
 // findings are what a live set says of the segments.
 type findings struct {
 	live    liveSet
-	dead    []victim // closed, and nothing refers to them
+	dead    []format.SegmentID // closed, and nothing refers to them
+	freed   int64              // by dropping those
 	sparse  []victim
 	garbage int64 // in all but the dead
 	thin    int64 // the part of it in segments that an idle pass leaves alone
@@ -198,27 +199,19 @@ func (l *Ledger) measureSegments(ctx context.Context, p policy) (found findings,
 		return found, err
 	}
 	defer c.view.Close()
-	if found.live, err = l.findLive(ctx, c); err != nil {
+	live, err := l.findLive(ctx, c)
+	if err != nil {
 		return found, err
 	}
-	var garbage int64
+	var candidates []victim
 	for _, s := range segments {
-		if c.state.checkpoint.holds(s.ID) {
-			continue
-		}
-		v := victim{s, l.capacity(s), found.live.bytes(s.ID), s.Lost || s.ID.Epoch < p.before}
-		if garbage += v.garbage(); v.live == 0 && !s.Open {
-			found.dead = append(found.dead, v)
-			continue
-		}
-		if found.garbage += v.garbage(); v.must || float64(v.live) < p.keep*float64(v.size) {
-			found.sparse = append(found.sparse, v)
-		}
-		if !v.must && float64(v.live) >= keepIdle*float64(v.size) {
-			found.thin += v.garbage()
+		if !c.state.checkpoint.holds(s.ID) {
+			candidates = append(candidates, victim{Segment: s, size: l.capacity(s), live: live.bytes(s.ID)})
 		}
 	}
-	l.addGarbage(garbage - c.garbage)
+	found = classify(candidates, p)
+	found.live = live
+	l.addGarbage(found.garbage + found.freed - c.garbage)
 	l.lastPass.unsure = false
 	return found, nil
 }
@@ -235,18 +228,13 @@ func (l *Ledger) dropDead(ctx context.Context, p policy) (findings, error) {
 	if err != nil {
 		return found, err
 	}
-	var dead []format.SegmentID
-	var freed int64
-	for _, v := range found.dead {
-		dead, freed = append(dead, v.ID), freed+v.garbage()
-	}
-	if len(dead) > 0 {
-		l.addGarbage(-freed) // first, since the commit records the count
+	if len(found.dead) > 0 {
+		l.addGarbage(-found.freed) // first, since the commit records the count
 		if err := l.commitWith(func(b *batch) error {
-			b.drop = dead
+			b.drop = found.dead
 			return nil
 		}); err != nil {
-			l.addGarbage(freed)
+			l.addGarbage(found.freed)
 			return found, err
 		}
 	}
@@ -266,33 +254,64 @@ func (l *Ledger) capacity(s fleet.Segment) int64 {
 	return int64(float64(s.Length) / float64(g.StripeShare()) * float64(g.StripePayload()))
 }
 
-// pickRound returns the sparsest victims that there is room to copy, in the
-// order of their age, and the live bytes of all of them.
-func (l *Ledger) pickRound(sparse []victim, p policy) (round []format.SegmentID, total int64, err error) {
-	var gain int64
-	must := false
-	for _, v := range sparse {
-		total, gain, must = total+v.live, gain+v.size-v.live, must || v.must
-	}
-	// The copy ends in a padded stripe, so a smaller gain is none.
-	if len(sparse) == 0 || !must && gain <= l.padding() {
+// nextRound returns the victims to empty now, and the live bytes of all of them.
+func (l *Ledger) nextRound(sparse []victim, p policy) (round []format.SegmentID, total int64, err error) {
+	total, worth := rankVictims(sparse, l.padding())
+	if !worth {
 		return nil, 0, nil
 	}
-	slices.SortFunc(sparse, func(a, b victim) int {
-		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
-	})
 	if l.room() < sparse[0].live {
 		_, _, _ = l.fleet.Sweep(true) // if this fails, the lack of room is the error
 	}
-	left := min(l.room(), max(roundBytes, total/8), max(l.Space().Free/2, sparse[0].live))
-	for _, v := range sparse {
-		if v.live <= left {
-			round, left = append(round, v.ID), left-v.live
-		}
-	}
+	round = pickRound(sparse, total, l.room(), l.Space().Free)
 	if len(round) == 0 && !p.desperate {
 		return nil, 0, errNoRoom
 	}
-	slices.SortFunc(round, format.SegmentID.Compare)
 	return round, total, nil
+}
+
+// classify says which segments a pass drops, and which it empties.
+func classify(segments []victim, p policy) (found findings) {
+	for _, v := range segments {
+		if v.live == 0 && !v.Open {
+			found.dead = append(found.dead, v.ID)
+			found.freed += v.garbage()
+			continue
+		}
+		found.garbage += v.garbage()
+		v.must = v.Lost || v.ID.Epoch < p.before
+		if v.must || float64(v.live) < p.keep*float64(v.size) {
+			found.sparse = append(found.sparse, v)
+		}
+		if !v.must && float64(v.live) >= keepIdle*float64(v.size) {
+			found.thin += v.garbage()
+		}
+	}
+	return found
+}
+
+// rankVictims puts the sparsest first, and returns their live bytes and whether
+// to copy any. The copy ends in a padded stripe, so a smaller gain is none.
+func rankVictims(sparse []victim, padding int64) (live int64, worth bool) {
+	slices.SortFunc(sparse, func(a, b victim) int {
+		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
+	})
+	var size int64
+	for _, v := range sparse {
+		live, size = live+v.live, size+v.size
+	}
+	return live, size-live > padding || slices.ContainsFunc(sparse, func(v victim) bool { return v.must })
+}
+
+// pickRound returns the first of the ranked victims that fit in one round, oldest first.
+func pickRound(ranked []victim, live, room, free int64) (round []format.SegmentID) {
+	left := min(room, max(roundBytes, live/8), max(free/2, ranked[0].live))
+	for _, v := range ranked {
+		if v.live <= left {
+			round = append(round, v.ID)
+			left -= v.live
+		}
+	}
+	slices.SortFunc(round, format.SegmentID.Compare)
+	return round
 }
