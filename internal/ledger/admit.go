@@ -112,11 +112,10 @@ func (l *Ledger) reclaim(n int64) bool {
 	ctx := context.Background()
 	_, _, sweepErr := l.fleet.Sweep(true)
 	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
-	if !fits() && worthReclaiming(l.lastPass, l.waste()) {
-		err = errors.Join(err, l.compact(ctx, policy{keep: keepFull, seal: true, desperate: true}))
-	}
-	if !fits() {
-		err = errors.Join(err, l.unpinJournal())
+	for _, why := range []trigger{whenFull, whenReserveLow} {
+		if !fits() {
+			err = errors.Join(err, l.compactIfDue(ctx, why, nil))
+		}
 	}
 	if err != nil {
 		l.log.Warn().Err(err).Msg("could not free space for a write")
@@ -129,17 +128,9 @@ func (l *Ledger) reclaim(n int64) bool {
 func (l *Ledger) refillReserve() {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	if err := l.unpinJournal(); err != nil {
+	if err := l.compactIfDue(context.Background(), whenReserveLow, nil); err != nil {
 		l.log.Debug().Err(err).Msg("could not free space for a removal") // its commit will tell
 	}
-}
-
-// unpinJournal writes a checkpoint if that frees more than it takes.
-func (l *Ledger) unpinJournal() error {
-	if w := l.waste(); !worthUnpinning(w, l.holdings(w)) {
-		return nil
-	}
-	return l.compact(context.Background(), policy{keep: keepFull, seal: true, checkpoint: true, desperate: true})
 }
 
 var (
@@ -205,10 +196,3 @@ func (l *Ledger) Stored() (bytes int64) {
 	}
 	return bytes
 }
-
-func worthReclaiming(lastPass pass, w waste) bool {
-	// Before this mount's first pass, the count lacks what earlier ones put up with.
-	return lastPass.unsure || lastPass.keep == 0 || lastPass.fresh(w.garbage, keepFull) >= minGarbage
-}
-
-func worthUnpinning(w waste, h holdings) bool { return h.pinned >= max(minGarbage, w.metadata) }

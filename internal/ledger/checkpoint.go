@@ -23,7 +23,7 @@ func checkpointRoom(metadata int64, copies int) int64 { return int64(copies) * m
 // a commit to delete even a failed one. Where only one copy fits it writes one,
 // which frees the journal, and safeguard adds the other when it can.
 func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
-	metadata := l.waste().metadata
+	metadata := l.counts().metadata
 	if l.room() < checkpointRoom(metadata, checkpointCopies) {
 		if _, err := l.dropDead(ctx, policy{desperate: l.room() < checkpointRoom(metadata, 1)}); err != nil {
 			return err

@@ -39,7 +39,13 @@ func (l *Ledger) commit(extra func(*batch) error) (err error) {
 	l.stage.queueOpen()
 	frames, version := slices.Clip(l.stage.queued), l.version
 	b := &batch{ledger: l, added: map[string]int{}, state: l.state, snapshots: l.snapshots}
-	defer l.markFreeing(version)()
+	// A full node fails a write, so that protection never shrinks unseen. But only a
+	// commit can free its space, so one that leads there may leave it out. It
+	// catches up afterwards, and no new data is admitted meanwhile.
+	hasRemoval, onlyOurs := l.removedAt > l.committed, version == l.committed
+	if hasRemoval || onlyOurs {
+		defer l.fleet.Freeing()()
+	}
 	l.mu.Unlock()
 	defer func() {
 		if err != nil {

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,32 +11,23 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
-// roundBytes is the most that is copied before the old copies are dropped.
-const roundBytes = 1 << 30
-
 var errNoRoom = fmt.Errorf("there is no room to compact: %w", syscall.ENOSPC)
 
 // Progress is told how many of the bytes to be copied have been. It may be nil.
 // It must not write, since a writer that lacks room waits for the compaction.
 type Progress func(done, total int64)
 
-// A policy says how hard one pass of compaction tries.
-type policy struct {
-	keep       float64 // segments with at least this share live are left alone
-	seal       bool    // open segments are taken in too
-	checkpoint bool
-	before     uint64 // segments of earlier epochs must go
-	desperate  bool   // space has run out, so nothing is kept for safety's sake
-	progress   Progress
-}
-
-// Compact frees dead space now.
+// Compact frees dead space now, without the nodes that leave it no room if it must.
 func (l *Ledger) Compact(ctx context.Context, progress Progress) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.despiteFullNodes(func() error {
-		return l.compact(ctx, policy{keep: keepAsked, seal: true, checkpoint: true, progress: progress})
-	})
+	compact := func() error { return l.compactIfDue(ctx, whenAsked, progress) }
+	defer l.fleet.Freeing()()
+	err := despiteWrongIndex(compact)
+	if errors.Is(err, errNoRoom) && l.fleet.LeaveOutFull(l.roomToCompact()) {
+		err = compact()
+	}
+	return err
 }
 
 // Evacuate moves what can still be read out of segments with lost stripes.
@@ -48,7 +38,7 @@ func (l *Ledger) Evacuate(ctx context.Context) error {
 	if l.fleet.Held() && !l.metadataLost() {
 		return err // compaction does the rest later
 	}
-	return errors.Join(err, l.compact(ctx, policy{seal: true}))
+	return errors.Join(err, l.compactIfDue(ctx, whenStripesLost, nil))
 }
 
 // Migrate copies everything into the newest generation, and encrypts the index
@@ -63,13 +53,54 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 		return fmt.Errorf("encrypting the index anew: %w", err)
 	}
 	l.streams.setWindow(l.store.FrameSize())
-	return l.compact(ctx, policy{seal: true, checkpoint: true, before: l.fleet.Newest().Epoch, progress: progress})
+	return l.compactIfDue(ctx, whenMigrating, progress)
+}
+
+// counts takes l.committing and l.mu.
+func (l *Ledger) counts() counts {
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	c := l.state.checkpoint
+	return counts{
+		l.version, l.garbage, l.state.journal, l.metadata, c.bytes, c.base.Segment,
+		slices.ContainsFunc(l.snapshots, Snapshot.deleted), l.suspected.Load(), l.store.Doubts(),
+	}
+}
+
+// compactIfDue does what the policy decides. The caller holds l.maintenance, as
+// for all that follows in this file.
+func (l *Ledger) compactIfDue(ctx context.Context, why trigger, progress Progress) (err error) {
+	f := figures{counts: l.counts(), free: l.Space().Free, lostSeen: l.lostSeen, epoch: l.fleet.Newest().Epoch, lastPass: l.lastPass}
+	f.pinned = checkpointCopies * max(f.written-f.metadata, 0)
+	for _, s := range l.fleet.Segments() {
+		size := l.capacity(s)
+		f.stored += size
+		if s.ID.Kind == format.KindJournal && s.ID.Compare(f.base) >= 0 {
+			f.pinned += size
+			f.journals++
+		}
+		if s.Lost {
+			f.lost++
+		}
+	}
+	switch action, p := decide(why, f); action {
+	case compact:
+		err = l.compact(ctx, p, progress)
+	case measure:
+		_, err = l.measureSegments(ctx, p)
+	}
+	unasked := why == whenBusy || why == whenIdle
+	if err == nil && unasked {
+		l.lostSeen = f.lost
+	}
+	return err
 }
 
 // compact works in rounds. Each finds the live set, drops the segments that it
-// shows to be dead, and empties some more for the next. The caller holds
-// l.maintenance.
-func (l *Ledger) compact(ctx context.Context, p policy) error {
+// shows to be dead, and empties some more for the next.
+func (l *Ledger) compact(ctx context.Context, p policy, progress Progress) error {
 	if l.fleet.Held() && !l.metadataLost() { // it would free nothing, and spend the reserve
 		return fleet.ErrHeld
 	}
@@ -121,8 +152,9 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 		}
 		total += done
 		tried, err := l.move(ctx, found.live, round, func(n int64) {
-			if done += n; p.progress != nil {
-				p.progress(done, total)
+			done += n
+			if progress != nil {
+				progress(done, total)
 			}
 		})
 		if err != nil {
@@ -140,9 +172,9 @@ func (l *Ledger) compact(ctx context.Context, p policy) error {
 	}
 }
 
-// conclude notes the garbage that a pass has put up with. Commits leave the thin
-// part out of their count, or every later mount would make the same pass again.
-// The rest, which could not be moved, is worth another try.
+// conclude notes the garbage that a pass has put up with. Commits stop counting
+// what is spread too thin to be worth moving, or every later mount would repeat
+// the pass. Garbage that could not be moved still counts, and is tried again.
 func (l *Ledger) conclude(p policy, found findings) error {
 	l.lastPass = pass{keep: p.keep, left: found.garbage}
 	l.committing.Lock()
@@ -170,29 +202,10 @@ func (l *Ledger) padding() int64 {
 	return int64(l.fleet.Newest().Geometry(format.KindData).StripePayload())
 }
 
-// A victim is a segment that is worth emptying.
-type victim struct {
-	fleet.Segment
-	size, live int64
-	must       bool
-}
-
-func (v victim) garbage() int64 { return max(v.size-v.live, 0) }
-
-// findings are what a live set says of the segments.
-type findings struct {
-	live    liveSet
-	dead    []format.SegmentID // closed, and nothing refers to them
-	freed   int64              // by dropping those
-	sparse  []victim
-	garbage int64 // in all but the dead
-	thin    int64 // the part of it in segments that an idle pass leaves alone
-}
-
-// measureSegments finds the live set, and puts the count of garbage right.
+// measureSegments classifies the segments by the live set, and corrects the count of garbage.
 func (l *Ledger) measureSegments(ctx context.Context, p policy) (found findings, err error) {
-	// Listed before the read view: what is in the closed ones was staged earlier still,
-	// so the read view has every extent that could refer to them.
+	// Listed before the read view is taken: the bytes in a closed segment were
+	// staged earlier still, so the view has every extent that refers to them.
 	segments := l.fleet.Segments()
 	c, err := l.takeReadView(false)
 	if err != nil {
@@ -270,48 +283,10 @@ func (l *Ledger) nextRound(sparse []victim, p policy) (round []format.SegmentID,
 	return round, total, nil
 }
 
-// classify says which segments a pass drops, and which it empties.
-func classify(segments []victim, p policy) (found findings) {
-	for _, v := range segments {
-		if v.live == 0 && !v.Open {
-			found.dead = append(found.dead, v.ID)
-			found.freed += v.garbage()
-			continue
-		}
-		found.garbage += v.garbage()
-		v.must = v.Lost || v.ID.Epoch < p.before
-		if v.must || float64(v.live) < p.keep*float64(v.size) {
-			found.sparse = append(found.sparse, v)
-		}
-		if !v.must && float64(v.live) >= keepIdle*float64(v.size) {
-			found.thin += v.garbage()
-		}
+// roomToCompact returns enough to copy any one segment and to write a checkpoint.
+func (l *Ledger) roomToCompact() (bytes int64) {
+	for _, s := range l.fleet.Segments() {
+		bytes = max(bytes, l.capacity(s))
 	}
-	return found
-}
-
-// rankVictims puts the sparsest first, and returns their live bytes and whether
-// to copy any. The copy ends in a padded stripe, so a smaller gain is none.
-func rankVictims(sparse []victim, padding int64) (live int64, worth bool) {
-	slices.SortFunc(sparse, func(a, b victim) int {
-		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
-	})
-	var size int64
-	for _, v := range sparse {
-		live, size = live+v.live, size+v.size
-	}
-	return live, size-live > padding || slices.ContainsFunc(sparse, func(v victim) bool { return v.must })
-}
-
-// pickRound returns the first of the ranked victims that fit in one round, oldest first.
-func pickRound(ranked []victim, live, room, free int64) (round []format.SegmentID) {
-	left := min(room, max(roundBytes, live/8), max(free/2, ranked[0].live))
-	for _, v := range ranked {
-		if v.live <= left {
-			round = append(round, v.ID)
-			left -= v.live
-		}
-	}
-	slices.SortFunc(round, format.SegmentID.Compare)
-	return round
+	return bytes + l.store.SegmentSize() + l.padding() + checkpointRoom(l.counts().metadata, checkpointCopies+1)
 }

@@ -13,7 +13,7 @@ func (l *Ledger) Maintain(ctx context.Context, idle bool) error {
 func (l *Ledger) CompactAsIfBusy(ctx context.Context) error {
 	l.maintenance.Lock()
 	defer l.maintenance.Unlock()
-	return l.compact(ctx, policy{keep: keepBusy})
+	return l.compact(ctx, policy{keep: keepBusy}, nil)
 }
 
 // ExtentsAt counts the extents of the chunk at an offset of an object.

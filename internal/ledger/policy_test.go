@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"reflect"
 	"slices"
 	"testing"
 
@@ -78,7 +77,7 @@ func TestCompactionDecisions(t *testing.T) {
 		{"metadata unsafe", whenUnsafe, figures{}, compact, policy{checkpoint: true}},
 	} {
 		action, p := decide(c.why, c.figures)
-		if action != c.action || !reflect.DeepEqual(p, c.policy) {
+		if action != c.action || p != c.policy {
 			t.Errorf("%s: got action %d with %+v, want %d with %+v", c.name, action, p, c.action, c.policy)
 		}
 	}

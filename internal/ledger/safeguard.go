@@ -32,7 +32,7 @@ func (l *Ledger) lastCheckpoint() checkpoint {
 // two. The caller holds l.maintenance.
 func (l *Ledger) spareDue() bool {
 	c := l.lastCheckpoint()
-	if c.last == l.withSpare || l.fleet.Held() || l.room() < checkpointRoom(l.waste().metadata, checkpointCopies) {
+	if c.last == l.withSpare || l.fleet.Held() || l.room() < checkpointRoom(l.counts().metadata, checkpointCopies) {
 		return false
 	}
 	if parts := l.store.Parts(c.first, c.first); len(parts) == 0 || parts[0].Number == 0 {
@@ -65,7 +65,7 @@ func (l *Ledger) Safeguard(ctx context.Context) (replaced bool, err error) {
 func (l *Ledger) safeguard(ctx context.Context, addSpare bool) error {
 	err := l.store.ProtectKeys()
 	if l.metadataLost() || addSpare && l.spareDue() {
-		err = errors.Join(err, l.compact(ctx, policy{checkpoint: true}))
+		err = errors.Join(err, l.compactIfDue(ctx, whenUnsafe, nil))
 	}
 	return err
 }

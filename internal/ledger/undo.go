@@ -94,7 +94,7 @@ func (l *Ledger) Shed(ctx context.Context) error {
 // where that relies on them. The caller holds l.maintenance.
 func (l *Ledger) purgeSnapshots(ctx context.Context) error {
 	for from := ""; ctx.Err() == nil; l.index.Wait() {
-		if !l.waste().deleting {
+		if !l.counts().deleting {
 			return nil
 		}
 		if err := l.commitWith(func(b *batch) (err error) {
