@@ -14,7 +14,7 @@ func benchKey(i int) string { return string(binary.BigEndian.AppendUint64([]byte
 
 func loaded(b *testing.B) *Index {
 	x, done := mustOpen(b, onDisk(b), true), 0
-	must(b, x.Load(func() (batch []Entry, err error) {
+	must(b, loadBatches(x, func() (batch []Entry, err error) {
 		for ; done < benchKeys && len(batch) < 1000; done++ {
 			batch = append(batch, Entry{benchKey(done), benchValue})
 		}

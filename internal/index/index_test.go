@@ -124,9 +124,23 @@ func numbered(first, count, size int) []Entry {
 	return batch
 }
 
+// loadBatches loads the batches that next returns, until an empty one.
+func loadBatches(x *Index, next func() ([]Entry, error)) error {
+	var batch []Entry
+	return x.Load(CursorFunc(func() (e *Entry, err error) {
+		if len(batch) == 0 {
+			batch, err = next()
+		}
+		if len(batch) > 0 {
+			e, batch = &batch[0], batch[1:]
+		}
+		return e, err
+	}))
+}
+
 func load(x *Index, batches ...[]Entry) (model, error) {
 	m := model{}
-	return m, x.Load(func() (batch []Entry, err error) {
+	return m, loadBatches(x, func() (batch []Entry, err error) {
 		if len(batches) > 0 {
 			batch, batches = batches[0], batches[1:]
 		}
@@ -287,7 +301,7 @@ func TestLoadRefusesDisorder(t *testing.T) {
 func TestLoadPassesOnItsSourcesError(t *testing.T) {
 	inBothModes(t, func(t *testing.T, x *Index) {
 		failure, calls := errors.New("no quorum"), 0
-		err := x.Load(func() ([]Entry, error) {
+		err := loadBatches(x, func() ([]Entry, error) {
 			if calls++; calls == 3 {
 				return nil, failure
 			}

@@ -12,12 +12,11 @@ import (
 type iterator struct {
 	from   *snapshot
 	prefix string
-	ready  []Entry // read, and not skipped yet
+	ready  []Entry // read, and not yielded yet
 	more   bool    // Pebble may have more, from next on
 	next   string
 	it     *pebble.Iterator // nil until it is needed
 	latest [1]Entry
-	err    error
 }
 
 // iterate needs a from that is not below prefix.
@@ -27,20 +26,24 @@ func (s *snapshot) iterate(prefix, from string) *iterator {
 		return i
 	}
 	if r := s.runAt(from); r != nil {
-		i.ready, i.more, i.next = r.from(from), !r.open && strings.HasPrefix(r.last, prefix), r.last+"\x00"
+		i.ready = r.from(from)
+		i.more, i.next = !r.open && strings.HasPrefix(r.last, prefix), r.last+"\x00"
 	}
 	return i
 }
 
-// peek returns the current entry, or nil at the end or after an error.
-func (i *iterator) peek() *Entry {
-	if len(i.ready) == 0 && i.more && i.err == nil {
-		i.err = i.from.read(i.load)
+func (i *iterator) Next() (*Entry, error) {
+	if len(i.ready) == 0 && i.more {
+		if err := i.from.read(i.load); err != nil {
+			return nil, err
+		}
 	}
-	if i.err != nil || len(i.ready) == 0 || !strings.HasPrefix(i.ready[0].Key, i.prefix) {
-		return nil
+	if len(i.ready) == 0 || !strings.HasPrefix(i.ready[0].Key, i.prefix) {
+		return nil, nil
 	}
-	return &i.ready[0]
+	e := &i.ready[0]
+	i.ready = i.ready[1:]
+	return e, nil
 }
 
 func (i *iterator) load() (err error) {
@@ -74,8 +77,6 @@ func prefixEnd(prefix []byte) []byte {
 	prefix[len(prefix)-1]++
 	return prefix
 }
-
-func (i *iterator) skip() { i.ready = i.ready[1:] }
 
 func (i *iterator) close() {
 	if i.it != nil {

@@ -55,65 +55,9 @@ func lookUp(key string, layers ...*layer) (value []byte, found bool) {
 	return nil, false
 }
 
-// A cursor steps through the keys of a layer that have one prefix. The tree can
-// only push its entries, so they are fetched in runs, short ones first because
-// most scans stop early.
-type cursor struct {
-	layer  *layer // nil once the last run has been fetched
-	prefix string
-	next   string // where the next run starts
-	run    []Entry
-	pos    int
-}
-
-// peek returns the current entry, or nil at the end.
-func (c *cursor) peek() *Entry {
-	if c.pos == len(c.run) && c.layer != nil {
-		c.fetch()
-	}
-	if c.pos == len(c.run) {
-		return nil
-	}
-	return &c.run[c.pos]
-}
-
-func (c *cursor) fetch() {
-	tree, limit := c.layer.tree, min(max(4*len(c.run), 4), 256)
-	c.run, c.pos = c.run[:0], 0
-	more := false
-	tree.AscendGreaterOrEqual(Entry{Key: c.next}, func(e Entry) bool {
-		if !strings.HasPrefix(e.Key, c.prefix) {
-			return false
-		}
-		if len(c.run) == limit {
-			c.next, more = e.Key, true
-			return false
-		}
-		c.run = append(c.run, e)
-		return true
+func (l *layer) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
+	l.tree.AscendGreaterOrEqual(Entry{Key: max(prefix, from)}, func(e Entry) bool {
+		return strings.HasPrefix(e.Key, prefix) && fn(e.Key, e.Value)
 	})
-	if !more {
-		c.layer = nil
-	}
-}
-
-// changes merges the cursors of the two layers in memory.
-type changes struct{ upper, lower cursor }
-
-func (c *changes) peek() *Entry {
-	upper, lower := c.upper.peek(), c.lower.peek()
-	if upper == nil || lower != nil && lower.Key < upper.Key {
-		return lower
-	}
-	return upper
-}
-
-// skip steps over key, which peek has just returned.
-func (c *changes) skip(key string) {
-	if e := c.upper.peek(); e != nil && e.Key == key {
-		c.upper.pos++
-	}
-	if e := c.lower.peek(); e != nil && e.Key == key {
-		c.lower.pos++
-	}
+	return nil
 }

@@ -2,18 +2,14 @@ package index
 
 import "errors"
 
-// loadBatch is how many entries Rekey moves at a time.
-const loadBatch = 1024
-
 var (
 	errNotFresh = errors.New("only a fresh index can be loaded")
 	errUnsorted = errors.New("the entries to load are not in ascending order")
 )
 
-// Load fills a fresh index with the batches that next returns, until an empty
-// one. Keys must ascend throughout. What the disk does not take stays in memory.
-// After an error the index is only fit to be closed.
-func (x *Index) Load(next func() ([]Entry, error)) error {
+// Load fills a fresh index. What the disk does not take stays in memory. After
+// an error the index is only fit to be closed.
+func (x *Index) Load(c Cursor) error {
 	x.work.Lock()
 	defer x.work.Unlock()
 	x.mu.Lock()
@@ -24,47 +20,36 @@ func (x *Index) Load(next func() ([]Entry, error)) error {
 		return errNotFresh
 	}
 	l := loader{index: x, spilled: x.base == nil}
-	for x.life.Err() == nil {
-		batch, err := next()
-		if err != nil {
+	var last string
+	for n := 0; x.life.Err() == nil; n++ {
+		e, err := c.Next()
+		switch {
+		case err != nil:
 			return err
-		}
-		if len(batch) == 0 {
+		case e == nil:
 			l.flush()
 			return nil
+		case n > 0 && e.Key <= last:
+			return errUnsorted
+		case e.Value != nil:
+			l.entries = append(l.entries, *e)
+			l.size += e.size()
 		}
-		if err := l.add(batch); err != nil {
-			return err
+		last = e.Key
+		if l.size >= tableSize {
+			l.flush()
 		}
 	}
 	return errClosed
 }
 
-// A loader gathers entries into tables, which do not overlap and so need no
+// A loader collects entries into tables, which do not overlap and so need no
 // compaction.
 type loader struct {
 	index   *Index
 	entries []Entry
 	size    int
-	last    string
-	started bool
 	spilled bool // entries go to memory
-}
-
-func (l *loader) add(batch []Entry) error {
-	for _, e := range batch {
-		if l.started && e.Key <= l.last {
-			return errUnsorted
-		}
-		l.last, l.started = e.Key, true
-		if e.Value != nil {
-			l.entries, l.size = append(l.entries, e), l.size+e.size()
-		}
-		if l.size >= tableSize {
-			l.flush()
-		}
-	}
-	return nil
 }
 
 func (l *loader) flush() {
@@ -123,20 +108,14 @@ func (x *Index) copyTo(s store) error {
 	defer old.base.release()
 	var unreadable error
 	err := x.replace(s, func(fresh *Index) error {
-		from := ""
-		return fresh.Load(func() (batch []Entry, err error) {
-			unreadable = old.scan("", from, func(key string, value []byte) bool {
-				batch = append(batch, Entry{key, value})
-				return len(batch) < loadBatch
-			})
+		entries := Pages(old, "", "")
+		return fresh.Load(CursorFunc(func() (e *Entry, err error) {
+			e, unreadable = entries.Next()
 			if unreadable != nil {
 				return nil, errPebble // not ErrDamaged, which would blame the new index
 			}
-			if len(batch) > 0 {
-				from = batch[len(batch)-1].Key + "\x00"
-			}
-			return batch, nil
-		})
+			return e, nil
+		}))
 	})
 	if unreadable != nil {
 		return x.rebuild(s, nil)

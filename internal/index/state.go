@@ -31,36 +31,19 @@ func (s *state) get(key string) ([]byte, error) {
 	return s.base.get(key)
 }
 
-// scan is View.Scan without rebuilding. All that it passes to fn is right, up to
+// Scan is View.Scan without rebuilding. All that it passes to fn is right, up to
 // an error.
-func (s *state) scan(prefix, from string, fn func(key string, value []byte) bool) error {
+func (s *state) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
 	if s.invalid != nil {
 		return s.invalid
 	}
-	from = max(from, prefix)
-	recent := changes{
-		upper: cursor{layer: s.upper, prefix: prefix, next: from},
-		lower: cursor{layer: s.lower, prefix: prefix, next: from},
+	cursors := make([]Cursor, 0, 3)
+	for _, l := range []*layer{s.upper, s.lower} {
+		if l != nil && l.size > 0 {
+			cursors = append(cursors, Pages(l, prefix, from))
+		}
 	}
-	stored := s.base.iterate(prefix, from)
+	stored := s.base.iterate(prefix, max(from, prefix))
 	defer stored.close()
-	for {
-		var e Entry
-		switch changed, old := recent.peek(), stored.peek(); {
-		case stored.err != nil || changed == nil && old == nil:
-			return stored.err
-		case changed == nil || old != nil && old.Key < changed.Key:
-			e = *old
-			stored.skip()
-		default:
-			e = *changed
-			recent.skip(e.Key)
-			if old != nil && old.Key == e.Key {
-				stored.skip()
-			}
-		}
-		if e.Value != nil && !fn(e.Key, e.Value) {
-			return nil
-		}
-	}
+	return Drain(Merge(append(cursors, stored)), fn)
 }

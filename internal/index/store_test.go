@@ -241,7 +241,7 @@ func TestFullDisk(t *testing.T) {
 func TestDiskFillsDuringLoad(t *testing.T) {
 	var full atomic.Bool
 	x, m := openOnSmallDisk(t, onDisk(t), &full), model{}
-	must(t, x.Load(func() ([]Entry, error) {
+	must(t, loadBatches(x, func() ([]Entry, error) {
 		if len(m) == 24 {
 			return nil, nil
 		}

@@ -43,7 +43,7 @@ func (v *View) Scan(prefix, from string, fn func(key string, value []byte) bool)
 		if started {
 			from, started = from+"\x00", false
 		}
-		return s.scan(prefix, from, func(key string, value []byte) bool {
+		return s.Scan(prefix, from, func(key string, value []byte) bool {
 			from, started = key, true
 			return fn(key, value)
 		})

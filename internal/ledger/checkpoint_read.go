@@ -11,34 +11,37 @@ import (
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
-// readCheckpoint returns a function that yields the entries a frame at a time,
-// and then nothing. A gap among the frames fails it before any is read; one at
-// the end shows only in the digest.
-func (l *Ledger) readCheckpoint(c checkpoint) (func() ([]index.Entry, error), error) {
+// readCheckpoint returns the entries of a checkpoint. A gap among the frames
+// fails it before any is read; one at the end shows only in the digest.
+func (l *Ledger) readCheckpoint(c checkpoint) (index.CursorFunc, error) {
 	parts := l.checkpointParts(c)
 	if gap := slices.IndexFunc(parts, func(p copies) bool { return len(p) == 0 }); gap >= 0 {
 		l.suspectMetadata()
 		return nil, fmt.Errorf("no copy of frame %d of the checkpoint can be found: %w", gap+1, stripe.ErrUnreadable)
 	}
 	var sum tally
-	return func() (entries []index.Entry, err error) {
+	var entries []index.Entry
+	return func() (*index.Entry, error) {
 		for ; len(entries) == 0 && len(parts) > 0; parts = parts[1:] {
 			p := l.readPayload(parts[0])
-			if err = p.err; err == nil {
-				_, entries, err = parseCheckpointFrame(p.bytes)
+			if p.err == nil {
+				_, entries, p.err = parseCheckpointFrame(p.bytes)
 			}
-			if err != nil {
-				return nil, fmt.Errorf("the checkpoint: %w", err)
+			if p.err != nil {
+				return nil, fmt.Errorf("the checkpoint: %w", p.err)
 			}
 		}
-		for _, e := range entries {
+		if len(entries) > 0 {
+			e := &entries[0]
+			entries = entries[1:]
 			sum.count(e.Key, e.Value, +1)
+			return e, nil
 		}
-		if len(parts) == 0 && sum.all != c.digest {
+		if sum.all != c.digest {
 			l.suspectMetadata()
 			return nil, fmt.Errorf("the checkpoint does not match the digest in its commit: %w", stripe.ErrUnreadable)
 		}
-		return entries, nil
+		return nil, nil
 	}, nil
 }
 

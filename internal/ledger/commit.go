@@ -98,28 +98,30 @@ func (l *Ledger) commit(extra func(*batch) error) (err error) {
 func (l *Ledger) thaw(cause error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	_ = l.dirty.scan("", "", func(key string, value []byte) bool {
+	for key, value := range l.dirty.values {
 		l.frozen.set(key, value)
-		return true
-	})
+	}
 	l.dirty, l.frozen = l.frozen, newLayer()
 	l.stage.stalled = cause
 	l.changed.Broadcast()
 }
 
 // collect takes in the frozen layer, and saves for the snapshots what it replaces.
-func (b *batch) collect() (err error) {
+func (b *batch) collect() error {
 	b.changes = make([]change, 0, len(b.ledger.frozen.values)+2)
-	_ = b.ledger.frozen.scan("", "", func(key string, value []byte) bool {
-		var c change
-		if c, err = b.change(key, value); err != nil || bytes.Equal(c.old, value) {
-			return err == nil
+	return index.Each(b.ledger.frozen, "", func(key string, value []byte) error {
+		c, err := b.change(key, value)
+		if err != nil || bytes.Equal(c.old, value) {
+			return err
 		}
 		b.changes = append(b.changes, c)
-		err = b.save(key, c.old)
-		return err == nil
+		snap, err := b.ledger.lacksUndo(b.snapshots, key)
+		if snap == Live {
+			return err
+		}
+		e := undoEntry(snap, key, c.old)
+		return b.set(e.Key, e.Value)
 	})
-	return err
 }
 
 func (b *batch) change(key string, value []byte) (change, error) {

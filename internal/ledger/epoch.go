@@ -9,6 +9,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
@@ -22,14 +23,13 @@ func hiatusRecord(h format.Hiatus) (key string, value []byte) {
 }
 
 // hiatuses returns those that the last commit records, oldest first.
-func (l *Ledger) hiatuses() (all []format.Hiatus, bad error) {
-	err := l.index.Scan(hiatusPrefix, "", func(key string, value []byte) bool {
+func (l *Ledger) hiatuses() (all []format.Hiatus, err error) {
+	err = index.Each(l.index, hiatusPrefix, func(key string, value []byte) error {
 		r := wire.NewReader(append([]byte(key[len(hiatusPrefix):]), value...))
 		all = append(all, format.ReadHiatus(r))
-		bad = r.Done()
-		return bad == nil
+		return r.Done()
 	})
-	return all, errors.Join(err, bad)
+	return all, err
 }
 
 // recordEpoch adds what the first commit of an epoch records: the hiatus before

@@ -1,12 +1,9 @@
 package ledger
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/google/btree"
-
-	"github.com/lrcfs/lrcfs/internal/index"
 )
 
 // A layer holds changes that the index does not have yet. A nil value deletes.
@@ -31,7 +28,8 @@ func (y *layer) get(key string) ([]byte, bool) {
 func (y *layer) set(key string, value []byte) (old []byte, had bool) {
 	old, had = y.values[key]
 	y.values[key] = value
-	if y.bytes += int64(len(value) - len(old)); !had {
+	y.bytes += int64(len(value) - len(old))
+	if !had {
 		y.keys.ReplaceOrInsert(key)
 		y.bytes += int64(len(key))
 	}
@@ -45,51 +43,9 @@ func (y *layer) unset(key string) {
 	}
 }
 
-func (y *layer) scan(prefix, from string, fn func(key string, value []byte) bool) error {
+func (y *layer) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
 	y.keys.AscendGreaterOrEqual(max(prefix, from), func(key string) bool {
 		return strings.HasPrefix(key, prefix) && fn(key, y.values[key])
 	})
 	return nil
-}
-
-// A source lists keys in order. A nil value hides the key in later sources.
-type source func(prefix, from string, fn func(key string, value []byte) bool) error
-
-// merge scans several sources as one, the earlier ones winning. It works a
-// page at a time, so that a scan which stops early costs little.
-func merge(sources []source, prefix, from string, fn func(key string, value []byte) bool) error {
-	var entries []index.Entry
-	for page := 32; ; page = min(2*page, 4096) {
-		entries = entries[:0]
-		end := "" // where the shortest page stopped, if any did
-		for _, scan := range sources {
-			left := page
-			err := scan(prefix, from, func(key string, value []byte) bool {
-				if end != "" && key >= end {
-					return false
-				}
-				if left--; left < 0 {
-					end = key
-					return false
-				}
-				entries = append(entries, index.Entry{Key: key, Value: value})
-				return true
-			})
-			if err != nil {
-				return err
-			}
-		}
-		slices.SortStableFunc(entries, func(a, b index.Entry) int { return strings.Compare(a.Key, b.Key) })
-		for i, e := range entries {
-			if end != "" && e.Key >= end {
-				break
-			}
-			if e.Value != nil && (i == 0 || entries[i-1].Key != e.Key) && !fn(e.Key, e.Value) {
-				return nil
-			}
-		}
-		if from = end; end == "" {
-			return nil
-		}
-	}
 }

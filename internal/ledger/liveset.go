@@ -51,17 +51,7 @@ func (s spans) bytes() (n int64) {
 type liveSet map[format.SegmentID]map[format.Frame]spans
 
 func (l *Ledger) walkExtents(ctx context.Context, c readView, fn func(key string, extents chunk) error) error {
-	return l.walk(ctx, c, func(key string, value []byte) error {
-		_, list := extentsIn(key, value)
-		if len(list) == 0 {
-			return nil
-		}
-		extents, err := decodeChunk(list)
-		if err != nil {
-			return err
-		}
-		return fn(key, extents)
-	})
+	return l.walk(ctx, c, withExtents(fn))
 }
 
 func (l *Ledger) findLive(ctx context.Context, c readView) (liveSet, error) {

@@ -50,20 +50,20 @@ func (l *Ledger) load(head format.Header, dir string) error {
 func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 	segments := map[format.SegmentID]int64{}
 	var sum tally
-	var bad error
-	err := l.index.Scan(segmentPrefix, "", func(key string, value []byte) bool {
-		var id format.SegmentID
-		var length int64
-		id, length, bad = parseSegment(key, value)
+	err := index.Each(l.index, segmentPrefix, func(key string, value []byte) error {
+		id, length, err := parseSegment(key, value)
 		segments[id] = length
 		sum.count(key, value, +1)
-		return bad == nil
+		if err != nil {
+			return errWrongIndex
+		}
+		return nil
 	})
-	switch {
-	case err != nil:
+	if errors.Is(err, errWrongIndex) || err == nil && sum.segments != l.state.tally.segments {
+		err = fmt.Errorf("%w: its segment table is not that of commit %d", errWrongIndex, l.head.Number)
+	}
+	if err != nil {
 		return nil, err
-	case bad != nil || sum.segments != l.state.tally.segments:
-		return nil, fmt.Errorf("%w: its segment table is not that of commit %d", errWrongIndex, l.head.Number)
 	}
 	err = l.loadSnapshots()
 	if errors.Is(err, wire.ErrMalformed) {

@@ -14,8 +14,8 @@ func TestOverlayEqualsApplyingInTurn(t *testing.T) {
 	for seed := range uint64(200) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		want := map[string][]byte{}
-		feeds := make([]feed, 1+rng.IntN(9))
-		for i := range feeds {
+		cursors := make([]index.Cursor, 1+rng.IntN(9))
+		for i := range cursors {
 			entries := make([]index.Entry, rng.IntN(20))
 			for k := range entries {
 				if entries[k].Key = fmt.Sprint(rng.IntN(30)); rng.IntN(4) > 0 {
@@ -23,12 +23,19 @@ func TestOverlayEqualsApplyingInTurn(t *testing.T) {
 				}
 				want[entries[k].Key] = entries[k].Value
 			}
-			feeds[i] = unpack(packSorted(entries))
+			cursors[i] = unpack(packSorted(entries))
 		}
-		next := overlay(feeds)
-		for _, key := range append(slices.Sorted(maps.Keys(want)), "", "") {
-			if e := next(); e.Key != key || string(e.Value) != string(want[key]) || (e.Value == nil) != (want[key] == nil) {
-				t.Fatalf("seed %d: got %q = %q, want %q = %q", seed, e.Key, e.Value, key, want[key])
+		slices.Reverse(cursors)
+		merged := index.Merge(cursors)
+		for _, key := range slices.Sorted(maps.Keys(want)) {
+			e, err := merged.Next()
+			if err != nil || e == nil || e.Key != key || string(e.Value) != string(want[key]) || (e.Value == nil) != (want[key] == nil) {
+				t.Fatalf("seed %d: got %q, %v; want %q = %q", seed, e, err, key, want[key])
+			}
+		}
+		for range 2 {
+			if e, err := merged.Next(); e != nil || err != nil {
+				t.Fatalf("seed %d: got %q, %v after the end", seed, e, err)
 			}
 		}
 	}

@@ -38,25 +38,39 @@ func (l *Ledger) takeReadView(always bool) (readView, error) {
 // errWrongIndex. The caller does not hold l.committing.
 func (l *Ledger) walk(ctx context.Context, c readView, fn func(key string, value []byte) error) error {
 	var sum tally
-	var stopped error
 	seen := 0
-	err := c.view.Scan("", "", func(key string, value []byte) bool {
+	err := index.Each(c.view, "", func(key string, value []byte) error {
 		sum.count(key, value, +1)
-		if seen++; seen%1024 == 0 {
-			stopped = ctx.Err()
+		seen++
+		if seen%1024 == 0 && ctx.Err() != nil {
+			return ctx.Err()
 		}
-		if stopped == nil {
-			stopped = fn(key, value)
-		}
-		return stopped == nil
+		return fn(key, value)
 	})
-	switch {
-	case stopped != nil:
-		return stopped
-	case err != nil:
-		return err
-	case sum != c.state.tally:
+	if err == nil && sum != c.state.tally {
 		return l.distrust(fmt.Errorf("%w: its digest is not that of commit %d", errWrongIndex, c.head.Number))
 	}
-	return nil
+	return err
+}
+
+// withExtents makes a visitor of entries that passes those with extents to fn.
+func withExtents(fn func(key string, extents chunk) error) func(string, []byte) error {
+	return func(key string, value []byte) error {
+		_, list := extentsIn(key, value)
+		if len(list) == 0 {
+			return nil
+		}
+		extents, err := decodeChunk(list)
+		if err != nil {
+			return err
+		}
+		return fn(key, extents)
+	}
+}
+
+// lastReadView returns the state as of the last commit, and writes nothing.
+func (l *Ledger) lastReadView() readView {
+	l.committing.Lock()
+	defer l.committing.Unlock()
+	return readView{view: l.index.View(), head: l.head, state: l.state, snapshots: l.snapshots}
 }

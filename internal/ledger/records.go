@@ -38,6 +38,14 @@ func (t *tally) count(key string, value []byte, sign int64) {
 	}
 }
 
+func tallyOf(s index.Scanner) (sum tally, err error) {
+	err = s.Scan("", "", func(key string, value []byte) bool {
+		sum.count(key, value, +1)
+		return true
+	})
+	return sum, err
+}
+
 // A summary starts the body of every commit.
 type summary struct {
 	time         int64 // Unix nanoseconds
@@ -80,21 +88,30 @@ func appendRecord(b []byte, key string, value []byte) []byte {
 	return wire.AppendBlob(wire.AppendBlob(b, key), value)
 }
 
-// readRecords reads up to the end, or to the zeros that pad a frame.
+// readRecord returns no key at the end, at the zeros that pad a frame, and on failure.
+func readRecord(r *wire.Reader) index.Entry {
+	if r.Len() == 0 {
+		return index.Entry{}
+	}
+	key := r.Blob()
+	if len(key) == 0 {
+		return index.Entry{}
+	}
+	value := r.Blob()
+	if r.Err() != nil || len(key) > maxKey || len(value) > MaxValue+1 {
+		r.Fail()
+		return index.Entry{}
+	}
+	if len(value) == 0 {
+		value = nil
+	}
+	return index.Entry{Key: string(key), Value: value}
+}
+
+// readRecords returns the whole records, even if it then fails.
 func readRecords(r *wire.Reader) (entries []index.Entry, err error) {
-	for r.Len() > 0 {
-		key := r.Blob()
-		if len(key) == 0 {
-			break
-		}
-		value := r.Blob()
-		if len(key) > maxKey || len(value) > MaxValue+1 {
-			r.Fail()
-		}
-		if len(value) == 0 {
-			value = nil
-		}
-		entries = append(entries, index.Entry{Key: string(key), Value: value})
+	for e := readRecord(r); e.Key != ""; e = readRecord(r) {
+		entries = append(entries, e)
 	}
 	return entries, r.Err()
 }

@@ -57,19 +57,12 @@ func (r *Remains) Put(key string, value []byte) error {
 	if err != nil {
 		return err
 	}
-	earlier := l.snapshots[:len(l.snapshots)-len(r.chain)]
-	for i, snap := range slices.Backward(earlier) {
-		if snap.deleted() {
-			continue
-		}
-		_, saved, err := l.saved(earlier[i:], key)
-		if err != nil {
-			return err
-		}
-		if !saved {
-			l.index.Apply([]index.Entry{undoEntry(snap.ID, key, old)})
-		}
-		break
+	earlier, err := l.lacksUndo(l.snapshots[:len(l.snapshots)-len(r.chain)], key)
+	if err != nil {
+		return err
+	}
+	if earlier != Live {
+		l.index.Apply([]index.Entry{undoEntry(earlier, key, old)})
 	}
 	e := index.Entry{Key: key, Value: value}
 	if len(r.chain) > 0 {

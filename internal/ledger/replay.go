@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/internal/wire"
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
@@ -51,11 +53,8 @@ func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (t
 	if err != nil {
 		return tally{}, err
 	}
-	var stored tally
-	if err := fresh.Scan("", "", func(key string, value []byte) bool {
-		stored.count(key, value, +1)
-		return true
-	}); err != nil {
+	stored, err := tallyOf(fresh)
+	if err != nil {
 		return tally{}, err
 	}
 	if stored != given {
@@ -63,4 +62,82 @@ func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (t
 	}
 	l.log.Info().Int("commits", len(chain)).Dur("took", time.Since(start)).Msg("rebuilt the index from the nodes")
 	return given, nil
+}
+
+// overlayBytes is the most journal that is held in memory to rebuild the index.
+const overlayBytes = 96 << 20
+
+// fillIndex loads a fresh index with a checkpoint and the commits after it, and
+// returns the sum of what it should then hold. Entries that come in order load
+// many times faster, so the commits are merged into the checkpoint, as far as
+// they fit in memory.
+func (l *Ledger) fillIndex(fresh *index.Index, c checkpoint, chain []format.Header, memory int) (sum tally, err error) {
+	base, err := l.readCheckpoint(c)
+	if err != nil {
+		return sum, err
+	}
+	cursors := []index.Cursor{base}
+	for ; len(chain) > 0 && memory > 0; chain = chain[1:] {
+		_, entries, err := l.readCommit(chain[0])
+		if err != nil {
+			return sum, err
+		}
+		packed := packSorted(entries)
+		cursors = append(cursors, unpack(packed))
+		memory -= len(packed)
+	}
+	slices.Reverse(cursors) // the newest wins
+	merged := index.Merge(cursors)
+	err = fresh.Load(index.CursorFunc(func() (*index.Entry, error) {
+		e, err := merged.Next()
+		if e != nil {
+			sum.count(e.Key, e.Value, +1)
+		}
+		return e, err
+	}))
+	for ; len(chain) > 0 && err == nil; chain = chain[1:] {
+		err = l.applyCommit(fresh, chain[0], &sum)
+	}
+	return sum, err
+}
+
+func (l *Ledger) applyCommit(x *index.Index, commit format.Header, sum *tally) error {
+	_, entries, err := l.readCommit(commit)
+	if err != nil {
+		return err
+	}
+	for i, e := range entries {
+		old, err := x.Get(e.Key)
+		if err != nil {
+			return err
+		}
+		sum.count(e.Key, old, -1)
+		sum.count(e.Key, e.Value, +1)
+		x.Apply(entries[i : i+1]) // a key may come twice
+	}
+	x.Wait()
+	return nil
+}
+
+// packSorted keeps the last entry of each key, in a third of the memory.
+func packSorted(entries []index.Entry) (packed []byte) {
+	slices.SortStableFunc(entries, func(a, b index.Entry) int { return strings.Compare(a.Key, b.Key) })
+	for i, e := range entries {
+		if i+1 == len(entries) || entries[i+1].Key != e.Key {
+			packed = appendRecord(packed, e.Key, e.Value)
+		}
+	}
+	return slices.Clone(packed)
+}
+
+func unpack(packed []byte) index.CursorFunc {
+	r := wire.NewReader(packed)
+	var e index.Entry
+	return func() (*index.Entry, error) {
+		e = readRecord(r)
+		if e.Key == "" {
+			return nil, nil
+		}
+		return &e, nil
+	}
 }

@@ -66,27 +66,9 @@ func (rr recordReader) read(p payload, start int, take func([]index.Entry), lost
 }
 
 // wholeRecords leaves out a last record that b cuts short.
-func wholeRecords(b []byte) (entries []index.Entry) {
-	for {
-		e, size := firstRecord(b)
-		if size == 0 {
-			return entries
-		}
-		entries, b = append(entries, e), b[size:]
-	}
-}
-
-// firstRecord returns a size of 0 if b starts with none.
-func firstRecord(b []byte) (e index.Entry, size int) {
-	r := wire.NewReader(b)
-	key, value := r.Blob(), r.Blob()
-	if r.Err() != nil || len(key) == 0 || len(key) > maxKey || len(value) > MaxValue+1 {
-		return e, 0
-	}
-	if len(value) == 0 {
-		value = nil
-	}
-	return index.Entry{Key: string(key), Value: value}, len(b) - r.Len()
+func wholeRecords(b []byte) []index.Entry {
+	entries, _ := readRecords(wire.NewReader(b))
+	return entries
 }
 
 // resync returns the first offset at which a record is sure to start, or len(b).
@@ -99,7 +81,7 @@ func (rr recordReader) resync(b []byte, cutShort bool) int {
 		return len(b) // all this may be inside a record that the next bad stripe cuts
 	}
 	// That key may rule out the long values, and then less has to be skipped.
-	if e, size := firstRecord(b[at:]); size > 0 {
+	if e := readRecord(wire.NewReader(b[at:])); e.Key != "" {
 		return min(at, rr.converge(b, rr.reach(rr.bound(e.Key), b)))
 	}
 	return len(b)
@@ -118,8 +100,9 @@ func (rr recordReader) converge(b []byte, reach int) int {
 			continue
 		}
 		delete(next, at)
-		if e, size := firstRecord(b[at:]); size > 0 && rr.valid(e.Key, e.Value) {
-			next[at+size] = true
+		r := wire.NewReader(b[at:])
+		if e := readRecord(r); e.Key != "" && rr.valid(e.Key, e.Value) {
+			next[len(b)-r.Len()] = true
 		}
 	}
 	return len(b)

@@ -90,11 +90,9 @@ func (l *Ledger) usable(commit format.Header, state summary, unreadable map[form
 		}
 		return false
 	}
-	next, err := l.readCheckpoint(state.checkpoint)
-	for more := true; more && err == nil; {
-		var entries []index.Entry
-		entries, err = next()
-		more = len(entries) > 0
+	entries, err := l.readCheckpoint(state.checkpoint)
+	if err == nil {
+		err = index.Drain(entries, func(string, []byte) bool { return true })
 	}
 	unreadable[state.checkpoint.last] = err != nil
 	return err == nil

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -252,13 +251,9 @@ func (s *salvage) install() error {
 }
 
 // count sets the ledger's tally to that of the index.
-func (s *salvage) count() error {
-	sum := &s.ledger.state.tally
-	*sum = tally{}
-	return s.ledger.index.Scan("", "", func(key string, value []byte) bool {
-		sum.count(key, value, +1)
-		return true
-	})
+func (s *salvage) count() (err error) {
+	s.ledger.state.tally, err = tallyOf(s.ledger.index)
+	return err
 }
 
 func (s *salvage) reconcile(loss Loss) error {
@@ -289,29 +284,28 @@ func (s *salvage) reconcileSegments() error {
 		need(commit.Frame)
 	}
 	var changes []index.Entry
-	var bad error
-	err := l.index.Scan("", "", func(key string, value []byte) bool {
-		if strings.HasPrefix(key, segmentPrefix) {
-			id, length, err := parseSegment(key, value)
-			bad = err
-			if s.stored[id] {
-				lengths[id] = max(lengths[id], length)
-			}
-			changes = append(changes, index.Entry{Key: key})
-		} else if _, list := extentsIn(key, value); len(list) > 0 {
-			var extents chunk
-			extents, bad = decodeChunk(list)
-			for _, e := range extents {
-				need(e.frame)
-			}
+	needExtents := withExtents(func(_ string, extents chunk) error {
+		for _, e := range extents {
+			need(e.frame)
 		}
-		return bad == nil
+		return nil
+	})
+	err := index.Each(l.index, "", func(key string, value []byte) error {
+		if !strings.HasPrefix(key, segmentPrefix) {
+			return needExtents(key, value)
+		}
+		id, length, err := parseSegment(key, value)
+		if s.stored[id] {
+			lengths[id] = max(lengths[id], length)
+		}
+		changes = append(changes, index.Entry{Key: key})
+		return err
 	})
 	for _, id := range slices.SortedFunc(maps.Keys(lengths), format.SegmentID.Compare) {
 		changes = append(changes, index.Entry{Key: segmentKey(id), Value: binary.AppendUvarint(nil, uint64(lengths[id]))})
 	}
 	l.index.Apply(changes)
-	return cmp.Or(err, bad)
+	return err
 }
 
 // placeNote maps the note's bytes from off to end, which start a frame.

@@ -37,10 +37,6 @@ func (s *salvage) guessUndo(key string) error {
 	return nil
 }
 
-func undoEntry(id SnapshotID, key string, old []byte) index.Entry {
-	return index.Entry{Key: undoKey(id, key), Value: append([]byte{byte(min(len(old), 1))}, old...)}
-}
-
 // giveUp deletes snapshots, and returns their names.
 func (s *salvage) giveUp(which func(Snapshot) bool) (names []string) {
 	l := s.ledger

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/index"
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
@@ -54,15 +55,13 @@ func parseSnapshot(key string, value []byte) (Snapshot, error) {
 	return s, errors.Join(k.Done(), v.Done())
 }
 
-func (l *Ledger) loadSnapshots() (bad error) {
+func (l *Ledger) loadSnapshots() error {
 	l.snapshots = nil
-	err := l.index.Scan(snapshotPrefix, "", func(key string, value []byte) bool {
-		var s Snapshot
-		s, bad = parseSnapshot(key, value)
+	return index.Each(l.index, snapshotPrefix, func(key string, value []byte) error {
+		s, err := parseSnapshot(key, value)
 		l.snapshots = append(l.snapshots, s)
-		return bad == nil
+		return err
 	})
-	return errors.Join(err, bad)
 }
 
 // Snapshots lists the snapshots, oldest first.

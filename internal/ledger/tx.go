@@ -1,6 +1,10 @@
 package ledger
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/lrcfs/lrcfs/internal/index"
+)
 
 // A Reader sees the live state or a snapshot, for the length of one call.
 type Reader struct {
@@ -38,14 +42,19 @@ func (r *Reader) Get(key string) ([]byte, error) {
 // until it returns false. fn may not change anything.
 func (r *Reader) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
 	l := r.ledger
-	var sources []source
+	cursors := make([]index.Cursor, 0, 3)
 	for _, s := range r.chain {
-		sources = append(sources, l.savedSource(s.ID))
+		cursors = append(cursors, index.Pages(undoEntries{l.index, s.ID}, prefix, from))
 	}
-	if len(r.chain) == 0 {
-		sources = append(sources, l.dirty.scan, l.frozen.scan)
+	for _, y := range []*layer{l.dirty, l.frozen} {
+		if len(r.chain) == 0 && len(y.values) > 0 {
+			cursors = append(cursors, index.Pages(y, prefix, from))
+		}
 	}
-	return merge(append(sources, l.index.Scan), prefix, from, fn)
+	if len(cursors) == 0 {
+		return l.index.Scan(prefix, from, fn)
+	}
+	return index.Drain(index.Merge(append(cursors, index.Pages(l.index, prefix, from))), fn)
 }
 
 // A Tx changes the live state.

@@ -57,26 +57,35 @@ func (l *Ledger) saved(chain []Snapshot, key string) (value []byte, ok bool, err
 	return nil, false, nil
 }
 
-func (l *Ledger) savedSource(id SnapshotID) source {
-	return func(prefix, from string, fn func(string, []byte) bool) error {
-		return l.index.Scan(undoKey(id, prefix), undoKey(id, from), func(key string, entry []byte) bool {
-			return fn(key[undoKeyLead:], undone(entry))
-		})
-	}
+// undoEntries scans one snapshot's undo entries under the keys that they saved.
+type undoEntries struct {
+	index *index.Index
+	id    SnapshotID
 }
 
-// save keeps a key's old value for the newest snapshot, unless it has one.
-func (b *batch) save(key string, old []byte) error {
-	for i, s := range slices.Backward(b.snapshots) {
+func (u undoEntries) Scan(prefix, from string, fn func(string, []byte) bool) error {
+	return u.index.Scan(undoKey(u.id, prefix), undoKey(u.id, from), func(key string, entry []byte) bool {
+		return fn(key[undoKeyLead:], undone(entry))
+	})
+}
+
+// lacksUndo returns the newest of the snapshots if a change to a key must save
+// the old value for it, and otherwise Live.
+func (l *Ledger) lacksUndo(snapshots []Snapshot, key string) (SnapshotID, error) {
+	for i, s := range slices.Backward(snapshots) {
 		if s.deleted() {
 			continue
 		}
-		if _, ok, err := b.ledger.saved(b.snapshots[i:], key); ok {
-			return err
+		if _, ok, err := l.saved(snapshots[i:], key); ok {
+			return Live, err
 		}
-		return b.set(undoKey(s.ID, key), append([]byte{byte(min(len(old), 1))}, old...))
+		return s.ID, nil
 	}
-	return nil
+	return Live, nil
+}
+
+func undoEntry(id SnapshotID, key string, old []byte) index.Entry {
+	return index.Entry{Key: undoKey(id, key), Value: append([]byte{byte(min(len(old), 1))}, old...)}
 }
 
 // Shed commits all updates so far and lets go of what only deleted snapshots

@@ -7,6 +7,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
 )
 
 // Exclusive returns, for each snapshot, the bytes of data that only it keeps.
@@ -56,23 +57,10 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 
 // scanExtents visits the chunks under a prefix. It reads far less than
 // walkExtents, and checks no digest, so nothing may be deleted on its word.
-func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) (stopped error) {
-	err := c.view.Scan(prefix, "", func(key string, value []byte) bool {
-		_, list := extentsIn(key, value)
-		var extents chunk
-		if extents, stopped = decodeChunk(list); stopped == nil && len(extents) > 0 {
-			stopped = cmp.Or(ctx.Err(), fn(key, extents))
-		}
-		return stopped == nil
-	})
-	return cmp.Or(err, stopped)
-}
-
-// lastReadView returns the state as of the last commit, and writes nothing.
-func (l *Ledger) lastReadView() readView {
-	l.committing.Lock()
-	defer l.committing.Unlock()
-	return readView{view: l.index.View(), head: l.head, state: l.state, snapshots: l.snapshots}
+func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) error {
+	return index.Each(c.view, prefix, withExtents(func(key string, extents chunk) error {
+		return cmp.Or(ctx.Err(), fn(key, extents))
+	}))
 }
 
 // An edge is where in a frame an owner's extent starts or ends.
