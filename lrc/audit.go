@@ -86,7 +86,7 @@ type auditor struct {
 }
 
 // search visits the sets of up to so many nodes and repairs until the budget is spent.
-func (a *auditor) search(p prowl, nodes, repairs int) {
+func (a *auditor) search(p enumerator, nodes, repairs int) {
 	c, visit := a.code, p.visit
 	added := c.Alpha()
 	if repairs > 0 {
@@ -112,7 +112,7 @@ func (a *auditor) search(p prowl, nodes, repairs int) {
 // findLeak measures the rank of each view less the rank of its random part.
 func (a *auditor) findLeak(e Eavesdropper) {
 	c := a.code
-	p := prowl{span: c.field.NewSpan(c.rank()), rows: a.generator, sights: a.sights}
+	p := enumerator{span: c.field.NewSpan(c.rank()), rows: a.generator, sights: a.sights}
 	p.visit = func(held, watched Set) bool {
 		if leak := p.span.Rank() - p.span.RankOfFirst(c.random); leak > a.Leak {
 			a.Leak, a.Held, a.Repaired = leak, held, watched
@@ -125,7 +125,7 @@ func (a *auditor) findLeak(e Eavesdropper) {
 }
 
 // greedy visits one eavesdropper, who always takes what shows the most next.
-func (p *prowl) greedy(nodes, repairs int) {
+func (p *enumerator) greedy(nodes, repairs int) {
 	var held, watched Set
 	take := func(taken *Set, count int, rows func(sight) []int) {
 		for range count {
@@ -158,7 +158,7 @@ func (a *auditor) findDistance() {
 	if checks == nil {
 		return // even no loss at all loses data
 	}
-	p := prowl{span: c.field.NewSpan(checks[0].Len()), rows: checks, sights: a.sights}
+	p := enumerator{span: c.field.NewSpan(checks[0].Len()), rows: checks, sights: a.sights}
 	a.Distance = c.layout.Nodes + 1
 	p.visit = func(lost, _ Set) bool {
 		fatal := p.span.Rank() < lost.Len()*c.Alpha()

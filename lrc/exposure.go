@@ -8,9 +8,9 @@ type sight struct {
 	watched []int // what its repair downloads; nil if that cannot be watched
 }
 
-// A prowl visits every eavesdropper up to a given strength, keeping the span
+// An enumerator visits every eavesdropper up to a given strength, keeping the span
 // of what the current one sees.
-type prowl struct {
+type enumerator struct {
 	span   *gf.Span
 	rows   gf.Matrix
 	sights []sight // by node
@@ -20,7 +20,7 @@ type prowl struct {
 
 // from extends an eavesdropper by at most the given numbers of nodes and
 // repairs, taken from the node first onwards.
-func (p *prowl) from(first int, held, watched Set, nodes, repairs int) {
+func (p *enumerator) from(first int, held, watched Set, nodes, repairs int) {
 	if !p.visit(held, watched) {
 		return
 	}
@@ -80,7 +80,7 @@ func (g *group) exposure(nodes, repairs int, whose Watched) exposure {
 	// As many nodes as there are data nodes show everything.
 	nodes, repairs = min(nodes, g.dataNodes), min(repairs, g.dataNodes)
 	e := newExposure(nodes, repairs)
-	p := prowl{span: byteField.NewSpan(g.rank()), rows: g.rows, sights: g.sights(0, whose)}
+	p := enumerator{span: byteField.NewSpan(g.rank()), rows: g.rows, sights: g.sights(0, whose)}
 	p.visit = func(held, watched Set) bool {
 		e.raise(held.Len(), watched.Len(), p.span.Rank())
 		return p.span.Rank() < g.rank()

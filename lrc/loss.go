@@ -4,8 +4,8 @@ package lrc
 // Gabidulin code's dimension caps it. Each group is MDS, so any of its nodes
 // count until there are as many as its data nodes.
 func (l Layout) usable(have Set) int {
-	total := 0
-	for data, size := l.dataNodes(), l.groupSize(); data > 0; data -= l.GroupData {
+	total, size := 0, l.groupSize()
+	for data := l.dataNodes(); data > 0; data -= l.GroupData {
 		in := min(data, l.GroupData)
 		total += min((have & All(in+l.GroupParity)).Len(), in)
 		have >>= size

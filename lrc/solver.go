@@ -139,7 +139,8 @@ func (s *solver) chooseBasis(missing [][]int) (*gf.Span, []int) {
 	var anyway, near, far []int
 	for g, group := range c.groups {
 		for _, row := range s.offer(g, group.cheapest) {
-			switch row += c.firstRow(g); {
+			row += c.firstRow(g)
+			switch {
 			case s.reading[row]:
 				anyway = append(anyway, row)
 			case len(missing[g]) > 0:

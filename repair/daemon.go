@@ -80,11 +80,10 @@ var errOvertaken = errors.New("someone has asked for a scrub")
 // scrubIfDue scrubs everything on schedule and after a node has been made anew,
 // and otherwise what has been rebuilt: a minimal repair cannot notice a lying helper.
 func (r *Repairer) scrubIfDue(ctx context.Context) error {
-	release, err := r.scrubTurn.take(ctx)
-	if err != nil {
+	if err := r.scrubTurn.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer release()
+	defer r.scrubTurn.Release(1)
 	oldest, ok := r.fleet.LastScrubbed()
 	repairing, _, totals := r.State()
 	if !ok || repairing.Total > 0 {
@@ -124,7 +123,8 @@ func (r *Repairer) checkIndex(ctx context.Context) (err error) {
 
 func (r *Repairer) keepLogging(ctx context.Context) {
 	var seen uint64
-	for settled := false; ; {
+	settled := false
+	for {
 		if changes := r.fleet.Changes(); changes != seen || !settled {
 			seen, settled = changes, r.logStates()
 		}

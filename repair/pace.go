@@ -3,6 +3,8 @@ package repair
 import (
 	"context"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // maxYield bounds one pause, so that a stall does not double itself.
@@ -15,14 +17,14 @@ type pacer struct {
 	rate     int64
 	activity func() uint64 // nil if it need not yield
 
-	turn    turn // held through a pause, so that all of the job's workers rest
+	turn    *semaphore.Weighted // held through a pause, so that all of the job's workers rest
 	seen    uint64
 	resumed time.Time
 	allowed time.Time // when the bytes so far will have been paid for
 }
 
 func (r *Repairer) newPacer(ctx context.Context, polite bool) *pacer {
-	p := &pacer{ctx: ctx, rate: r.options.Rate, turn: make(turn, 1), resumed: time.Now()}
+	p := &pacer{ctx: ctx, rate: r.options.Rate, turn: semaphore.NewWeighted(1), resumed: time.Now()}
 	if polite {
 		p.activity = r.store.Activity
 		p.seen = p.activity()
@@ -32,11 +34,10 @@ func (r *Repairer) newPacer(ctx context.Context, polite bool) *pacer {
 
 // pace is called after reading n bytes.
 func (p *pacer) pace(n int64) error {
-	release, err := p.turn.take(p.ctx)
-	if err != nil {
+	if err := p.turn.Acquire(p.ctx, 1); err != nil {
 		return err
 	}
-	defer release()
+	defer p.turn.Release(1)
 	var wait time.Duration
 	if p.rate > 0 {
 		if p.allowed.Before(p.resumed) {

@@ -27,7 +27,7 @@ const (
 // errHoles reports stripes that no node at hand can supply.
 var errHoles = errors.New("some stripes cannot be decoded from the nodes at hand")
 
-// An attempt is a gap as it stood. If it failed, it is pointless until that changes.
+// An attempt is the state of a gap. A repair that failed is pointless until that changes.
 type attempt struct {
 	id                      format.SegmentID
 	sound, lacking, suspect lrc.Set
@@ -64,7 +64,8 @@ func (p *pass) jobs() (jobs []job) {
 		targets := (gap.Lacking | gap.Suspect) & writable
 		for _, i := range targets.Nodes() {
 			id := gap.Scheme.Members[i]
-			if p.only != nil && !slices.Contains(p.only, id) || slices.Contains(p.full, id) && gap.Lacking.Has(i) {
+			unwanted := p.only != nil && !slices.Contains(p.only, id)
+			if noRoom := slices.Contains(p.full, id) && gap.Lacking.Has(i); unwanted || noRoom {
 				targets = targets.Without(i)
 			}
 		}
@@ -72,7 +73,9 @@ func (p *pass) jobs() (jobs []job) {
 			targets &= settled
 		}
 		a := attemptAt(gap)
-		if current[a] = true; targets != 0 && !p.tried[a] && (!p.unasked || time.Now().After(p.failed[a])) {
+		current[a] = true
+		backingOff := p.unasked && !time.Now().After(p.failed[a])
+		if targets != 0 && !p.tried[a] && !backingOff {
 			jobs = append(jobs, job{gap, targets})
 		}
 	}
@@ -111,7 +114,7 @@ func (p *pass) run() error {
 // asked for a repair, and who will then see its progress and its result.
 func (p *pass) overtaken() bool { return p.unasked && p.repairsWanted.Load() > 0 }
 
-// work does the jobs in order, until the fleet has seen other changes than those given.
+// work does the jobs in order, and stops early if the fleet's count of changes moves on.
 func (p *pass) work(jobs []job, changes uint64) {
 	p.expect(jobs)
 	var running errgroup.Group
@@ -119,7 +122,7 @@ func (p *pass) work(jobs []job, changes uint64) {
 	planned := time.Now()
 	for i, j := range jobs {
 		if i > 0 && j.Scheme.Code.CanLose(j.Sound) > jobs[i-1].Scheme.Code.CanLose(jobs[i-1].Sound) {
-			_ = running.Wait() // what is closer to loss has the nodes to itself
+			_ = running.Wait() // segments that are closer to loss finish first
 		}
 		// Another loss changes what is most urgent; planning anew takes time too.
 		if p.pacer.ctx.Err() != nil || p.overtaken() || p.fleet.Changes() != changes && time.Since(planned) > time.Second {
@@ -172,9 +175,7 @@ func (p *pass) try(j job) {
 	if p.failed[a] = time.Now().Add(retryAfter); errors.Is(err, errHoles) {
 		p.failed[a] = time.Now().Add(never)
 	}
-	if p.err == nil {
-		p.err = err
-	}
+	p.err = cmp.Or(p.err, err)
 }
 
 // withRoom leaves out the nodes that could not take the segment, before anything

@@ -10,6 +10,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/plans"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -24,7 +25,6 @@ type rebuilding struct {
 	targets lrc.Set
 	want    []int
 	signed  func(format.Header) bool // nil without the keys
-	plans   map[string]*lrc.Plan
 
 	files   [][]byte // by position
 	buffers []*buffer.Buffer
@@ -35,16 +35,11 @@ type rebuilding struct {
 func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 	b := &rebuilding{
 		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, conns: r.fleet.Connections(gap.Scheme),
-		targets: targets, plans: map[string]*lrc.Plan{}, files: make([][]byte, gap.Scheme.Layout.Nodes),
+		targets: targets, want: gap.Scheme.Rows(targets), files: make([][]byte, gap.Scheme.Layout.Nodes),
 	}
 	b.helpers = gap.Sound & b.conns.Alive()
 	if r.store != nil {
 		b.signed = r.store.Signed
-	}
-	for row, wanted := range gap.Scheme.Code.RowsOf(targets) {
-		if wanted {
-			b.want = append(b.want, row)
-		}
 	}
 	for _, i := range targets.Nodes() {
 		buf := buffer.Get(int(gap.Length))
@@ -85,21 +80,10 @@ func (b *rebuilding) run(length int64, step func(read, offset int64) error) erro
 // plan returns the cheapest way to the wanted rows, or an error that names the
 // nodes whose rows are wanting.
 func (b *rebuilding) plan(have lrc.Rows) (*lrc.Plan, error) {
-	key := fmt.Sprint(have)
-	if plan := b.plans[key]; plan != nil {
-		return plan, nil
-	}
-	plan, err := b.scheme.Code.Repairer(have, b.want)
+	plan, err := plans.Repairer(b.scheme.Code, have, b.want)
 	if err != nil {
-		var short lrc.Set
-		for row, ok := range have {
-			if !ok {
-				short = short.With(row / b.scheme.Code.Alpha())
-			}
-		}
-		return nil, fmt.Errorf("%w; it needs more of these: %s", err, b.fleet.Describe(b.scheme.IDs(short&^b.targets)))
+		return nil, fmt.Errorf("%w; it needs more of these: %s", err, b.fleet.Describe(b.scheme.IDs(b.scheme.Lacking(have)&^b.targets)))
 	}
-	b.plans[key] = plan
 	return plan, nil
 }
 
@@ -109,10 +93,7 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 	if err != nil {
 		return format.Header{}, err
 	}
-	var needed lrc.Set
-	for _, row := range plan.Inputs() {
-		needed = needed.With(row / g.Alpha)
-	}
+	needed := b.scheme.Holding(plan.Inputs())
 	for _, i := range append(needed.Nodes(), (b.helpers &^ needed).Nodes()...) {
 		buf := make([]byte, format.FrameHeaderSize)
 		n, err := b.conns[i].ReadAt(b.id, buf, int64(offset))
@@ -224,7 +205,8 @@ func (b *rebuilding) store(complete bool) (written int64, err error) {
 	var gaining lrc.Set
 	for _, i := range (b.targets & b.conns.Alive()).Nodes() {
 		size, held := int64(len(b.files[i])), b.conns[i].Size(b.id)
-		if size > int64(b.scheme.FirstFrame()) && (size > held || complete && size == held) {
+		improves := size > held || complete && size == held
+		if improves && size > int64(b.scheme.FirstFrame()) {
 			gaining = gaining.With(i)
 		}
 	}

@@ -72,18 +72,17 @@ func (r *Repairer) runAsked(ctx context.Context, job func(*pass) error) (Result,
 }
 
 func (r *Repairer) run(ctx context.Context, job func(*pass) error) (Result, error) {
-	release, err := r.turn.take(ctx)
-	if err != nil {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return Result{}, err
 	}
-	defer release()
+	defer r.turn.Release(1)
 	p := &pass{Repairer: r, pacer: r.newPacer(ctx, false), tried: map[attempt]bool{}, vouch: true}
-	err = job(p)
+	err := job(p)
 	return p.result, err
 }
 
-// vouchForWhole lets the nodes that lack nothing count as witnesses again: all
-// of them, or only those given.
+// vouchForWhole records which nodes lack nothing, so that they can be witnesses
+// of a torn commit again. It considers only the given nodes, or with nil all.
 func (r *Repairer) vouchForWhole(only []format.NodeID) error {
 	var whole []format.NodeID
 	for _, n := range r.fleet.Report().Nodes {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -34,8 +35,9 @@ type Repairer struct {
 	options Options
 	log     zerolog.Logger
 
-	turn      turn // held for a whole repair, or for one segment of a scrub
-	scrubTurn turn // held for a whole scrub
+	// These are locks whose waiters are served in order, and may give up.
+	turn      *semaphore.Weighted // held for a whole repair, or for one segment of a scrub
+	scrubTurn *semaphore.Weighted // held for a whole scrub
 	// The daemon makes way for the jobs that someone has asked for.
 	repairsWanted, scrubsWanted atomic.Int32
 
@@ -54,20 +56,8 @@ type Repairer struct {
 // there are no keys, and only RepairNode can do anything.
 func New(f *fleet.Fleet, store *stripe.Store, o Options) *Repairer {
 	return &Repairer{
-		fleet: f, store: store, options: o, log: o.Log, turn: make(turn, 1), scrubTurn: make(turn, 1),
+		fleet: f, store: store, options: o, log: o.Log, turn: semaphore.NewWeighted(1), scrubTurn: semaphore.NewWeighted(1),
 		failed: map[attempt]time.Time{},
-	}
-}
-
-// A turn is a lock whose waiters are served in order, and may give up.
-type turn chan struct{}
-
-func (t turn) take(ctx context.Context) (release func(), err error) {
-	select {
-	case t <- struct{}{}:
-		return func() { <-t }, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
 	}
 }
 

@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -26,11 +27,10 @@ type Findings struct {
 func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 	r.scrubsWanted.Add(1)
 	defer r.scrubsWanted.Add(-1)
-	release, err := r.scrubTurn.take(ctx)
-	if err != nil {
+	if err := r.scrubTurn.Acquire(ctx, 1); err != nil {
 		return Findings{}, err
 	}
-	defer release()
+	defer r.scrubTurn.Release(1)
 	adopted, adoptErr := r.adoptAll(ctx)
 	found, err := r.scrubAll(ctx, func(int64) error { return ctx.Err() }) // someone is waiting
 	found.Suspects = union(found.Suspects, adopted)
@@ -92,9 +92,7 @@ func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(
 		if stopped = errors.Join(stopped, ctx.Err()); stopped != nil {
 			return all, false, stopped
 		}
-		if err == nil {
-			err = failure
-		}
+		err = cmp.Or(err, failure)
 		all.add(id, found)
 		progress.Done += sizes[i]
 		r.update(func() {
@@ -108,11 +106,10 @@ func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(
 
 // scrubSegment takes a turn of its own, so that a repair need not wait for a scrub.
 func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, pace func(int64) error) (found stripe.Findings, err error) {
-	release, err := r.turn.take(ctx)
-	if err != nil {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return found, err
 	}
-	defer release()
+	defer r.turn.Release(1)
 	if segment, needed := r.fleet.Segment(id); needed && r.fleet.SchemeOf(id) != nil {
 		found, err = r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
 	}

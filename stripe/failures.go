@@ -7,7 +7,7 @@ import (
 )
 
 // readFailures remembers where a read of metadata has failed. Unlike Segment.Lost it
-// needs no word from absent nodes, since metadata can be replaced at once.
+// does not wait for absent nodes, since metadata can be replaced at once.
 type readFailures struct {
 	mu    sync.Mutex
 	first map[format.SegmentID]uint32 // the lowest offset that failed

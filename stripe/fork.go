@@ -68,7 +68,8 @@ func (b *branches) search(id format.SegmentID, hiatuses []format.Hiatus) {
 		found = b.store.scan(id, uint32(from))
 	}
 	holders := len(slices.DeleteFunc(sizes, func(size int64) bool { return size <= from }))
-	if (retired || len(found.forgers) > tolerated(f.Newest())) && 2*holders > len(f.Newest().Members) {
+	otherKeys := retired || len(found.forgers) > tolerated(f.Newest())
+	if otherKeys && 2*holders > len(f.Newest().Members) {
 		b.locked = []format.Header{{Frame: format.Frame{Segment: id}}}
 	}
 	for _, frame := range found.withdrawn {

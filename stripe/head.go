@@ -6,12 +6,26 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
-// Head returns the commit that the volume stands at. known is the last commit
+// The commit in force is chosen here, and only here. An acknowledged commit is on
+// all its members, which are a quorum, so Head takes these steps:
+//
+//  1. The floor is the later of the roster's and of this host's last acknowledged
+//     commit. No earlier commit may be chosen.
+//  2. latest finds the last signed commit header on any node, from the floor on.
+//  3. noneHidden fails if the nodes that we cannot read form a quorum, since a
+//     later commit could then exist unseen.
+//  4. If that commit decodes, it is in force. If not, skipIfTorn takes the one
+//     before, but only given a witness: a member that has lost nothing since and
+//     still lacks a part of the commit, which proves it was never acknowledged.
+//
+// Rivals then looks for other histories. The choice becomes final with the next
+// commit, and before that nothing may be deleted.
+
+// Head returns the commit in force. known is the last commit
 // that this host saw acknowledged, if it remembers one. Rather than return an
 // older state than was acknowledged, Head fails with ErrRollback and names the
 // nodes that it needs.
@@ -46,8 +60,7 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 	return head, nil
 }
 
-// noneHidden rules out a commit from the given epoch on that was not seen. Every
-// commit is on a quorum, so one can hide only if those who cannot speak are one.
+// noneHidden rules out an unseen commit from the given epoch on.
 func (s *Store) noneHidden(epoch uint64, unread []format.NodeID) error {
 	for _, scheme := range s.fleet.Schemes() {
 		kept, _ := s.fleet.Witnesses(scheme, epoch)
@@ -92,8 +105,7 @@ func (s *Store) latest(floor format.Frame) (last format.Header, unread []format.
 			from = floor.Offset
 		}
 		// A sync that failed may have left a commit in this host's cache alone.
-		conns := s.fleet.Connections(s.fleet.SchemeOf(id))
-		conns.Each(conns.Alive(), func(_ int, conn *fleet.Connection) error { return conn.Uncache(id) }) // the scan will meet any fault
+		s.Uncache(id)
 		found := s.scan(id, from)
 		for _, conn := range found.forgers {
 			s.log.Warn().Uint16("node", uint16(conn.ID)).Stringer("segment", id).Msg("ignoring a forged commit")
@@ -132,8 +144,7 @@ func (s *Store) skipIfTorn(last format.Header) (format.Header, error) {
 	if err != nil {
 		return format.Header{}, fmt.Errorf("%w: %w", ErrRollback, err)
 	}
-	// A witness was sent the commit, has lost nothing since, and lacks it. One
-	// that also lacks the commit before may be an old copy.
+	// A member that also lacks the commit before may be an old copy, and is no witness.
 	earlier := s.fleet.SchemeOf(previous.Frame.Segment)
 	_, _, hasPrevious := s.examine(earlier, previous)
 	_, current := s.fleet.Witnesses(scheme, last.Frame.Segment.Epoch)

@@ -7,6 +7,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/plans"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -87,7 +88,7 @@ func (h *hedgedRead) block(row, stripe int) []byte {
 }
 
 func (h *hedgedRead) release() {
-	if h.pending == 0 && !h.failed { // otherwise a read may still land in it
+	if h.pending == 0 && !h.failed { // otherwise a read may still write to it
 		h.buf.Release()
 	}
 }
@@ -109,7 +110,8 @@ func (h *hedgedRead) run() *lrc.Plan {
 	}
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
-	for start, first := time.Now(), true; h.pending > 0; {
+	start, first := time.Now(), true
+	for h.pending > 0 {
 		select {
 		case a := <-h.answers:
 			if h.take(a); first && a.err == nil {
@@ -143,7 +145,8 @@ func (h *hedgedRead) take(a answer) {
 		h.usable = h.usable.Without(a.row / h.request.geometry.Alpha)
 	}
 	// If many were late at once, the one that hangs stands out only as they answer.
-	if was := h.overdue; a.err != nil || was != 0 && was != was&h.late() && h.complete() == nil {
+	overdueAnswered := h.overdue != 0 && h.overdue&^h.late() != 0
+	if a.err != nil || overdueAnswered && h.complete() == nil {
 		h.overdue &= h.late()
 		h.replan()
 	}
@@ -183,7 +186,7 @@ func (h *hedgedRead) replan() {
 			break
 		}
 	}
-	plan := h.store.decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
+	plan := plans.Decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
 	if plan == nil || slices.Contains(h.plans, plan) {
 		return
 	}

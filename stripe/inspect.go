@@ -13,6 +13,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/plans"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -128,16 +129,6 @@ func (in *inspection) soundRows(stripe int) lrc.Rows {
 	return rows
 }
 
-// unsound returns the nodes with a row that is not among the given ones.
-func (in *inspection) unsound(sound lrc.Rows) (nodes lrc.Set) {
-	for row, ok := range sound {
-		if !ok {
-			nodes = nodes.With(row / in.buf.Alpha)
-		}
-	}
-	return nodes
-}
-
 // solve decodes a stripe into in.data, and reports whether it found data that
 // pass their tags and whether it could also tell every share's true value.
 func (in *inspection) solve(stripe int) (found, corrected bool) {
@@ -149,7 +140,7 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		for _, i := range distrusted.Nodes() {
 			clear(have[i*in.buf.Alpha:][:in.buf.Alpha])
 		}
-		plan := in.store.rowDecoder(in.scheme.Code, have)
+		plan := plans.RowDecoder(in.scheme.Code, have)
 		if plan == nil && distrusted == 0 {
 			break
 		}
@@ -185,7 +176,7 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 // sound rows need, and lets the tags judge. One sector holds the CRCs of a whole
 // run, and its loss must not cost all those blocks.
 func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte) (found, corrected bool) {
-	if in.store.rowDecoder(in.scheme.Code, sound) != nil {
+	if plans.RowDecoder(in.scheme.Code, sound) != nil {
 		return false, false
 	}
 	for row, ok := range sound {
@@ -195,7 +186,7 @@ func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte)
 		}
 		have := slices.Clone(sound)
 		have[row] = true
-		if plan := in.store.rowDecoder(in.scheme.Code, have); plan == nil || !in.decodes(plan, rows, stripe) {
+		if plan := plans.RowDecoder(in.scheme.Code, have); plan == nil || !in.decodes(plan, rows, stripe) {
 			continue
 		}
 		in.data, in.trial = in.trial, in.data
@@ -228,7 +219,10 @@ func (in *inspection) guesses() iter.Seq[lrc.Set] {
 			}
 			return true
 		}
-		for size := 0; size < in.scheme.Code.Distance() && choose(0, in.asked.Nodes(), size); size++ {
+		for size := range in.scheme.Code.Distance() {
+			if !choose(0, in.asked.Nodes(), size) {
+				return
+			}
 		}
 	}
 }
@@ -258,8 +252,8 @@ func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
 		}
 	}
 	if len(want) > 0 {
-		plan := in.store.randomFinder(code, have, want)
-		if plan == nil {
+		plan, err := plans.Repairer(code, have, want)
+		if err != nil {
 			return false
 		}
 		plan.Apply(rows, out)
@@ -276,7 +270,7 @@ func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
 func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
 	for row, block := range rows {
 		i := row / in.buf.Alpha
-		if !in.asked.Has(i) || sound[row] && bytes.Equal(block, in.truth[row]) {
+		if right := sound[row] && bytes.Equal(block, in.truth[row]); right || !in.asked.Has(i) {
 			continue
 		}
 		if in.wrong = in.wrong.With(i); sound[row] {
@@ -318,7 +312,7 @@ func culprits(liars lrc.Set, conns fleet.Connections, id format.SegmentID) lrc.S
 
 // shortfall explains why a stripe could not be solved.
 func (in *inspection) shortfall(stripe int) error {
-	nodes := in.unsound(in.soundRows(stripe))
+	nodes := in.scheme.Lacking(in.soundRows(stripe))
 	if nodes == 0 {
 		return fmt.Errorf("%w: too many nodes have altered theirs", ErrUnreadable)
 	}

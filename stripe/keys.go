@@ -114,8 +114,8 @@ func (s *Store) goodKeys(scheme *format.Scheme, ids []format.SegmentID) (good []
 func (s *Store) keysToKeep(scheme *format.Scheme, good []format.SegmentID) []format.SegmentID {
 	first := scheme.KeySegment()
 	_, held, _ := s.fleet.Holders(scheme, first, 1)
-	hopeless := held == 0 || s.fleet.Connections(scheme).Alive() == scheme.All()
-	if slices.Contains(good, first) || len(good) == keyCopies && hopeless {
+	beyondRepair := held == 0 || s.fleet.Connections(scheme).Alive() == scheme.All()
+	if replaced := len(good) == keyCopies && beyondRepair; replaced || slices.Contains(good, first) {
 		return good
 	}
 	return append(good, first)
@@ -130,7 +130,7 @@ func (s *Store) keepKeys(scheme *format.Scheme, lengths map[format.SegmentID]int
 }
 
 // ProtectKeys brings each generation back to two copies of its keys that decode.
-// It reads and writes nothing while there are two that are under no doubt.
+// It reads and writes nothing while there are two of which no read has failed.
 func (s *Store) ProtectKeys() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

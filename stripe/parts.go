@@ -1,8 +1,6 @@
 package stripe
 
 import (
-	"slices"
-
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
@@ -53,12 +51,12 @@ func (s *Store) Parts(first, last format.SegmentID) (parts []Part) {
 
 func (s *Store) partsIn(scheme *format.Scheme, id format.SegmentID) (parts []Part) {
 	g, conns := scheme.Geometry(id.Kind), s.fleet.Connections(scheme)
-	var sizes []int64
+	var size int64
 	for _, i := range conns.Alive().Nodes() {
-		sizes = append(sizes, conns[i].Size(id))
+		size = max(size, min(conns[i].Size(id), format.MaxSegmentSize))
 	}
-	size := min(slices.Max(append(sizes, 0)), format.MaxSegmentSize)
-	for offset, found := int64(scheme.FirstFrame()), true; offset < size; {
+	found := true
+	for offset := int64(scheme.FirstFrame()); offset < size; {
 		h, err := s.Header(id, uint32(offset))
 		switch {
 		case err == nil:

@@ -151,7 +151,7 @@ func (r *restoration) checkFrame(in *inspection, header format.Header) (read int
 func (r *restoration) copyOwn(position int, end int64) {
 	from := int64(len(r.files[position]))
 	own := make([]byte, end-from)
-	// The start of a file is copied because it was found good, so none may be absent.
+	// A missing tail is left as zeros, but a start that was found good must still be there.
 	if _, err := r.conns[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
 		r.nodes, r.files[position] = r.nodes.Without(position), nil
 		return
@@ -171,7 +171,7 @@ func (r *restoration) keepRest(offset int64) {
 	}
 }
 
-// certain reports whether every node has had its say.
+// certain reports whether every node was read without failure.
 func (r *restoration) certain() bool { return r.nodes == r.scheme.All() && r.failed == 0 }
 
 // rewrite stores the corrected files, and returns the nodes that now have the
@@ -180,12 +180,15 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 	var puts lrc.Set
 	for _, i := range (r.nodes & targets).Nodes() {
 		size := r.conns[i].Size(r.id)
-		// While there is hope of filling a hole, no file may be made to look
-		// whole, and no bytes that failed to read may be overwritten.
-		if r.Unsolved && !r.certain() && (size < r.length || r.failed.Has(i) || r.corrected[i] == 0 && r.wrong.Has(i)) {
+		short := size < r.length
+		uncorrected := r.wrong.Has(i) && r.corrected[i] == 0
+		// While an absent node may yet solve a stripe, no short file may be made to
+		// look whole, and no bytes that failed to read may be overwritten.
+		mayYetSolve := r.Unsolved && !r.certain()
+		if mayYetSolve && (short || r.failed.Has(i) || uncorrected) {
 			continue
 		}
-		if r.files[i] == nil || r.wrong.Has(i) && r.corrected[i] == 0 && size >= r.length {
+		if nothingToGain := r.files[i] == nil || uncorrected && !short; nothingToGain {
 			good = good.With(i)
 			continue
 		}

@@ -125,7 +125,8 @@ func (seg *segment) close() {
 		}
 	}
 	seg.conns.Each(opened, func(i int, conn *fleet.Connection) error {
-		if seg.files[i].Close(); seg.durable == 0 && seg.started && seg.id.Kind != format.KindJournal {
+		seg.files[i].Close()
+		if seg.durable == 0 && seg.started && seg.id.Kind != format.KindJournal {
 			// Nothing can refer to it; if this fails, a sweep will do.
 			return seg.store.fleet.UnlessHeld(func() error { return conn.Remove(seg.id) })
 		}

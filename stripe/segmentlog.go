@@ -49,7 +49,8 @@ func (s *Store) sealAndHold() (release func()) {
 // new addresses and new randomness.
 func (s *Store) attempt(l *segmentLog, write func(*segment) error) error {
 	s.activity.Add(1)
-	for tries, fullTries := 1, 0; ; tries++ {
+	fullTries := 0
+	for tries := 1; ; tries++ {
 		err := s.attemptOnce(l, write)
 		again := errors.Is(err, errRetry)
 		if errors.Is(err, syscall.ENOSPC) && s.fleet.IsFreeing() {
@@ -124,8 +125,8 @@ func (s *Store) join() error {
 	if err := s.checkAlone(); err != nil {
 		return err
 	}
-	// Each member of the next commit must hold this one, or it could not show
-	// that the next was torn. A node that comes back starts a new epoch.
+	// A member of the next commit must hold this one to be a witness (see head.go).
+	// Once in each epoch is enough, since a node that comes back starts a new one.
 	if epoch := s.fleet.Roster().Epoch; s.head.Frame != s.floor && s.finishedIn != epoch {
 		if err := s.finish(s.head); err != nil {
 			return err

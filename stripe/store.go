@@ -17,7 +17,6 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/spin"
-	"github.com/lrcfs/lrcfs/lrc"
 )
 
 var (
@@ -39,14 +38,14 @@ type Options struct {
 }
 
 // A Store is safe for concurrent use. It writes nothing until SetHead has been
-// called, and then only when asked to.
+// called, and then only when asked to. Its locks are taken in the order sealing,
+// a segment log, mu; internal/ledger/ledger.go has the whole order.
 type Store struct {
 	fleet   *fleet.Fleet
 	log     zerolog.Logger
 	entropy *entropy
 	keys    atomic.Pointer[map[uint64]*format.Keys] // by generation epoch
 	taggers *lru.Cache[format.SegmentID, format.Tagger]
-	plans   *lru.Cache[planKey, *lrc.Plan]
 
 	failures readFailures
 	activity atomic.Uint64
@@ -78,7 +77,6 @@ func newStore(f *fleet.Fleet, o Options) *Store {
 	}
 	s.keys.Store(&map[uint64]*format.Keys{})
 	s.taggers, _ = lru.New[format.SegmentID, format.Tagger](1024) // fails only for a size below 1
-	s.plans, _ = lru.New[planKey, *lrc.Plan](256)
 	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLogs, format.KindCheckpoint: 1} {
 		s.segmentLogs[kind] = make(chan *segmentLog, n)
 		for range n {

@@ -55,7 +55,8 @@ type Draft struct {
 
 // Commit appends a commit to the journal, with one sync on each node. The file
 // bytes in data go into a frame of their own, just before it. If a node fails,
-// the commit is made again elsewhere, and build is called again.
+// the commit is made again elsewhere, and build is called again. These are steps
+// 4 and 5 of the commit protocol in internal/ledger/commit.go.
 func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.Header, error) {
 	l := <-s.segmentLogs[format.KindJournal]
 	defer func() { s.segmentLogs[format.KindJournal] <- l }()
@@ -103,9 +104,8 @@ func (s *Store) Commit(data []byte, build func(Draft) ([]byte, error)) (format.H
 	return header, err
 }
 
-// confirm returns nil if a commit that is durable may be acknowledged. If another
-// writer has taken over, it says so after the commit, which a later mount would
-// otherwise take for a second history.
+// confirm returns nil if a durable commit may be acknowledged, and withdraws it if
+// another writer has taken over.
 func (seg *segment) confirm(commit format.Header) error {
 	err := seg.store.fleet.Confirm(seg.scheme, seg.conns, seg.members)
 	switch {

@@ -42,6 +42,34 @@ func NewScheme(volume VolumeID, g Generation) (*Scheme, error) {
 // All returns every position of the layout.
 func (s *Scheme) All() lrc.Set { return lrc.All(s.Layout.Nodes) }
 
+// Rows lists the rows of the given positions.
+func (s *Scheme) Rows(positions lrc.Set) (rows []int) {
+	for row, held := range s.Code.RowsOf(positions) {
+		if held {
+			rows = append(rows, row)
+		}
+	}
+	return rows
+}
+
+// Holding returns the positions that hold any of the rows.
+func (s *Scheme) Holding(rows []int) (positions lrc.Set) {
+	for _, row := range rows {
+		positions = positions.With(row / s.Code.Alpha())
+	}
+	return positions
+}
+
+// Lacking returns the positions with a row that is not at hand.
+func (s *Scheme) Lacking(have lrc.Rows) (positions lrc.Set) {
+	for row, ok := range have {
+		if !ok {
+			positions = positions.With(row / s.Code.Alpha())
+		}
+	}
+	return positions
+}
+
 // SegmentHeader returns the bytes that start a segment, the same on each node.
 func (s *Scheme) SegmentHeader(id SegmentID) []byte {
 	return wrap(segmentMagic, s.Append(id.Append(s.Volume[:len(s.Volume):len(s.Volume)])))
@@ -105,6 +133,16 @@ type Run struct {
 }
 
 func frameChecksum(f Frame) uint32 { return crc32.Checksum(f.Append(nil), castagnoli) }
+
+// Runs views b as runs of a frame, one for each of the rows and in their order.
+// Unlike a FrameBuffer, it needs no room for the other rows.
+func (g Geometry) Runs(f Frame, rows []int, b []byte) []Run {
+	runs, size, base := make([]Run, len(rows)), g.RunSize(f), frameChecksum(f)
+	for i, row := range rows {
+		runs[i] = Run{b[i*size:][:size], g.Block, int(f.Stripes), base + uint32(row)*f.Stripes}
+	}
+	return runs
+}
 
 // Block returns one stripe's block.
 func (r Run) Block(stripe int) []byte { return r.bytes[stripe*r.block:][:r.block] }

@@ -119,7 +119,8 @@ func (d *database) write(l *layer) error {
 	var err error
 	size, left := 0, l.tree.Len()
 	l.tree.Ascend(func(e Entry) bool {
-		entries, size, left = append(entries, e), size+e.size(), left-1
+		entries = append(entries, e)
+		size, left = size+e.size(), left-1
 		if size >= tableSize || left == 0 {
 			err = d.add(entries, 0)
 			entries, size = entries[:0], 0

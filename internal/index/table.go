@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -157,13 +158,14 @@ func (t table) read(disk *os.File, aead cipher.AEAD, p []byte, off int64) error 
 		return err
 	}
 	var n nonce
-	for rest, skip := buf.B, off%pageSize; len(rest) > 0; page++ {
-		stored := rest[:min(len(rest), storedPageSize)]
+	skip := off % pageSize
+	for stored := range slices.Chunk(buf.B, storedPageSize) {
 		plain, err := aead.Open(stored[:0], n.of(page), stored, nil)
 		if err != nil {
 			return fmt.Errorf("page %d of %q fails its check", page, disk.Name())
 		}
-		p, rest, skip = p[copy(p, plain[skip:]):], rest[len(stored):], 0
+		p = p[copy(p, plain[skip:]):]
+		page, skip = page+1, 0
 	}
 	return nil
 }

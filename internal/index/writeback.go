@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	// writeSize is how much gathers in the active layer before it is written out.
+	// writeSize is how much collects in the active layer before it is written out.
 	writeSize = 4 << 20
 	// waitSize is the size of the active layer at which Wait holds callers back.
 	waitSize = 8 << 20
@@ -101,6 +101,7 @@ func (x *Index) compact() {
 	}
 }
 
+// flushAll needs x.work.
 func (x *Index) flushAll() (err error) {
 	for err == nil && (x.frozen != nil || x.active.size > 0) {
 		if err = x.store.checkDisk(x.store.dir); err == nil {
@@ -119,9 +120,9 @@ func (x *Index) rebase(next *snapshot) {
 	old.release()
 }
 
-// refuses reports whether such trouble with the disk makes Err an error. A disk
-// that fills up does, which bounds the memory until room is made. Other trouble
-// may never end, and neither may a lack of room that the mount began with.
+// refuses reports whether trouble with the disk makes Err fail. Only a disk that
+// fills up does, which bounds the memory until room is made. Other trouble may
+// never end, nor may a lack of room that the mount began with, so work goes on.
 func (x *Index) refuses(trouble error) bool { return x.hadRoom && errors.Is(trouble, errLowDisk) }
 
 // report makes the state of the disk known to Err and Wait. It needs x.work.

@@ -31,6 +31,7 @@ func (l *Ledger) Space() Space {
 	return l.space()
 }
 
+// space needs l.mu.
 func (l *Ledger) space() Space {
 	raw := l.fleet.Space()
 	reserve := l.reserve()

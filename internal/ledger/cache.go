@@ -34,6 +34,7 @@ type cachedFrame struct {
 	users int // the list, the loader and each reader
 }
 
+// find needs c.mu, as does release.
 func (c *frameCache) find(f format.Frame) int {
 	return slices.IndexFunc(c.frames, func(e *cachedFrame) bool { return e.frame == f })
 }
@@ -92,5 +93,3 @@ func (c *frameCache) copy(p piece) bool {
 	e.release()
 	return ok
 }
-
-func (c *frameCache) wait() { c.loaders.Wait() }

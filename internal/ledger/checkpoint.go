@@ -12,8 +12,8 @@ import (
 
 // checkpointCopies lets a checkpoint survive any bad stripe. The copies are
 // chains of frames that differ only in their links. A commit names the first
-// segment of the first copy and the last frame of the last, so a reader that
-// knows of one copy only keeps both, and reads the last.
+// segment of the first copy and the last frame of the last, so a program that
+// expects a single copy deletes neither, and reads the last.
 const checkpointCopies = 2
 
 // checkpointRoom returns the space that a checkpoint of so much metadata takes.
@@ -21,7 +21,8 @@ func checkpointRoom(metadata int64, copies int) int64 { return int64(copies) * m
 
 // checkpointIfRoom starts no checkpoint that would fill a node, since it takes
 // a commit to delete even a failed one. Where only one copy fits it writes one,
-// which frees the journal, and safeguard adds the other when it can.
+// which frees the journal, and safeguard adds the other when it can. The caller
+// holds l.maintenance.
 func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
 	metadata := l.counts().metadata
 	if l.room() < checkpointRoom(metadata, checkpointCopies) {

@@ -23,6 +23,9 @@ type extent struct {
 
 func (e extent) end() uint32 { return e.at + e.size }
 
+// without drops the first n bytes.
+func (e extent) without(n uint32) extent { return extent{e.at + n, e.size - n, e.frame, e.off + n} }
+
 // A chunk is extents in order, without overlap. The gaps read as zeros.
 type chunk []extent
 

@@ -12,6 +12,27 @@ import (
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
+// The commit protocol. One commit runs at a time, under l.committing, while
+// updates go on.
+//
+//  1. Freeze the dirty layer and queue the open pending frame. Later updates
+//     belong to the next commit.
+//  2. Collect the changes, with the undo entries that snapshots need.
+//  3. Make durable the pending frames that the changes name, except a small one,
+//     which becomes the inline data.
+//  4. Store.Commit records a new epoch on a quorum if it must, and appends the
+//     inline data and the commit to the journal, with one sync on each member.
+//     If a member fails, it tries again at a new address.
+//  5. It reads identities to rule out another writer, and only then is the commit
+//     acknowledged. If there is one, it appends a withdrawal, or a later mount
+//     would take the commit for a second history.
+//  6. Apply the changes to the index, write the receipt, and release the segments
+//     that the commit drops.
+//
+// So data is durable before the commit that names it, and that commit before
+// anything that it frees is deleted. After a failure, thaw makes the changes
+// dirty again. stripe/head.go tells which commit a crash leaves in force.
+
 // A batch is a commit in the making.
 type batch struct {
 	ledger  *Ledger
@@ -23,7 +44,7 @@ type batch struct {
 	drop      []format.SegmentID
 }
 
-// A change holds extents apart, since their addresses are settled last.
+// A change holds extents apart, since their addresses are known last.
 type change struct {
 	key     string
 	old     []byte
@@ -31,8 +52,7 @@ type change struct {
 	extents chunk
 }
 
-// commit makes all updates so far durable, together with what extra adds. The
-// caller holds l.committing. After a failure the updates are still pending.
+// commit makes all updates so far durable, with what extra adds. It needs l.committing.
 func (l *Ledger) commit(extra func(*batch) error) (err error) {
 	l.mu.Lock()
 	l.frozen, l.dirty = l.dirty, l.frozen
@@ -134,7 +154,7 @@ func (b *batch) change(key string, value []byte) (change, error) {
 	return c, err
 }
 
-// set adds a change that no snapshot needs to be shielded from.
+// set adds a change without an undo entry.
 func (b *batch) set(key string, value []byte) error {
 	c, err := b.change(key, value)
 	if i, ok := b.added[key]; ok {
@@ -245,7 +265,7 @@ func (b *batch) encode(out *written) []byte {
 	return body
 }
 
-// commitWith makes a commit with changes of the ledger's own.
+// commitWith takes l.committing, and commits with changes of the ledger's own.
 func (l *Ledger) commitWith(fn func(*batch) error) error {
 	if err := l.writable(); err != nil {
 		return err

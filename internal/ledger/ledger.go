@@ -1,5 +1,5 @@
 // Package ledger is a crash-safe ordered map, with sparse byte objects beside
-// it, kept in coded stripes. Changes gather in memory, reach the journal as
+// it, kept in coded stripes. Changes collect in memory, reach the journal as
 // commits, and are then applied to the index, which is only a cache. The
 // package also writes checkpoints, compacts segments and keeps snapshots.
 package ledger
@@ -37,8 +37,21 @@ const (
 	undoPrefix     = "U" // snapshot id, key: what the key held then
 )
 
-// A Ledger is safe for concurrent use. Its locks are taken in the order in
-// which they are declared.
+// A Ledger is safe for concurrent use. Each mutex guards the fields in its group.
+// The lock order of the volume, the ledger and the store is:
+//
+//  1. Volume.reaping
+//  2. Ledger.maintenance
+//  3. Ledger.committing
+//  4. Ledger.mu, or else the store's locks for writing (sealing, a segment log, mu)
+//  5. the index's: View.healing, Index.work, Index.mu. A rebuild reads the store
+//     under any of the above, so reads of the store take none of them.
+//  6. those of caches and counters, such as frameCache.mu and references.mu
+//  7. the fleet's, in the order that internal/fleet/fleet.go gives. Compaction
+//     commits within Fleet.UnlessHeld, which never waits for its lock.
+//
+// Exported methods take their own locks. Those of Reader, Tx and stage need mu,
+// those of batch need committing, and the others say what they need.
 type Ledger struct {
 	fleet    *fleet.Fleet
 	store    *stripe.Store
@@ -76,11 +89,11 @@ type Ledger struct {
 	forward   forwarding
 	scratch   [2]chunk   // spares each write two allocations
 	snapshots []Snapshot // oldest first, those being deleted included
-	garbage   int64      // at most this many bytes have died since the last live set
-	tolerated int64      // the part of them that a pass has found too thin to gather
+	garbage   int64      // at most this many bytes have died since the live set was found
+	tolerated int64      // the part of them that a pass has found too thin to move
 	metadata  int64      // bytes of keys and values
-	onChange  func(name string)
 
+	onChange  atomic.Pointer[func(name string)]
 	drops     atomic.Uint64             // counts the times that segments were dropped
 	lastProbe atomic.Pointer[time.Time] // the last one that was in vain
 	suspected atomic.Bool               // the checkpoint or the journal could not be read
@@ -194,5 +207,5 @@ func (l *Ledger) halt() {
 	l.changed.Broadcast()
 	l.mu.Unlock()
 	l.workers.Wait()
-	l.cache.wait()
+	l.cache.loaders.Wait()
 }

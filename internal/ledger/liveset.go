@@ -111,7 +111,7 @@ func (fw forwarding) apply(c chunk) chunk {
 				moves = moves[1:]
 			}
 			out = out.add(part)
-			e.at, e.off, e.size = e.at+part.size, e.off+part.size, e.size-part.size
+			e = e.without(part.size)
 		}
 	}
 	return out

@@ -46,7 +46,7 @@ func (l *Ledger) load(head format.Header, dir string) error {
 }
 
 // loadTables reads the snapshots and the segments. Files outside the segment
-// table get deleted, so it is believed only if the commit vouches for it.
+// table get deleted, so it must match the digest in the commit.
 func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 	segments := map[format.SegmentID]int64{}
 	var sum tally

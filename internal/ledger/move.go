@@ -29,6 +29,7 @@ type move struct {
 // move copies the live bytes out of segments and commits their new addresses.
 // Bytes that cannot be read stay where they are, and so keep their segment. It
 // stops early if writers take the room, and returns how many segments it tried.
+// The caller holds l.maintenance.
 func (l *Ledger) move(ctx context.Context, live liveSet, victims []format.SegmentID, moved func(int64)) (tried int, err error) {
 	m := &mover{ledger: l, forward: forwarding{}, size: l.store.FrameSize()}
 	for _, id := range victims {
@@ -46,10 +47,10 @@ func (l *Ledger) move(ctx context.Context, live liveSet, victims []format.Segmen
 		}
 		tried++
 	}
-	if err := m.flush(); err != nil || len(m.forward) == 0 {
+	if err := m.write(len(m.bufs)); err != nil || len(m.forward) == 0 {
 		return tried, err
 	}
-	// A copy made during a hold could have the commit, and lack the frames that it names.
+	// A backup taken during a hold could get this commit, but not the frames that it names.
 	return tried, l.fleet.UnlessHeld(func() error { return l.redirect(ctx, m.forward) })
 }
 
@@ -110,8 +111,6 @@ func (m *mover) flushIfFull() error {
 	}
 	return nil
 }
-
-func (m *mover) flush() error { return m.write(len(m.bufs)) }
 
 // write makes the first n frames durable.
 func (m *mover) write(n int) error {

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"syscall"
@@ -56,10 +57,7 @@ func (r *Reader) chunks(object uint64, off, end int64, fn func(start int64, c ch
 		c, bad = decodeChunk(value)
 		return bad == nil && start < end && fn(start, r.ledger.resolve(c))
 	})
-	if err != nil {
-		return err
-	}
-	return bad
+	return cmp.Or(err, bad)
 }
 
 // within clips a range of an object to the chunk at start.
@@ -189,10 +187,12 @@ func (tx *Tx) Clone(snap SnapshotID, src uint64, srcOff int64, dst uint64, dstOf
 	if err := source.chunks(src, srcOff, srcOff+n, func(start int64, c chunk) bool {
 		from, to := within(start, srcOff, srcOff+n)
 		for _, e := range chunk(nil).addRange(c, from, to) {
-			for at := start + int64(e.at) - srcOff + dstOff; e.size > 0; {
+			at := start + int64(e.at) - srcOff + dstOff
+			for e.size > 0 {
 				part := extent{uint32(at % chunkSize), min(e.size, uint32(chunkSize-at%chunkSize)), e.frame, e.off}
 				moved[at-at%chunkSize] = moved[at-at%chunkSize].add(part)
-				at, e.off, e.size = at+int64(part.size), e.off+part.size, e.size-part.size
+				at += int64(part.size)
+				e = e.without(part.size)
 			}
 		}
 		return true

@@ -64,15 +64,10 @@ func (r *receipt) encode(f format.Frame) []byte {
 }
 
 func (r *receipt) write(commit format.Header) {
-	if r.path == "" {
-		return
-	}
-	if r.file == nil {
+	if r.file == nil && r.path != "" {
 		r.file = r.open()
 	}
-	if r.file != nil {
-		_, _ = r.file.WriteAt(r.encode(commit.Frame), 0)
-	}
+	_, _ = r.file.WriteAt(r.encode(commit.Frame), 0) // a nil file only fails
 }
 
 func (r *receipt) open() *os.File {
@@ -83,8 +78,4 @@ func (r *receipt) open() *os.File {
 	return f
 }
 
-func (r *receipt) close() {
-	if r.file != nil {
-		_ = r.file.Close()
-	}
-}
+func (r *receipt) close() { _ = r.file.Close() }

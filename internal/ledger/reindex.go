@@ -34,7 +34,7 @@ func (l *Ledger) reindex() error {
 		return err
 	})
 	if err == nil && sum != l.state.tally {
-		// The journal passed its tags and the index holds just that, so the sum erred.
+		// The index now holds exactly what the journal gave, so the recorded sum is wrong.
 		l.log.Warn().Msg("an earlier commit was made from a damaged index; check the files that were changed then")
 		l.state.tally = sum
 	}

@@ -196,7 +196,7 @@ func (c chunk) filled() (out chunk) {
 	return out
 }
 
-// unreadable knows of the journal and of whole segments. A scrub reads the rest.
+// unreadable finds lost inline data and lost segments. Other losses take a scrub.
 func (s *salvage) unreadable(e extent) bool {
 	return !s.stored[e.frame.Segment] || s.lostFrames[e.frame] && s.ledger.store.ReadAt(e.frame, make([]byte, e.size), int(e.off)) != nil
 }

@@ -13,9 +13,9 @@ import (
 // the broken record could reach is tried as a start. The true sequence of records
 // is among those tried, and so where all that survive have merged, it is that one.
 //
-// The reach allows for the longest values only in a history that is seen to have
-// long ones. To have records of their own taken, users would otherwise have to
-// put their only long value into the very stripe that is going to be lost.
+// The reach allows for long values only if the readable history has some. To pass
+// off a forged record, a user would have to put the volume's only long value into
+// the very stripe that is going to be lost.
 
 const (
 	capacitySize = 2 + 8 + 8 // of one node in the record of the disks

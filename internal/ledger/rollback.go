@@ -30,7 +30,7 @@ func (l *Ledger) rollBack(cause error, head format.Header, o Options) (*salvage,
 		newest = max(newest, commit.Number)
 		state, _, err := l.readCommit(commit)
 		tooLate := !o.Before.IsZero() && !time.Unix(0, state.time).Before(o.Before)
-		if err != nil || tooLate || commit != head && !l.hasItsBytes(commit) {
+		if err != nil || tooLate || commit != head && !l.hasInlineData(commit) {
 			continue
 		}
 		if l.usable(commit, state, unreadable) {
@@ -57,13 +57,16 @@ func (l *Ledger) rollBack(cause error, head format.Header, o Options) (*salvage,
 	return l.salvage(*damaged, loss, o.Tree)
 }
 
-// hasItsBytes reports whether the file bytes that came with a commit decode.
-func (l *Ledger) hasItsBytes(commit format.Header) bool {
-	data := commit.Data(l.fleet.SchemeOf(commit.Frame.Segment).Geometry(format.KindJournal))
-	if data.IsZero() {
+func (l *Ledger) inlineFrame(commit format.Header) format.Frame {
+	return commit.Data(l.fleet.SchemeOf(commit.Frame.Segment).Geometry(format.KindJournal))
+}
+
+// hasInlineData reports whether a commit's inline data decodes, if it has any.
+func (l *Ledger) hasInlineData(commit format.Header) bool {
+	if commit.DataStripes == 0 {
 		return true
 	}
-	_, err := l.store.ReadFrame(data)
+	_, err := l.store.ReadFrame(l.inlineFrame(commit))
 	return err == nil
 }
 
@@ -73,7 +76,7 @@ func (l *Ledger) usable(commit format.Header, state summary, unreadable map[form
 		return false
 	}
 	var err error
-	// A fault rules out every commit met on the way to it that has the same base.
+	// A commit that fails also rules out the later ones with the same checkpoint.
 	var walked []format.Frame
 	for h := commit; err == nil && h.Previous.Compare(state.checkpoint.base) > 0; {
 		var earlier summary

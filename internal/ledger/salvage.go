@@ -33,7 +33,7 @@ type lostRange struct {
 }
 
 func (h lostRange) covers(key string) bool {
-	if h.inCommit { // which sorts only these
+	if h.inCommit { // a commit has only the shared keys in order
 		return !isShared(key) || key >= h.from && (h.to == "" || key < h.to)
 	}
 	return key > h.from && (h.to == "" || key < h.to)
@@ -138,11 +138,8 @@ func (s *salvage) replayCheckpoint() error {
 func (s *salvage) replayCommits() error {
 	l := s.ledger
 	for _, commit := range s.chain {
-		if commit.DataStripes > 0 {
-			data := commit.Data(l.fleet.SchemeOf(commit.Frame.Segment).Geometry(format.KindJournal))
-			if _, err := l.store.ReadFrame(data); err != nil {
-				s.lostFrames[data] = true
-			}
+		if !l.hasInlineData(commit) {
+			s.lostFrames[l.inlineFrame(commit)] = true
 		}
 		_, entries, err := l.readCommit(commit)
 		if err != nil {
@@ -225,7 +222,9 @@ func (s *salvage) apply(entries []index.Entry) error {
 // validity returns the versions in which the live value of a key is sure to be right.
 func (s *salvage) validity(key string) (from, until int) {
 	from = s.written[key]
-	for until = from + 1; until <= len(s.lostRanges) && !s.lostRanges[until-1].covers(key); until++ {
+	until = from + 1
+	for until <= len(s.lostRanges) && !s.lostRanges[until-1].covers(key) {
+		until++
 	}
 	return from, until
 }
@@ -264,7 +263,8 @@ func (s *salvage) reconcile(loss Loss) error {
 		s.lostRanges, s.undo, s.born, s.written = nil, nil, nil, nil
 	}
 	states, err := s.reconcileSnapshots()
-	if err != nil || s.tree == nil || !loss.Damaged() && len(s.lostRanges)+len(s.lostFrames) == 0 {
+	intact := !loss.Damaged() && len(s.lostRanges)+len(s.lostFrames) == 0
+	if err != nil || s.tree == nil || intact {
 		return err
 	}
 	return s.tree.Reconcile(loss, append(states, &Remains{Reader: Reader{ledger: s.ledger}, salvage: s, version: len(s.lostRanges)}))

@@ -8,8 +8,8 @@ import (
 )
 
 // guessUndo is called before a key is changed. If a lost commit changed it first,
-// the undo record went with that, and nothing else would keep the value that the
-// snapshot saw. That is the one which is about to be replaced.
+// its undo entry is lost too, and the value that is about to be replaced is the
+// best guess at what the snapshot saw.
 func (s *salvage) guessUndo(key string) error {
 	l := s.ledger
 	if !isShared(key) {
@@ -63,7 +63,8 @@ func (s *salvage) reconcileSnapshots() (states []*Remains, err error) {
 	s.given = s.giveUp(func(snap Snapshot) bool {
 		inCheckpoint := snap.ID <= s.lastInCheckpoint
 		return inCheckpoint && slices.ContainsFunc(s.lostRanges, func(h lostRange) bool {
-			return !h.inCommit && !isTreeKey(h.from) && (h.to == "" || h.to > undoKey(snap.ID, ""))
+			reachesUndo := h.to == "" || h.to > undoKey(snap.ID, "")
+			return !h.inCommit && !isTreeKey(h.from) && reachesUndo
 		})
 	})
 	// A snapshot from before every lost range has all its records, but may lack bytes.
@@ -79,8 +80,8 @@ func (s *salvage) reconcileSnapshots() (states []*Remains, err error) {
 	return states, nil
 }
 
-// coverStrayUndo gives the undo records of a snapshot whose own record is lost a
-// deleted one, since earlier snapshots read through them.
+// coverStrayUndo records as deleted each snapshot that has undo entries but has
+// lost its own record, since earlier snapshots read through those entries.
 func (s *salvage) coverStrayUndo() error {
 	l := s.ledger
 	for id := SnapshotID(1); ; id++ {

@@ -73,20 +73,7 @@ func (l *Ledger) Snapshots() []Snapshot {
 
 // OnSnapshotChange has fn called, outside any lock that a read needs, after a
 // snapshot is made or deleted.
-func (l *Ledger) OnSnapshotChange(fn func(name string)) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.onChange = fn
-}
-
-func (l *Ledger) announce(name string) {
-	l.mu.RLock()
-	fn := l.onChange
-	l.mu.RUnlock()
-	if fn != nil {
-		fn(name)
-	}
-}
+func (l *Ledger) OnSnapshotChange(fn func(name string)) { l.onChange.Store(&fn) }
 
 func find(snapshots []Snapshot, name string) int {
 	return slices.IndexFunc(snapshots, func(s Snapshot) bool { return s.Name == name && !s.deleted() })
@@ -100,7 +87,7 @@ func (l *Ledger) CreateSnapshot(name string) error {
 	if err := l.admit(Need{}); err != nil {
 		return err
 	}
-	err := l.changeSnapshots(func(all []Snapshot) (Snapshot, error) {
+	return l.changeSnapshots(name, func(all []Snapshot) (Snapshot, error) {
 		switch {
 		case find(all, name) >= 0:
 			return Snapshot{}, fmt.Errorf("snapshot %q exists already", name)
@@ -111,30 +98,27 @@ func (l *Ledger) CreateSnapshot(name string) error {
 		}
 		return Snapshot{l.state.lastSnapshot + 1, name, time.Now()}, nil
 	})
-	if err == nil {
-		l.announce(name)
-	}
-	return err
 }
 
 // DeleteSnapshot removes a snapshot in one commit. What only it needed is let
 // go by compaction, since that takes as long as the changes since it were many.
 func (l *Ledger) DeleteSnapshot(name string) error {
-	if err := l.changeSnapshots(func(all []Snapshot) (Snapshot, error) {
+	return l.changeSnapshots(name, func(all []Snapshot) (Snapshot, error) {
 		i := find(all, name)
 		if i < 0 {
 			return Snapshot{}, fmt.Errorf("%q: %w", name, ErrNoSnapshot)
 		}
 		return Snapshot{ID: all[i].ID, Created: all[i].Created}, nil
-	}); err != nil {
-		return err
-	}
-	l.announce(name)
-	return nil
+	})
 }
 
 // changeSnapshots commits the snapshot that choose returns, new or changed.
-func (l *Ledger) changeSnapshots(choose func(all []Snapshot) (Snapshot, error)) error {
+func (l *Ledger) changeSnapshots(name string, choose func(all []Snapshot) (Snapshot, error)) (err error) {
+	defer func() {
+		if fn := l.onChange.Load(); fn != nil && err == nil {
+			(*fn)(name)
+		}
+	}()
 	if err := l.writable(); err != nil {
 		return err
 	}

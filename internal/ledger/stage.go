@@ -60,6 +60,7 @@ func (s *stage) pendingAt(f format.Frame) *pendingFrame {
 }
 
 // stageBytes copies data to the stage and returns its extents, starting at at.
+// The caller holds l.mu.
 func (l *Ledger) stageBytes(at uint32, data []byte) (c chunk) {
 	s := &l.stage
 	for len(data) > 0 {
@@ -132,6 +133,7 @@ func (l *Ledger) writePending(batch []*pendingFrame) error {
 	return err
 }
 
+// markDurable needs l.mu.
 func (l *Ledger) markDurable(p *pendingFrame, f format.Frame) {
 	l.garbage += int64(l.store.Capacity(f) - len(p.data))
 	p.frame = f

@@ -12,6 +12,7 @@ type Reader struct {
 	chain  []Snapshot // the snapshot and all later ones; empty if live
 }
 
+// reader needs l.mu.
 func (l *Ledger) reader(snap SnapshotID) (Reader, error) {
 	if snap == Live {
 		return Reader{ledger: l}, nil

@@ -102,7 +102,8 @@ func (l *Ledger) Shed(ctx context.Context) error {
 // purgeSnapshots hands the undo entries of deleted snapshots to the one before,
 // where that relies on them. The caller holds l.maintenance.
 func (l *Ledger) purgeSnapshots(ctx context.Context) error {
-	for from := ""; ctx.Err() == nil; l.index.Wait() {
+	from := ""
+	for ctx.Err() == nil {
 		if !l.counts().deleting {
 			return nil
 		}
@@ -117,6 +118,7 @@ func (l *Ledger) purgeSnapshots(ctx context.Context) error {
 		}); err != nil {
 			return err
 		}
+		l.index.Wait()
 	}
 	return ctx.Err()
 }

@@ -28,7 +28,7 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 				if len(viewers) == 1 {
 					note(e, viewers[0])
 				} else if len(viewers) > 1 {
-					note(e, Live) // which stands for any two states, too
+					note(e, Live) // as an owner, Live also stands for "shared"
 				}
 			}
 			return err
@@ -56,7 +56,7 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 }
 
 // scanExtents visits the chunks under a prefix. It reads far less than
-// walkExtents, and checks no digest, so nothing may be deleted on its word.
+// walkExtents, and checks no digest, so it must not decide what is deleted.
 func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) error {
 	return index.Each(c.view, prefix, withExtents(func(key string, extents chunk) error {
 		return cmp.Or(ctx.Err(), fn(key, extents))

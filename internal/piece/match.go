@@ -2,6 +2,7 @@ package piece
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -44,10 +45,7 @@ func match(pieces []*reader) error {
 // matchSegments checks that the helpers' files have the same names and sizes.
 func matchSegments(pieces []*reader) error {
 	for _, p := range pieces[1:] {
-		if err := covers(p, pieces[0]); err != nil {
-			return err
-		}
-		if err := covers(pieces[0], p); err != nil {
+		if err := cmp.Or(covers(p, pieces[0]), covers(pieces[0], p)); err != nil {
 			return err
 		}
 	}

@@ -47,10 +47,7 @@ func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 	case to < 0:
 		return nil, RequestError(fmt.Sprintf("the volume has no node %d; it has %s", target, list(scheme.Members)))
 	}
-	r := &recipe{Scheme: scheme, target: target}
-	for i := range code.Alpha() {
-		r.want = append(r.want, to*code.Alpha()+i)
-	}
+	r := &recipe{Scheme: scheme, target: target, want: scheme.Rows(lrc.Set(0).With(to))}
 	group := code.GroupNodes(code.Group(to)).Without(to)
 	if r.plan, err = code.Repairer(code.RowsOf(group), r.want); err != nil {
 		return nil, err
@@ -69,13 +66,7 @@ func (r *recipe) rowsFrom(id format.NodeID) []int {
 }
 
 // helpers returns the nodes that send any row.
-func (r *recipe) helpers() []format.NodeID {
-	var positions lrc.Set
-	for _, row := range r.plan.Inputs() {
-		positions = positions.With(row / r.Code.Alpha())
-	}
-	return r.IDs(positions)
-}
+func (r *recipe) helpers() []format.NodeID { return r.IDs(r.Holding(r.plan.Inputs())) }
 
 func list(ids []format.NodeID) string {
 	if len(ids) == 1 {

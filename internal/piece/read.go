@@ -64,11 +64,13 @@ func (r *reader) blame(err error) error { return fmt.Errorf("%s %w", r.name, err
 // take reads the next n bytes into r.buf. That grows only as bytes arrive, so a
 // length that lies costs no memory.
 func (r *reader) take(n int) error {
-	for r.buf = r.buf[:0]; len(r.buf) < n; {
+	r.buf = r.buf[:0]
+	for len(r.buf) < n {
 		have := len(r.buf)
 		r.buf = slices.Grow(r.buf, min(n-have, max(have, 4<<10)))
 		got, err := io.ReadFull(r.in, r.buf[have:min(n, cap(r.buf))])
-		switch r.buf = r.buf[:have+got]; {
+		r.buf = r.buf[:have+got]
+		switch {
 		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 			return errCutShort
 		case err != nil:
@@ -138,7 +140,7 @@ func (r *reader) ended() bool { return r.header.Frame.IsZero() }
 
 func (r *reader) readRecords() error {
 	r.header, r.runs = format.Header{}, nil
-	for ; len(r.left) > 0; r.left, r.offset = r.left[1:], int64(r.recipe.FirstFrame()) {
+	for len(r.left) > 0 {
 		if err := r.take(1); err != nil {
 			return err
 		}
@@ -151,6 +153,7 @@ func (r *reader) readRecords() error {
 		default:
 			return damaged("it has a record of no known kind")
 		}
+		r.left, r.offset = r.left[1:], int64(r.recipe.FirstFrame())
 	}
 	if err := r.checkSum(); err != nil {
 		return err

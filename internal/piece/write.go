@@ -2,6 +2,7 @@ package piece
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -56,16 +57,16 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 	var buf []byte
 	for _, s := range h.head.segments {
 		mark := byte(markEnd)
-		for offset := int64(h.recipe.FirstFrame()); w.err == nil; {
+		offset := int64(h.recipe.FirstFrame())
+		for w.err == nil {
 			header, err := h.readFrame(s, offset, &buf)
 			if ctx.Err() != nil || errors.Is(err, node.ErrOffline) {
 				return errors.Join(ctx.Err(), err)
 			}
 			if err != nil {
-				if mark = markDamaged; damage == nil {
-					damage = fmt.Errorf("node %d cannot give all of segment %s: %w (%w); lrcfs scrub mends it",
-						h.head.helper.Node, s.id, ErrDamaged, err)
-				}
+				mark = markDamaged
+				damage = cmp.Or(damage, fmt.Errorf("node %d cannot give all of segment %s: %w (%w); lrcfs scrub mends it",
+					h.head.helper.Node, s.id, ErrDamaged, err))
 			}
 			if header.Frame.IsZero() {
 				break

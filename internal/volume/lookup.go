@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -112,8 +113,5 @@ func scan(r *ledger.Reader, prefix, from string, fn func(key string, value []byt
 		more, failure = fn(key, value)
 		return more && failure == nil
 	})
-	if err != nil {
-		return err
-	}
-	return failure
+	return cmp.Or(err, failure)
 }

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"strings"
 	"syscall"
 	"time"
 
@@ -14,7 +13,7 @@ const (
 	// reapBlocks is the most that one transaction frees, so that removing a
 	// huge file does not stall everything else.
 	reapBlocks = 64 << 20 / BlockSize
-	// reapPause lets removals gather, so that they do not each wake the reaper.
+	// reapPause lets removals collect, so that they do not each wake the reaper.
 	reapPause = 10 * time.Millisecond
 	// The wait after a failure doubles from minRetry up to maxRetry.
 	minRetry = 250 * time.Millisecond
@@ -25,8 +24,7 @@ const (
 func orphanMark() []byte { return []byte{1} }
 
 func decodeOrphan(key string) (Ino, error) {
-	number, rest, ok := cutOrdered(strings.TrimPrefix(key, orphanPrefix))
-	if ino := Ino(number); ok && rest == "" && ino.storable() {
+	if ino, rest, ok := splitKey(key); ok && rest == "" {
 		return ino, nil
 	}
 	return 0, malformed("orphan")
@@ -60,14 +58,16 @@ func (v *Volume) startReaper() (stop func()) {
 func (v *Volume) reapUntil(stop <-chan struct{}) {
 	var retry <-chan time.Time
 	var failed []Ino
-	for wait := minRetry; ; {
+	wait := minRetry
+	for {
 		select {
 		case <-stop:
 			v.refs.enqueue(failed...)
 			return
 		case <-retry:
 			v.refs.enqueue(failed...)
-			failed, retry, wait = nil, nil, min(2*wait, maxRetry)
+			failed, retry = nil, nil
+			wait = min(2*wait, maxRetry)
 			continue
 		case <-v.refs.queued:
 		}

@@ -11,12 +11,12 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger"
 )
 
-// skippedInodes is passed over when the counters are in doubt, since lost records
+// skippedInodes is passed over when the counters are doubtful, since lost records
 // may have given out numbers that nothing refers to now.
 const skippedInodes = 1 << 24
 
 // A reconciler makes a consistent tree of the records that salvage has of one state.
-// A record that is not doubtful is believed, and the others yield to it.
+// A record that is not doubtful wins over one that is.
 type reconciler struct {
 	*ledger.Remains
 	records map[string][]byte // as they were found

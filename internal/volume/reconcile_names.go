@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-// chooseLinks settles which names there are. Either of a name's two records is
+// chooseLinks decides which names there are. Either of a name's two records is
 // enough to restore it.
 func (m *reconciler) chooseLinks() {
 	m.found = slices.DeleteFunc(m.found, m.refuted)

@@ -7,13 +7,13 @@ import "sync"
 type references struct {
 	mu      sync.Mutex
 	counts  map[Ino]uint64
-	orphans map[Ino]struct{} // held, and had no name at some time since
+	orphans map[Ino]bool // held, and had no name at some time since
 	queue   []Ino
 	queued  chan struct{} // signals that the queue has grown
 }
 
 func newReferences() *references {
-	return &references{counts: map[Ino]uint64{}, orphans: map[Ino]struct{}{}, queued: make(chan struct{}, 1)}
+	return &references{counts: map[Ino]uint64{}, orphans: map[Ino]bool{}, queued: make(chan struct{}, 1)}
 }
 
 // Forget gives back count references to ino. It does no I/O and never blocks for long.
@@ -35,7 +35,7 @@ func (r *references) release(ino Ino, count uint64) {
 		return
 	}
 	delete(r.counts, ino)
-	if _, found := r.orphans[ino]; found {
+	if r.orphans[ino] {
 		delete(r.orphans, ino)
 		r.push(ino)
 	}
@@ -57,19 +57,19 @@ func (r *references) orphan(ino Ino) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.counts[ino] > 0 {
-		r.orphans[ino] = struct{}{}
+		r.orphans[ino] = true
 	} else {
 		r.push(ino)
 	}
 }
 
-// held returns the referenced inodes that match.
-func (r *references) held(match func(Ino) bool) []Ino {
+// frozen returns the referenced inodes that are not in the live tree.
+func (r *references) frozen() []Ino {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var found []Ino
 	for ino := range r.counts {
-		if match(ino) {
+		if ino.frozen() {
 			found = append(found, ino)
 		}
 	}
@@ -85,6 +85,7 @@ func (r *references) enqueue(inos ...Ino) {
 	}
 }
 
+// push needs r.mu.
 func (r *references) push(ino Ino) {
 	r.queue = append(r.queue, ino)
 	select {

@@ -96,7 +96,8 @@ func (c *change) reparent(moved []Ino, s slot, dir *inode) ([]Ino, error) {
 
 // checkOutside fails with errno if dir lies in the subtree at top.
 func checkOutside(r *ledger.Reader, dir, top Ino, errno syscall.Errno) error {
-	for seen := map[Ino]bool{}; dir != Root; {
+	seen := map[Ino]bool{}
+	for dir != Root {
 		if dir == top {
 			return refusal(errno)
 		}

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"path"
 	"slices"
@@ -93,7 +94,8 @@ func (*Salvage) Overhang(below string, rest []byte) int {
 		return MaxTarget + fields
 	}
 	const one = MaxXattrName + MaxXattrValue + fields
-	for reach := one; ; {
+	reach := one
+	for {
 		last := 0
 		for _, space := range []string{"user.", "trusted.", "security.", "system.posix_acl_"} {
 			last = max(last, bytes.LastIndex(rest[:min(reach, len(rest))], []byte(space)))
@@ -141,10 +143,7 @@ func (s *Salvage) addReport(live *reconciler, loss ledger.Loss) error {
 		s.add(SnapshotsName, []Finding{{LostSnapshot, name}})
 	}
 	slices.SortFunc(s.Findings, func(a, b Finding) int {
-		if a.Harm != b.Harm {
-			return slices.Index(harms, a.Harm) - slices.Index(harms, b.Harm)
-		}
-		return strings.Compare(a.Path, b.Path)
+		return cmp.Or(slices.Index(harms, a.Harm)-slices.Index(harms, b.Harm), strings.Compare(a.Path, b.Path))
 	})
 	s.Findings = slices.Compact(s.Findings)
 	report := fmt.Appendf(nil, "Salvage: %s.\n"+

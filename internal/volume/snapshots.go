@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"cmp"
 	"slices"
 	"syscall"
 
@@ -20,7 +19,7 @@ func (v *Volume) snapshotsAttr() (Attr, error) {
 	if err != nil {
 		return Attr{}, err
 	}
-	snapshots := v.snapshots()
+	snapshots := v.ledger.Snapshots()
 	newest := root.Ctime
 	if len(snapshots) > 0 {
 		newest = TimeOf(snapshots[len(snapshots)-1].Created)
@@ -28,13 +27,6 @@ func (v *Volume) snapshotsAttr() (Attr, error) {
 	n := newInode(Snapshots, syscall.S_IFDIR|0o755, root.Owner, newest)
 	n.Links = uint32(2 + len(snapshots))
 	return n.Attr, nil
-}
-
-// snapshots returns the snapshots, oldest first.
-func (v *Volume) snapshots() []ledger.Snapshot {
-	return slices.SortedFunc(slices.Values(v.ledger.Snapshots()), func(a, b ledger.Snapshot) int {
-		return cmp.Compare(a.ID, b.ID)
-	})
 }
 
 func (v *Volume) lookupSnapshot(name string) (Attr, error) {
@@ -58,7 +50,7 @@ func (v *Volume) listSnapshots(after uint64, accept func(Entry) bool) {
 	if !listDots(Snapshots, Root, after, accept) {
 		return
 	}
-	for _, s := range v.snapshots() {
+	for _, s := range v.ledger.Snapshots() {
 		cookie := firstCookie + uint64(s.ID)
 		if cookie > after && !accept(dirEntry(s.Name, cookie, Root.in(s.ID))) {
 			return
@@ -71,7 +63,7 @@ func (v *Volume) listSnapshots(after uint64, accept func(Entry) bool) {
 func (v *Volume) OnSnapshotChange(fn func(name string, gone []Ino)) {
 	v.ledger.OnSnapshotChange(func(name string) {
 		// References first: a snapshot made meanwhile must not count as gone.
-		held := v.refs.held(Ino.frozen)
+		held := v.refs.frozen()
 		exists := map[ledger.SnapshotID]bool{}
 		for _, s := range v.ledger.Snapshots() {
 			exists[s.ID] = true

@@ -37,7 +37,7 @@ const (
 // BlockSize is the unit in which holes and space are counted.
 const BlockSize = ledger.PageSize
 
-// Volume is a file tree. It is safe for concurrent use.
+// Volume is a file tree. It is safe for concurrent use; [ledger.Ledger] has the lock order.
 type Volume struct {
 	ledger *ledger.Ledger
 	log    zerolog.Logger
