@@ -99,7 +99,8 @@ func (a *auditor) search(p enumerator, nodes, repairs int) {
 	operation := (c.Degree()*c.Degree() + 64) * (1 + width/256)
 	cost, left := float64(added*(others+1))*float64(operation), a.budget
 	p.visit = func(held, watched Set) bool {
-		if left -= cost; left < 0 {
+		left -= cost
+		if left < 0 {
 			a.Complete = false
 			return false
 		}

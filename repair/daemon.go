@@ -38,7 +38,8 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 		}
 		ids, unsettled := r.fleet.Adoptable()
 		started := time.Now()
-		if last = started; !unsettled {
+		last = started
+		if !unsettled {
 			handled = changes
 		}
 		for _, id := range ids {
@@ -52,7 +53,8 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 			p.unasked, p.pacer = true, r.newPacer(ctx, true)
 			return p.run()
 		})
-		if r.logStates(); r.repairsWanted.Load() > 0 {
+		r.logStates()
+		if r.repairsWanted.Load() > 0 {
 			last = time.Time{} // that repair may be for one node, or be given up
 		}
 		if result.WrittenBytes > 0 {
@@ -146,7 +148,8 @@ func (r *Repairer) logStates() (settled bool) {
 	for _, n := range r.fleet.Report().Nodes {
 		settled = settled && n.State != fleet.Rebuilding && n.State != fleet.Damaged
 		was, known := r.logged[n.ID]
-		if r.logged[n.ID] = n.State; was == n.State || !known && n.State == fleet.OK {
+		r.logged[n.ID] = n.State
+		if was == n.State || !known && n.State == fleet.OK {
 			continue
 		}
 		event := r.log.Warn()

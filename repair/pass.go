@@ -172,7 +172,8 @@ func (p *pass) try(j job) {
 	if _, known := p.failed[a]; !known {
 		p.log.Error().Err(err).Stringer("segment", j.ID).Msg("could not repair a segment")
 	}
-	if p.failed[a] = time.Now().Add(retryAfter); errors.Is(err, errHoles) {
+	p.failed[a] = time.Now().Add(retryAfter)
+	if errors.Is(err, errHoles) {
 		p.failed[a] = time.Now().Add(never)
 	}
 	p.err = cmp.Or(p.err, err)

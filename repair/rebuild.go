@@ -43,7 +43,8 @@ func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 	}
 	for _, i := range targets.Nodes() {
 		buf := buffer.Get(int(gap.Length))
-		b.buffers, b.files[i] = append(b.buffers, buf), append(buf.B[:0], gap.Scheme.SegmentHeader(gap.ID)...)
+		b.buffers = append(b.buffers, buf)
+		b.files[i] = append(buf.B[:0], gap.Scheme.SegmentHeader(gap.ID)...)
 	}
 	return b
 }
@@ -97,7 +98,8 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 	for _, i := range append(needed.Nodes(), (b.helpers &^ needed).Nodes()...) {
 		buf := make([]byte, format.FrameHeaderSize)
 		n, err := b.conns[i].ReadAt(b.id, buf, int64(offset))
-		if b.read, b.used = b.read+int64(n), b.used.With(i); err != nil {
+		b.read, b.used = b.read+int64(n), b.used.With(i)
+		if err != nil {
 			continue
 		}
 		if h, err := format.ParseHeader(buf, b.id, offset, g); err == nil && (b.signed == nil || b.signed(h)) {
@@ -191,7 +193,8 @@ func (f *frameWork) load(rows []int) {
 			read, err := f.conns[i].ReadAt(f.id, f.buf.RunBytes(first, n), f.buf.RunOffset(f.buf.Frame, first))
 			mu.Lock()
 			defer mu.Unlock()
-			f.read, f.used, f.hung = f.read+int64(read), f.used.With(i), f.hung || errors.Is(err, node.ErrTimeout)
+			f.read, f.used = f.read+int64(read), f.used.With(i)
+			f.hung = f.hung || errors.Is(err, node.ErrTimeout)
 			for row := first; row < first+n; row++ {
 				f.loaded[row], f.usable[row] = true, err == nil
 			}

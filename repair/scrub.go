@@ -89,7 +89,8 @@ func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(
 			stopped = pace(read)
 			return stopped
 		})
-		if stopped = errors.Join(stopped, ctx.Err()); stopped != nil {
+		stopped = errors.Join(stopped, ctx.Err())
+		if stopped != nil {
 			return all, false, stopped
 		}
 		err = cmp.Or(err, failure)

@@ -139,7 +139,8 @@ func (s *Store) genuine(volume format.VolumeID) func(format.Roster) bool {
 		for i, g := range r.Generations {
 			if keys := (*s.keys.Load())[g.Epoch]; keys != nil {
 				want := keys.RosterMAC(volume, r)
-				if vouched = hmac.Equal(want[:], r.MACs[i][:]); !vouched {
+				vouched = hmac.Equal(want[:], r.MACs[i][:])
+				if !vouched {
 					return false
 				}
 			}

@@ -213,7 +213,8 @@ func (s *Store) SetHead(head format.Header, segments map[format.SegmentID]int64)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.head, s.grown[id], s.lineage.headEnd = head, end, endOf(id, end)
+	s.head = head
+	s.grown[id], s.lineage.headEnd = end, endOf(id, end)
 	s.lineage.reach(s.lineage.headEnd)
 	if floor := s.fleet.Roster().Floor; floor.Compare(head.Frame) <= 0 {
 		s.floor = floor

@@ -114,7 +114,8 @@ func (h *hedgedRead) run() *lrc.Plan {
 	for h.pending > 0 {
 		select {
 		case a := <-h.answers:
-			if h.take(a); first && a.err == nil {
+			h.take(a)
+			if first && a.err == nil {
 				// The first answer tells the usual wait, whatever one slow node does.
 				usual := h.store.latency.Load()
 				h.store.latency.Store(usual + (int64(min(time.Since(start), patience))-usual)/8)

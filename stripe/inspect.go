@@ -72,7 +72,8 @@ func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, conns fle
 	}
 	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
 	scratch, all := blocks(2*buf.Secure+len(buf.Runs), buf.Block)
-	in.scratch, in.data, in.trial, in.truth = scratch, all[:buf.Secure], all[buf.Secure:2*buf.Secure], all[2*buf.Secure:]
+	in.scratch = scratch
+	in.data, in.trial, in.truth = all[:buf.Secure], all[buf.Secure:2*buf.Secure], all[2*buf.Secure:]
 
 	for _, i := range nodes.Nodes() {
 		go func() {
@@ -111,7 +112,8 @@ func (in *inspection) take(a share) {
 		in.failed = in.failed.With(i)
 	}
 	clear(in.buf.Share(i)[a.size:]) // stale bytes must not reach a node
-	in.asked, in.sizes[i] = in.asked.With(i), a.size
+	in.asked = in.asked.With(i)
+	in.sizes[i] = a.size
 }
 
 func (in *inspection) release() {
@@ -147,7 +149,8 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		if plan == nil || !in.decodes(plan, rows, stripe) {
 			continue
 		}
-		in.data, in.trial, found = in.trial, in.data, true
+		in.data, in.trial = in.trial, in.data
+		found = true
 		// Tags cover the data alone, so a lie may yet hide in a row that was
 		// not used, or in the random rows.
 		if in.explains(have, rows) {
@@ -156,7 +159,8 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		}
 	}
 	if !found {
-		if found, corrected = in.solveWithoutCRC(stripe, sound, rows); corrected {
+		found, corrected = in.solveWithoutCRC(stripe, sound, rows)
+		if corrected {
 			return true, true
 		}
 	}
@@ -190,7 +194,8 @@ func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte)
 			continue
 		}
 		in.data, in.trial = in.trial, in.data
-		if corrected = in.explains(have, rows); corrected {
+		corrected = in.explains(have, rows)
+		if corrected {
 			in.correct(stripe, sound, rows)
 		}
 		return true, corrected
@@ -273,7 +278,8 @@ func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
 		if right := sound[row] && bytes.Equal(block, in.truth[row]); right || !in.asked.Has(i) {
 			continue
 		}
-		if in.wrong = in.wrong.With(i); sound[row] {
+		in.wrong = in.wrong.With(i)
+		if sound[row] {
 			in.liars = in.liars.With(i)
 		}
 		copy(block, in.truth[row])

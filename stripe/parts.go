@@ -60,7 +60,8 @@ func (s *Store) partsIn(scheme *format.Scheme, id format.SegmentID) (parts []Par
 		h, err := s.Header(id, uint32(offset))
 		switch {
 		case err == nil:
-			parts, offset = append(parts, Part{h.Frame, h.DataStripes}), g.End(h.Frame)
+			parts = append(parts, Part{h.Frame, h.DataStripes})
+			offset = g.End(h.Frame)
 		case found: // the next header is some whole number of stripes after this one
 			offset += int64(format.FrameHeaderSize + g.StripeShare())
 		default:

@@ -64,7 +64,8 @@ func (s *Store) locate(f format.Frame, off, n int) (request, error) {
 	}
 	first, last := off/g.BlockPayload(), (off+n-1)/g.BlockPayload()
 	r := request{scheme: scheme, geometry: g, frame: f, off: off, firstStripe: first / g.Secure, blocks: g.Secure}
-	if r.stripes = last/g.Secure - r.firstStripe + 1; last-first+1 < g.Secure {
+	r.stripes = last/g.Secure - r.firstStripe + 1
+	if last-first+1 < g.Secure {
 		r.firstBlock, r.blocks = first%g.Secure, last-first+1
 	}
 	return r, nil

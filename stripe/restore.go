@@ -153,7 +153,8 @@ func (r *restoration) copyOwn(position int, end int64) {
 	own := make([]byte, end-from)
 	// A missing tail is left as zeros, but a start that was found good must still be there.
 	if _, err := r.conns[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
-		r.nodes, r.files[position] = r.nodes.Without(position), nil
+		r.nodes = r.nodes.Without(position)
+		r.files[position] = nil
 		return
 	}
 	r.files[position] = append(r.files[position], own...)

@@ -99,7 +99,8 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	if !seg.scheme.Code.Quorum(seg.members) || sync && failures != nil {
 		return errors.Join(errRetry, failures)
 	}
-	if seg.size = end; sync {
+	seg.size = end
+	if sync {
 		seg.durable = end
 		seg.store.fleet.Note(fleet.Segment{ID: seg.id, Length: end, Open: true})
 	}

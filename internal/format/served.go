@@ -56,7 +56,8 @@ func ParseServed(b []byte) (Served, error) {
 	copy(s.Volume[:], r.Bytes(len(s.Volume)))
 	s.Generation = r.U64()
 	for i := range int(r.U8()) {
-		if s.Nodes = append(s.Nodes, NodeID(r.U16())); i > 0 && s.Nodes[i] <= s.Nodes[i-1] {
+		s.Nodes = append(s.Nodes, NodeID(r.U16()))
+		if i > 0 && s.Nodes[i] <= s.Nodes[i-1] {
 			r.Fail()
 		}
 	}

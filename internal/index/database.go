@@ -63,7 +63,8 @@ func openDatabase(f *files, log zerolog.Logger) (*database, error) {
 	o.Experimental.ReadSamplingMultiplier = -1 // reads cause no writes
 	o.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
 	for level := range o.Levels {
-		o.Levels[level].FilterPolicy, o.TargetFileSizes[level] = bloom.FilterPolicy(10), tableSize/2
+		o.Levels[level].FilterPolicy = bloom.FilterPolicy(10)
+		o.TargetFileSizes[level] = tableSize / 2
 	}
 	o.Levels[lastLevel].FilterPolicy = pebble.NoFilterPolicy // it would crowd the cache
 	o.EnsureDefaults()

@@ -69,7 +69,8 @@ func (f *files) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 	}
 	t := table{salt: rand.Text()[:saltSize]}
 	var disk *os.File
-	if _, err = entry.Write([]byte(t.salt)); err == nil {
+	_, err = entry.Write([]byte(t.salt))
+	if err == nil {
 		disk, err = createFile(f.path(t))
 	}
 	if err != nil {

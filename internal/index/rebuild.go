@@ -184,7 +184,8 @@ func (x *Index) build(s store, source Source) (*Index, error) {
 		return nil, err
 	}
 	next := start(x.life, s, db, true)
-	if err = source(next); err == nil {
+	err = source(next)
+	if err == nil {
 		err = next.Verify(x.life)
 	}
 	if err == nil {

@@ -57,9 +57,11 @@ func readRun(s *pebble.Snapshot, first string) (*run, error) {
 	r := &run{first: strings.Clone(first), entries: make([]Entry, 0, runLength)}
 	for it.First(); it.Valid() && len(r.entries) < runLength && r.size < runBytes; it.Next() {
 		e := currentEntry(it)
-		r.entries, r.last, r.size = append(r.entries, e), e.Key, r.size+len(e.Key)+len(e.Value)
+		r.entries = append(r.entries, e)
+		r.last, r.size = e.Key, r.size+len(e.Key)+len(e.Value)
 	}
-	r.open, r.steps = !it.Valid(), it.Stats().ForwardStepCount[pebble.InternalIterCall]
+	r.open = !it.Valid()
+	r.steps = it.Stats().ForwardStepCount[pebble.InternalIterCall]
 	return r, it.Error()
 }
 
@@ -77,7 +79,8 @@ func (c *runs) find(key string) (r *run, worth bool) {
 	if i := slices.IndexFunc(c.recent, func(r *run) bool { return r.covers(key) }); i >= 0 {
 		r = c.recent[i]
 		copy(c.recent[1:], c.recent[:i])
-		c.recent[0], c.credit = r, min(c.credit+lookUpCost, maxCredit)
+		c.recent[0] = r
+		c.credit = min(c.credit+lookUpCost, maxCredit)
 		return r, false
 	}
 	if c.credit < 0 {

@@ -77,7 +77,8 @@ func (s store) find(stamp []byte) (db *database, leftovers []string) {
 		}
 		dir := filepath.Join(s.dir, e.Name())
 		if db == nil {
-			if db = s.reopen(dir, stamp); db != nil {
+			db = s.reopen(dir, stamp)
+			if db != nil {
 				leftovers = append(leftovers, db.files.strays()...)
 				continue
 			}

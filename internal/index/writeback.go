@@ -28,7 +28,8 @@ func (b *backoff) try(job func() error) error {
 	if b.err != nil && time.Now().Before(b.next) {
 		return b.err
 	}
-	if b.err = job(); b.err == nil {
+	b.err = job()
+	if b.err == nil {
 		b.pause = 0
 		return nil
 	}
@@ -104,7 +105,8 @@ func (x *Index) compact() {
 // flushAll needs x.work.
 func (x *Index) flushAll() (err error) {
 	for err == nil && (x.frozen != nil || x.active.size > 0) {
-		if err = x.store.checkDisk(x.store.dir); err == nil {
+		err = x.store.checkDisk(x.store.dir)
+		if err == nil {
 			err = x.flush(1)
 		}
 	}

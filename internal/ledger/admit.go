@@ -104,7 +104,8 @@ func (l *Ledger) reclaim(n int64) bool {
 	}
 	// Bytes on their way to the nodes count twice, as pending and as written.
 	err := l.Sync()
-	if l.fleet.ProbeSpace(); fits() {
+	l.fleet.ProbeSpace()
+	if fits() {
 		return true
 	}
 	if l.fleet.Held() {

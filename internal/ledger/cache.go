@@ -64,7 +64,8 @@ func (c *frameCache) prefetch(f format.Frame) {
 }
 
 func (e *cachedFrame) release() {
-	if e.users--; e.users == 0 {
+	e.users--
+	if e.users == 0 {
 		e.buf.Release()
 	}
 }

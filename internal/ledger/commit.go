@@ -239,7 +239,8 @@ func (b *batch) recordSegments(grown map[format.SegmentID]int64) error {
 // encode returns the commit's body. The only placeholder address that is left is
 // the inline data's, which becomes out.data.
 func (b *batch) encode(out *written) []byte {
-	out.state, out.entries = b.state, make([]index.Entry, len(b.changes))
+	out.state = b.state
+	out.entries = make([]index.Entry, len(b.changes))
 	summarySize := len(out.state.append(nil))
 	body := make([]byte, summarySize, summarySize+64*len(b.changes))
 	for i, c := range b.changes {

@@ -54,7 +54,8 @@ func unchangedRuns(before, now chunk) (runs []span) {
 			flush()
 			run.from = e.at
 		}
-		run.to, extents, next = e.end(), extents+1, i+1
+		run.to = e.end()
+		extents, next = extents+1, i+1
 	}
 	flush()
 	return runs

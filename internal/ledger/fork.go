@@ -85,7 +85,8 @@ func (l *Ledger) histories(o Options) ([]format.Header, error) {
 		return append(tips, l.store.UnrecordedRivals(l.state.checkpoint.base, l.head.Frame)...), nil
 	}
 	known := l.receipt.read()
-	if tips = append(tips, l.store.Rivals(hiatuses, known)...); len(tips) == 1 {
+	tips = append(tips, l.store.Rivals(hiatuses, known)...)
+	if len(tips) == 1 {
 		err = l.checkReceipt(known, hiatuses, o)
 	}
 	return tips, err

@@ -31,7 +31,8 @@ func (l *Ledger) load(head format.Header, dir string) error {
 	}
 	if errors.Is(err, errWrongIndex) && !fresh {
 		l.log.Warn().Err(err).Msg("rebuilding the index from the nodes")
-		if err = l.reindex(); err == nil {
+		err = l.reindex()
+		if err == nil {
 			segments, err = l.loadTables()
 		}
 	}

@@ -178,7 +178,9 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 		if !fw.affects(extents) {
 			return nil
 		}
-		if keys, size = append(keys, key), size+len(extents); size < 8*keysPerCommit {
+		keys = append(keys, key)
+		size += len(extents)
+		if size < 8*keysPerCommit {
 			return nil
 		}
 		return touch()

@@ -115,7 +115,8 @@ func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	if scratch[0] = old; !changed {
+	scratch[0] = old
+	if !changed {
 		old = tx.ledger.resolve(old)
 	}
 	c := scratch[1][:0].addReplaced(old, from, to, with)
@@ -144,14 +145,16 @@ func (tx *Tx) Write(object uint64, off int64, data []byte) (pages int64, err err
 		if err != nil {
 			return 0, err
 		}
-		pages, off, data = pages+grown, off+int64(n), data[n:]
+		pages += grown
+		off, data = off+int64(n), data[n:]
 	}
 	return pages, nil
 }
 
 // Punch makes a hole from off to end, and returns the change in the pages.
 func (tx *Tx) Punch(object uint64, off, end int64) (pages int64, err error) {
-	if end = min(end, MaxObjectSize); off >= end {
+	end = min(end, MaxObjectSize)
+	if off >= end {
 		return 0, nil
 	}
 	var starts []int64

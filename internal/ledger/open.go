@@ -98,7 +98,8 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 func (l *Ledger) start(o Options) {
 	l.index.Prune() // only now, so that a failed open deletes no index
 	ctx, stop := context.WithCancel(context.Background())
-	if l.stop = stop; o.ReadOnly {
+	l.stop = stop
+	if o.ReadOnly {
 		return
 	}
 	for range flushers {

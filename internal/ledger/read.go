@@ -38,7 +38,8 @@ func (l *Ledger) Read(snap SnapshotID, object uint64, off int64, buf []byte, siz
 		if err != nil {
 			return 0, err
 		}
-		if err = l.fill(pieces); err == nil {
+		err = l.fill(pieces)
+		if err == nil {
 			return n, nil
 		}
 		// Compaction may have moved the bytes and deleted the old ones meanwhile.
@@ -109,7 +110,8 @@ func (l *Ledger) readAhead(r *Reader, object uint64, off, end int64) {
 			if e.frame.Segment.Kind != format.KindData || start+int64(e.end()) <= off {
 				continue
 			}
-			if needed[e.frame] += int(e.size); 4*needed[e.frame] >= l.store.Capacity(e.frame) {
+			needed[e.frame] += int(e.size)
+			if 4*needed[e.frame] >= l.store.Capacity(e.frame) {
 				l.cache.prefetch(e.frame)
 			}
 		}

@@ -68,7 +68,8 @@ func (l *Ledger) CheckIndex(ctx context.Context) (rebuilt bool, err error) {
 	before := l.index.Rebuilds()
 	// Every page on the disk is authenticated, so the digest can then be taken
 	// through the caches: they hold the same bytes.
-	if err = l.index.Verify(ctx); err == nil {
+	err = l.index.Verify(ctx)
+	if err == nil {
 		err = despiteWrongIndex(func() error {
 			c := l.lastReadView()
 			defer c.view.Close()

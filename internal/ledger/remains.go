@@ -131,7 +131,8 @@ func (r *Remains) ReconcileObject(object uint64, key string, claimed Contents) (
 	for start, c := range chunks {
 		since, till := r.validity(chunkKey(object, start))
 		from, until = max(from, since), min(until, till)
-		got.Pages, end = got.Pages+c.pages(), max(end, start+int64(c[len(c)-1].end()))
+		got.Pages += c.pages()
+		end = max(end, start+int64(c[len(c)-1].end()))
 		got.Stale = got.Stale || till <= r.version
 	}
 	// If the records were all right at one time, and no page is missing, they are
@@ -175,7 +176,8 @@ func (r *Remains) markLost(object uint64, chunks map[int64]chunk, all bool, got 
 				return err
 			}
 		}
-		chunks[start], got.Pages = c, got.Pages+c.pages()
+		chunks[start] = c
+		got.Pages += c.pages()
 	}
 	return nil
 }

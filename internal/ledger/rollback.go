@@ -80,7 +80,8 @@ func (l *Ledger) usable(commit format.Header, state summary, unreadable map[form
 	var walked []format.Frame
 	for h := commit; err == nil && h.Previous.Compare(state.checkpoint.base) > 0; {
 		var earlier summary
-		if h, err = l.store.Header(h.Previous.Segment, h.Previous.Offset); err == nil {
+		h, err = l.store.Header(h.Previous.Segment, h.Previous.Offset)
+		if err == nil {
 			earlier, _, err = l.readCommit(h)
 		}
 		if err == nil && earlier.checkpoint == state.checkpoint {

@@ -91,7 +91,8 @@ func (s *salvage) replayCheckpoint() error {
 	last, inLostRange := "", false
 	lost := func() {
 		if !inLostRange {
-			s.lostRanges, inLostRange = append(s.lostRanges, lostRange{from: last}), true
+			s.lostRanges = append(s.lostRanges, lostRange{from: last})
+			inLostRange = true
 		}
 	}
 	take := func(entries []index.Entry) {
@@ -130,7 +131,8 @@ func (s *salvage) replayCheckpoint() error {
 		return err
 	}
 	for _, snap := range s.ledger.snapshots {
-		s.born[snap.ID], s.lastInCheckpoint = len(s.lostRanges), snap.ID
+		s.born[snap.ID] = len(s.lostRanges)
+		s.lastInCheckpoint = snap.ID
 	}
 	return nil
 }
@@ -244,7 +246,8 @@ func (s *salvage) install() error {
 	if err != nil {
 		return err
 	}
-	l.garbage, l.metadata, l.lastPass.unsure = l.state.garbage, l.state.tally.bytes, true
+	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
+	l.lastPass.unsure = true
 	l.store.SetHead(l.head, segments)
 	return nil
 }

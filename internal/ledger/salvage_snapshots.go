@@ -42,7 +42,8 @@ func (s *salvage) giveUp(which func(Snapshot) bool) (names []string) {
 	l := s.ledger
 	for i, snap := range l.snapshots {
 		if !snap.deleted() && which(snap) {
-			names, l.snapshots[i].Name = append(names, snap.Name), ""
+			names = append(names, snap.Name)
+			l.snapshots[i].Name = ""
 			l.index.Apply([]index.Entry{{Key: snap.key(), Value: l.snapshots[i].value()}})
 		}
 	}

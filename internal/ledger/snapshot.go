@@ -133,7 +133,8 @@ func (l *Ledger) changeSnapshots(name string, choose func(all []Snapshot) (Snaps
 		if i := slices.IndexFunc(b.snapshots, func(t Snapshot) bool { return t.ID == s.ID }); i >= 0 {
 			b.snapshots[i] = s
 		} else {
-			b.snapshots, b.state.lastSnapshot = append(b.snapshots, s), s.ID
+			b.snapshots = append(b.snapshots, s)
+			b.state.lastSnapshot = s.ID
 		}
 		return b.set(s.key(), s.value())
 	})

@@ -78,7 +78,9 @@ func (l *Ledger) stageBytes(at uint32, data []byte) (c chunk) {
 		c = append(c, extent{at, uint32(n), placeholder(p.id), uint32(len(p.data))})
 		p.data = append(p.data, data[:n]...)
 		s.bytes += int64(n)
-		if at, data = at+uint32(n), data[n:]; len(p.data) == cap(p.data) {
+		at += uint32(n)
+		data = data[n:]
+		if len(p.data) == cap(p.data) {
 			s.queueOpen()
 			l.changed.Broadcast()
 		}
@@ -124,7 +126,8 @@ func (l *Ledger) writePending(batch []*pendingFrame) error {
 	written, err := l.store.Write(format.KindData, payloads)
 	l.mu.Lock()
 	for i, p := range batch {
-		if p.state = frameQueued; i < len(written) {
+		p.state = frameQueued
+		if i < len(written) {
 			l.markDurable(p, written[i])
 		}
 	}

@@ -81,7 +81,9 @@ func addSoleOwners(bytes map[SnapshotID]int64, edges []edge) {
 				bytes[owner] += int64(e.off - from)
 			}
 		}
-		if from, open[e.owner] = e.off, open[e.owner]+e.step; open[e.owner] == 0 {
+		from = e.off
+		open[e.owner] += e.step
+		if open[e.owner] == 0 {
 			delete(open, e.owner)
 		}
 	}

@@ -40,7 +40,8 @@ func Open(n node.Node, target format.NodeID, trusted bool) (*Helper, error) {
 			return nil, err
 		}
 	}
-	if h.head.served, err = h.served(); trusted {
+	h.head.served, err = h.served()
+	if trusted {
 		return h, nil // the record is only passed on
 	}
 	if err != nil {

@@ -55,7 +55,8 @@ func newReader(s Source) (*reader, error) {
 		return nil, r.blame(err)
 	}
 	r.name += fmt.Sprintf(" (from node %d)", r.helper.Node)
-	r.rows, r.left, r.offset = r.recipe.rowsFrom(r.helper.Node), r.segments, int64(r.recipe.FirstFrame())
+	r.rows = r.recipe.rowsFrom(r.helper.Node)
+	r.left, r.offset = r.segments, int64(r.recipe.FirstFrame())
 	return r, nil
 }
 
@@ -116,7 +117,8 @@ func (r *reader) readHead() error {
 	if version != format.Version {
 		return fmt.Errorf("cannot be used: %w", &format.VersionError{Version: int(version)})
 	}
-	if r.head, err = parseHead(body); err == nil {
+	r.head, err = parseHead(body)
+	if err == nil {
 		r.recipe, err = newRecipe(r.helper, r.target)
 	}
 	if err != nil {

@@ -48,7 +48,8 @@ func Rebuild(ctx context.Context, n node.Node, sources []Source, o Options) (Res
 	if err != nil {
 		return Result{}, err
 	}
-	if err = b.build(ctx); err == nil {
+	err = b.build(ctx)
+	if err == nil {
 		err = b.name(info)
 	}
 	if err != nil {
@@ -92,7 +93,8 @@ func (b *builder) open(sources []Source) error {
 		if err != nil {
 			return err
 		}
-		if all = append(all, p); len(p.rows) > 0 {
+		all = append(all, p)
+		if len(p.rows) > 0 {
 			b.pieces = append(b.pieces, p)
 		}
 	}
@@ -214,12 +216,14 @@ func (b *builder) startFile(id format.SegmentID) error {
 	if err != nil {
 		return err
 	}
-	b.file, b.made = file, append(b.made, id.String())
+	b.file = file
+	b.made = append(b.made, id.String())
 	return b.append(b.recipe.SegmentHeader(id))
 }
 
 func (b *builder) append(p []byte) error {
-	if b.result.WrittenBytes += int64(len(p)); b.Progress != nil {
+	b.result.WrittenBytes += int64(len(p))
+	if b.Progress != nil {
 		b.Progress(b.result.WrittenBytes, b.total)
 	}
 	return b.file.Write(p)
@@ -244,7 +248,8 @@ func (b *builder) name(info node.Info) error {
 			oldest = p.helper
 		}
 		peer, _ := p.helper.Peer(b.recipe.target)
-		incarnation, served = max(incarnation, peer.Incarnation), append(served, p.served.In(b.recipe.Scheme)...)
+		incarnation = max(incarnation, peer.Incarnation)
+		served = append(served, p.served.In(b.recipe.Scheme)...)
 	}
 	identity := format.Identity{Volume: oldest.Volume, Node: b.recipe.target, Since: format.Never, Roster: oldest.Roster}
 	for _, id := range b.recipe.Members {

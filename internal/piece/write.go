@@ -76,7 +76,8 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 		}
 		w.write([]byte{mark})
 	}
-	if w.writeSum(); w.err != nil {
+	w.writeSum()
+	if w.err != nil {
 		return fmt.Errorf("writing the piece: %w", w.err)
 	}
 	return damage

@@ -215,7 +215,8 @@ func (c *change) truncate(n *inode, size int64) error {
 
 // punch frees the bytes of n from off up to end.
 func (c *change) punch(n *inode, off, end int64) error {
-	if end = min(end, n.Size); off >= end || n.Blocks == 0 {
+	end = min(end, n.Size)
+	if off >= end || n.Blocks == 0 {
 		return nil
 	}
 	blocks, err := c.Punch(n.Ino.object(), off, end)

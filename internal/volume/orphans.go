@@ -72,7 +72,8 @@ func (v *Volume) reapUntil(stop <-chan struct{}) {
 		case <-v.refs.queued:
 		}
 		time.Sleep(reapPause)
-		if failed = append(failed, v.reap()...); len(failed) == 0 {
+		failed = append(failed, v.reap()...)
+		if len(failed) == 0 {
 			wait = minRetry
 		} else if retry == nil {
 			retry = time.After(wait)
@@ -118,7 +119,8 @@ func (c *change) freeStep(ino Ino, off int64) (next int64, err error) {
 		return MaxFileSize, nil
 	}
 	if n.kind() == syscall.S_IFREG {
-		if next, err = c.emptyStep(n, off); err != nil || next < n.Size {
+		next, err = c.emptyStep(n, off)
+		if err != nil || next < n.Size {
 			c.edited = append(c.edited, n)
 			return next, err
 		}

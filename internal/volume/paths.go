@@ -59,7 +59,8 @@ func (v *Volume) eachEntry(snap ledger.SnapshotID, visit func(dir Ino, e entry))
 		next = ""
 		err := v.ledger.View(snap, func(r *ledger.Reader) error {
 			return scan(r, listingPrefix, from, func(key string, value []byte) (bool, error) {
-				if left--; left < 0 {
+				left--
+				if left < 0 {
 					next = key
 					return false, nil
 				}
@@ -83,7 +84,8 @@ func (p place) path(dirs map[Ino]place) string {
 	names := []string{p.name}
 	for p.dir != Root {
 		var found bool
-		if p, found = dirs[p.dir]; !found || len(names) > len(dirs) {
+		p, found = dirs[p.dir]
+		if !found || len(names) > len(dirs) {
 			names = append(names, "?")
 			break
 		}

@@ -54,7 +54,8 @@ func loadRemains(r *ledger.Remains, next Ino) (*reconciler, error) {
 	}
 	objects, err := r.Objects()
 	for _, object := range objects {
-		m.objects[Ino(object)], m.next = true, max(m.next, Ino(object)+1)
+		m.objects[Ino(object)] = true
+		m.next = max(m.next, Ino(object)+1)
 	}
 	if r.Doubtful(countersKey) && m.next < endIno-2*skippedInodes {
 		m.next += skippedInodes
@@ -111,7 +112,8 @@ func (m *reconciler) removed(ino Ino) bool {
 // placeholder makes an inode in place of a lost one, open to the owner of the root alone.
 func (m *reconciler) placeholder(ino Ino, mode uint32) *inode {
 	n := newInode(ino, mode, m.inodes[Root].Owner, now())
-	n.Links, m.inodes[ino] = 1, n
+	n.Links = 1
+	m.inodes[ino] = n
 	return n
 }
 
@@ -143,7 +145,8 @@ func (m *reconciler) reconcileContents() error {
 			if err != nil {
 				return err
 			}
-			n.Size, n.Blocks, stale = got.Size, got.Pages, stale || got.Stale
+			n.Size, n.Blocks = got.Size, got.Pages
+			stale = stale || got.Stale
 			if got.Unreadable {
 				m.harm(ino, LostBytes)
 			}

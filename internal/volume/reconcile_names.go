@@ -26,7 +26,8 @@ func (m *reconciler) chooseLinks() {
 		switch {
 		case m.taken[place{l.dir, l.name}]:
 		case n == nil:
-			m.taken[place{l.dir, l.name}], m.dangling = true, append(m.dangling, l)
+			m.taken[place{l.dir, l.name}] = true
+			m.dangling = append(m.dangling, l)
 		case !m.fullyNamed(n, l.doubtful):
 			m.addLink(l)
 		}
@@ -105,7 +106,8 @@ func (m *reconciler) reconnectNameless() {
 func (m *reconciler) inLoop(n *inode) bool {
 	seen := map[Ino]bool{}
 	for ino := n.Ino; n.isDir() && len(m.links[ino]) > 0 && !seen[ino]; {
-		seen[ino], ino = true, m.links[ino][0].dir
+		seen[ino] = true
+		ino = m.links[ino][0].dir
 		if ino == n.Ino {
 			return true
 		}

@@ -80,7 +80,8 @@ func Format(l *ledger.Ledger, uid, gid uint32) error {
 func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	var orphans []Ino
 	err := l.View(ledger.Live, func(r *ledger.Reader) (err error) {
-		if _, err = loadCounters(r); err == nil {
+		_, err = loadCounters(r)
+		if err == nil {
 			orphans, err = loadOrphans(r)
 		}
 		return err

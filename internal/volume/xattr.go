@@ -185,7 +185,8 @@ func decodeXattrs(b []byte) (xattrs, error) {
 		if name <= previous || checkXattrName(name) != nil || len(value) > MaxXattrValue {
 			return nil, malformed("extended attributes")
 		}
-		attrs[name], previous = value, name
+		attrs[name] = value
+		previous = name
 	}
 	if r.Done() != nil || len(attrs) == 0 || !attrs.fit() {
 		return nil, malformed("extended attributes")
