@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
@@ -84,8 +83,8 @@ func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 		return len(p), nil
 	}
 	for n < len(p) {
-		count := min(len(p)-n, service.MaxRead)
-		a, err := f.volume.query(service.Query{Op: service.OpRead, Ino: f.ino, Offset: off + int64(n), Count: count})
+		count := min(len(p)-n, maxRead)
+		a, err := f.volume.query(query{Op: opRead, Ino: f.ino, Offset: off + int64(n), Count: count})
 		if err != nil {
 			return n, pathError("read", f.path, err)
 		}
@@ -129,10 +128,10 @@ func (f *file) locate(offset int64, whence int) (int64, error) {
 		attr, err := f.volume.stat(f.ino)
 		return attr.Size + offset, err
 	case unix.SEEK_DATA:
-		a, err := f.volume.query(service.Query{Op: service.OpSeekData, Ino: f.ino, Offset: offset})
+		a, err := f.volume.query(query{Op: opSeekData, Ino: f.ino, Offset: offset})
 		return a.Offset, err
 	case unix.SEEK_HOLE:
-		a, err := f.volume.query(service.Query{Op: service.OpSeekHole, Ino: f.ino, Offset: offset})
+		a, err := f.volume.query(query{Op: opSeekHole, Ino: f.ino, Offset: offset})
 		return a.Offset, err
 	}
 	return 0, fs.ErrInvalid
@@ -162,7 +161,7 @@ func (f *file) ReadDir(n int) ([]fs.DirEntry, error) {
 
 // fetch takes in the next page of a listing, as much of it as can be read.
 func (f *file) fetch() (more bool, err error) {
-	a, err := f.volume.query(service.Query{Op: service.OpList, Ino: f.ino, Offset: f.offset, Count: listPage})
+	a, err := f.volume.query(query{Op: opList, Ino: f.ino, Offset: f.offset, Count: listPage})
 	for i := range min(len(a.Entries), len(a.Names)) {
 		e := a.Entries[i]
 		e.Name, f.offset = string(a.Names[i]), int64(e.Cookie)

@@ -7,7 +7,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
@@ -57,13 +56,13 @@ func timespec(t volume.Time) syscall.Timespec {
 }
 
 func (i *info) Xattrs() (map[string][]byte, error) {
-	list, err := i.volume.query(service.Query{Op: service.OpListXattrs, Ino: i.attr.Ino})
+	list, err := i.volume.query(query{Op: opListXattrs, Ino: i.attr.Ino})
 	if err != nil {
 		return nil, pathError("listxattr", i.path, err)
 	}
 	xattrs := map[string][]byte{}
 	for _, name := range list.Names {
-		value, err := i.volume.query(service.Query{Op: service.OpGetXattr, Ino: i.attr.Ino, Name: name})
+		value, err := i.volume.query(query{Op: opGetXattr, Ino: i.attr.Ino, Name: name})
 		switch {
 		case err == nil:
 			xattrs[string(name)] = value.Data

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/control"
-	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
@@ -22,14 +21,14 @@ type holder struct {
 	taking sync.Mutex
 	tried  bool // guarded by taking
 
-	mu     sync.RWMutex             // read-locked for the length of an answer
-	answer atomic.Pointer[answerer] // new for each hold, and nil between them
+	mu      sync.RWMutex             // read-locked for the length of an answer
+	current atomic.Pointer[answerer] // new for each hold, and nil between them
 }
 
-type answerer = func(service.Query) (service.Answer, error)
+type answerer = func(query) (answer, error)
 
 // query puts q to whichever process holds the nodes, and takes them if none does.
-func (v *Volume) query(q service.Query) (service.Answer, error) {
+func (v *Volume) query(q query) (answer, error) {
 	q.Salvage = v.options.Salvage
 	for {
 		a, err := v.ask(q)
@@ -49,18 +48,18 @@ func (v *Volume) query(q service.Query) (service.Answer, error) {
 	}
 }
 
-func (v *Volume) ask(q service.Query) (service.Answer, error) {
+func (v *Volume) ask(q query) (answer, error) {
 	if err := v.life.Err(); err != nil {
-		return service.Answer{}, err
+		return answer{}, err
 	}
 	v.holder.mu.RLock()
-	answer := v.holder.answer.Load()
-	if answer != nil {
+	local := v.holder.current.Load()
+	if local != nil {
 		defer v.holder.mu.RUnlock()
-		return (*answer)(q)
+		return (*local)(q)
 	}
 	v.holder.mu.RUnlock()
-	return service.Read.Ask(v.life, v.caller, q)
+	return reading.Ask(v.life, v.caller, q)
 }
 
 // take returns nil once it is worth asking again.
@@ -93,9 +92,9 @@ func (v *Volume) take() error {
 // whether it got them.
 func (v *Volume) hold(opened chan<- error) {
 	held := false
-	err := service.Share(v.life, v.caller, v.options.Salvage, func(ctx context.Context, answer answerer) {
+	err := reading.Share(v.life, v.caller, v.options.Salvage, func(ctx context.Context, local answerer) {
 		held = true
-		v.holder.set(&answer)
+		v.holder.set(&local)
 		opened <- nil
 		<-ctx.Done()
 		v.holder.set(nil)
@@ -107,10 +106,10 @@ func (v *Volume) hold(opened chan<- error) {
 	}
 }
 
-func (h *holder) set(answer *answerer) {
+func (h *holder) set(local *answerer) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.answer.Store(answer)
+	h.current.Store(local)
 }
 
 func (v *Volume) pause(d time.Duration) error {
@@ -123,16 +122,16 @@ func (v *Volume) pause(d time.Duration) error {
 }
 
 func (v *Volume) stat(ino volume.Ino) (volume.Attr, error) {
-	a, err := v.query(service.Query{Op: service.OpStat, Ino: ino})
+	a, err := v.query(query{Op: opStat, Ino: ino})
 	return a.Attr, err
 }
 
 func (v *Volume) lookup(dir volume.Ino, name string) (volume.Attr, error) {
-	a, err := v.query(service.Query{Op: service.OpLookup, Ino: dir, Name: []byte(name)})
+	a, err := v.query(query{Op: opLookup, Ino: dir, Name: []byte(name)})
 	return a.Attr, err
 }
 
 func (v *Volume) readlink(ino volume.Ino) (string, error) {
-	a, err := v.query(service.Query{Op: service.OpReadlink, Ino: ino})
+	a, err := v.query(query{Op: opReadlink, Ino: ino})
 	return string(a.Data), err
 }

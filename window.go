@@ -1,7 +1,5 @@
 package lrcfs
 
-import "github.com/lrcfs/lrcfs/internal/service"
-
 // windowSize is what a small read fetches, so that the next needs no query.
 const windowSize = 16 << 10
 
@@ -15,14 +13,14 @@ type window struct {
 
 // readSmall fills p from a window, or reports that it cannot.
 func (f *file) readSmall(p []byte, off int64) bool {
-	hold, start := f.volume.holder.answer.Load(), off-off%windowSize
+	hold, start := f.volume.holder.current.Load(), off-off%windowSize
 	if hold == nil || int64(len(p)) > windowSize-(off-start) {
 		return false
 	}
 	w := f.window.Load()
 	if w == nil || w.hold != hold || w.offset != start {
 		// After an error it stays empty, so that only reads of the lost bytes fail.
-		a, _ := f.volume.query(service.Query{Op: service.OpRead, Ino: f.ino, Offset: start, Count: windowSize})
+		a, _ := f.volume.query(query{Op: opRead, Ino: f.ino, Offset: start, Count: windowSize})
 		w = &window{hold, start, a.Data}
 		f.window.Store(w)
 	}

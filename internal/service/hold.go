@@ -40,10 +40,10 @@ var listStored = Operation[None, []format.SegmentID]{name: "hold-end", partial: 
 		return s.fleet.Stored(), nil
 	}}
 
-// sharesTurn reports whether an operation may run beside another command's.
-func sharesTurn(name string) bool {
-	return slices.Contains([]string{Status.name, identify.name, beginHold.name, listStored.name, Read.name}, name)
-}
+// sharing names the operations that may run beside another command's.
+var sharing = []string{Status.name, identify.name, beginHold.name, listStored.name}
+
+func sharesTurn(name string) bool { return slices.Contains(sharing, name) }
 
 // Hold commits, and runs work while nothing is deleted from the nodes.
 func Hold(ctx context.Context, c Caller, work func() error) error {

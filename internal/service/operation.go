@@ -159,13 +159,16 @@ func (op Operation[Req, Res]) register(server *control.Server, s *service, admit
 	})
 }
 
+// operations are those that a holder answers.
+var operations = []func(*control.Server, *service, func(string) bool){
+	Status.register, Repair.register, Scrub.register, Compact.register,
+	CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
+	PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
+	identify.register, beginHold.register, listStored.register,
+}
+
 func (s *service) serve(server *control.Server, admits func(name string) bool) {
-	for _, register := range []func(*control.Server, *service, func(string) bool){
-		Status.register, Repair.register, Scrub.register, Compact.register,
-		CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
-		PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
-		identify.register, beginHold.register, listStored.register, Read.register,
-	} {
+	for _, register := range operations {
 		register(server, s, admits)
 	}
 	server.Serve()
