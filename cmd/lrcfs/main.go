@@ -60,7 +60,7 @@ func run(ctx context.Context, root *cobra.Command) int {
 	if !started {
 		fmt.Fprintf(os.Stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
 	}
-	if !started || isUsage(err) {
+	if !started || control.IsUsage(err) {
 		return 2
 	}
 	return 1
@@ -70,16 +70,3 @@ func run(ctx context.Context, root *cobra.Command) int {
 type exitCode int
 
 func (c exitCode) Error() string { return fmt.Sprintf("exit status %d", int(c)) }
-
-type usageError interface {
-	error
-	Usage() bool
-}
-
-func isUsage(err error) bool {
-	if remote, ok := errors.AsType[*control.RemoteError](err); ok {
-		return remote.Usage
-	}
-	local, ok := errors.AsType[usageError](err)
-	return ok && local.Usage()
-}

@@ -130,7 +130,11 @@ func dialOnce(a Address) (*net.UnixConn, error) {
 func Owner(a Address) (pid, uid int, err error) {
 	ctx, cancel := clock.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	conn, err := dial(ctx, a)
+	return identify(dial(ctx, a))
+}
+
+// identify takes the outcome of a dial, and hangs up.
+func identify(conn *net.UnixConn, err error) (pid, uid int, _ error) {
 	if err != nil {
 		return 0, 0, err
 	}

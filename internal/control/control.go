@@ -81,9 +81,7 @@ type Progress struct {
 // RemoteError is an error that a handler returned.
 type RemoteError struct {
 	Message string `json:"message"`
-	// Usage is set if the error, or one that it wraps, has a method Usage that
-	// returns true.
-	Usage bool `json:"usage,omitempty"`
+	Usage   bool   `json:"usage,omitempty"` // see IsUsage
 }
 
 func (e *RemoteError) Error() string { return e.Message }
@@ -93,10 +91,16 @@ type usageError interface {
 	Usage() bool
 }
 
-func remote(err error) *RemoteError {
-	usage, ok := errors.AsType[usageError](err)
-	return &RemoteError{Message: err.Error(), Usage: ok && usage.Usage()}
+// IsUsage reports whether err is the caller's mistake, be it from this process or another.
+func IsUsage(err error) bool {
+	if remote, ok := errors.AsType[*RemoteError](err); ok {
+		return remote.Usage
+	}
+	local, ok := errors.AsType[usageError](err)
+	return ok && local.Usage()
 }
+
+func remote(err error) *RemoteError { return &RemoteError{Message: err.Error(), Usage: IsUsage(err)} }
 
 // mayCall says whether a server takes calls from a client. An abstract socket
 // has no permissions of its own.

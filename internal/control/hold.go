@@ -45,7 +45,7 @@ func (h Holds) Take() (*Server, error) {
 func (h Holds) Holders() (pids []int, err error) {
 	for slot := range maxHolds {
 		address := h.address(slot)
-		pid, uid, err := holderAt(address)
+		pid, uid, err := identify(dialOnce(address)) // the queue of a holder that is stopped stays full
 		switch {
 		case Nobody(err):
 		case err != nil:
@@ -55,14 +55,4 @@ func (h Holds) Holders() (pids []int, err error) {
 		}
 	}
 	return pids, nil
-}
-
-// holderAt does not wait, since the queue of a holder that is stopped stays full.
-func holderAt(a Address) (pid, uid int, err error) {
-	conn, err := dialOnce(a)
-	if err != nil {
-		return 0, 0, err
-	}
-	defer conn.Close()
-	return peerOf(conn)
 }

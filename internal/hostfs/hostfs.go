@@ -73,10 +73,7 @@ func ResolveParent(path string) string {
 // MakeDir durably creates a private directory and its missing parents. Each is
 // handed to the owner of the directory that holds it, as by HandOver.
 func MakeDir(path string) error {
-	return makeDir(Resolve(path))
-}
-
-func makeDir(path string) error {
+	path = Resolve(path)
 	info, err := os.Stat(path)
 	switch {
 	case err == nil && info.IsDir():
@@ -87,7 +84,7 @@ func makeDir(path string) error {
 		return err
 	}
 	parent := filepath.Dir(path)
-	if err := makeDir(parent); err != nil {
+	if err := MakeDir(parent); err != nil {
 		return err
 	}
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {

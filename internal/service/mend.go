@@ -140,7 +140,7 @@ func (s *service) compact(ctx context.Context, _ None, report Report) (CompactRe
 		return bytes
 	}
 	before := stored()
-	if err := s.freeOrphans(); err != nil {
+	if err := s.reap(); err != nil {
 		return CompactResult{}, err
 	}
 	if err := s.ledger.Compact(ctx, copying("compacting", report)); err != nil {

@@ -16,13 +16,9 @@ import (
 // newFleet looks at the configuration's nodes, and at those of a reshape that
 // is under way.
 func newFleet(cfg, pending *config.Config, log zerolog.Logger) (*fleet.Fleet, error) {
-	locations := slices.Clone(cfg.Nodes)
+	locations := cfg.Nodes
 	if pending != nil {
-		for _, location := range pending.Nodes {
-			if !slices.Contains(locations, location) {
-				locations = append(locations, location)
-			}
-		}
+		locations = slices.Concat(cfg.Nodes, except(pending.Nodes, cfg.Nodes))
 	}
 	nodes, err := openNodes(cfg, locations)
 	if err != nil {

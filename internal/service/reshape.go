@@ -152,7 +152,7 @@ func (s *service) begin(ctx context.Context, layout lrc.Layout, members []format
 	return s.store.Begin(layout, members)
 }
 
-// reap frees removed files now, which otherwise happens a moment later.
+// reap frees removed files now, those that were open at a crash included.
 func (s *service) reap() error {
 	return s.withVolume(func(v *volume.Volume) error {
 		v.Reap()

@@ -9,13 +9,8 @@ import (
 	"github.com/lrcfs/lrcfs/repair"
 )
 
-// safeguard replaces the metadata that a scrub could not read. A command on an
-// unmounted volume has no background work to do that.
-func (s *service) safeguard(ctx context.Context) error {
-	_, err := s.replaceMetadata(ctx)
-	return err
-}
-
+// replaceMetadata replaces the metadata that a scrub or a repair could not read.
+// A command on an unmounted volume has no background work to do that.
 func (s *service) replaceMetadata(ctx context.Context) (replaced bool, err error) {
 	if s.ledger == nil {
 		return false, nil

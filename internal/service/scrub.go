@@ -34,7 +34,8 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	defer s.relayRepair(report)()
 	rebuilt, indexErr := s.ledger.CheckIndex(ctx)
 	found, err := s.repairer.Scrub(ctx)
-	err = errors.Join(err, s.safeguard(ctx))
+	_, replaceErr := s.replaceMetadata(ctx)
+	err = errors.Join(err, replaceErr)
 	var lost []string
 	if len(found.Unsolved) > 0 && ctx.Err() == nil {
 		var lossErr error
@@ -51,7 +52,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 // returns the paths of the files that are in those stripes.
 func (s *service) sortOutLosses(ctx context.Context, segments []format.SegmentID) (paths []string, err error) {
 	if !s.ledger.ReadOnly() {
-		if err = s.freeOrphans(); err == nil {
+		if err = s.reap(); err == nil {
 			err = s.ledger.Evacuate(ctx)
 		}
 	}

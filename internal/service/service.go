@@ -181,11 +181,6 @@ func (s *service) withVolume(fn func(*volume.Volume) error) error {
 	return fn(v)
 }
 
-// freeOrphans removes the files that were open and unlinked at a crash.
-func (s *service) freeOrphans() error {
-	return s.withVolume(func(*volume.Volume) error { return nil })
-}
-
 // close makes everything durable.
 func (s *service) close() (err error) {
 	s.stopDaemons()
