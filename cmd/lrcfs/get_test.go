@@ -18,6 +18,11 @@ import (
 // at all, in which each directory holds those that its entry names.
 type forgery map[string][]forged
 
+var _ interface {
+	fs.ReadDirFS
+	fs.ReadLinkFS
+} = forgery{}
+
 type forged struct {
 	name, target string
 	stat         syscall.Stat_t
