@@ -36,11 +36,14 @@ const (
 type answer struct {
 	Errno   syscall.Errno
 	Attr    volume.Attr
-	Data    []byte
+	Data    []byte `json:"-"`
 	Offset  int64
 	Names   [][]byte
 	Entries []volume.Entry // one for each of Names, whose own names JSON may spoil
 }
+
+// Bulk has the control socket carry Data outside JSON.
+func (a *answer) Bulk() *[]byte { return &a.Data }
 
 // reading is the half of this package that runs in the process that holds the nodes.
 var reading = service.Reading("read", answerQuery)

@@ -99,6 +99,7 @@ func printFile(tree fs.FS, name string) error {
 // A destination is where a copy goes.
 type destination struct {
 	path    string // absolute, with no link before its last element
+	isDir   bool   // it was typed as a directory
 	inMount bool   // it is in a mount of the very volume that is read
 }
 
@@ -113,8 +114,8 @@ func checkDestination(configPath, typed string) (destination, error) {
 	if err != nil {
 		return destination{}, err
 	}
-	dest := destination{path: hostfs.ResolveParent(typed)}
-	if strings.HasSuffix(typed, "/") || strings.HasSuffix(typed, "/.") {
+	dest := destination{path: hostfs.ResolveParent(typed), isDir: strings.HasSuffix(typed, "/") || strings.HasSuffix(typed, "/.")}
+	if dest.isDir {
 		dest.path = hostfs.Resolve(typed)
 	}
 	info, err := os.Lstat(dest.path)

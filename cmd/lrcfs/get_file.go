@@ -74,7 +74,7 @@ func (c *copier) makeFile(name string, listed *syscall.Stat_t, at slot) error {
 		return step("making the copy", err)
 	}
 	out := os.NewFile(uintptr(fd), name)
-	copied, err := c.copyContents(out, contents, info.Size())
+	copied, err := c.copyContents(out, contents, statOf(info))
 	if err == nil {
 		err = c.setAttrs(name, info, made{fd: fd}, at)
 	}
@@ -87,8 +87,12 @@ func (c *copier) makeFile(name string, listed *syscall.Stat_t, at slot) error {
 	return err
 }
 
-// copyContents copies the data among the first size bytes, and leaves holes as they are.
-func (c *copier) copyContents(out *os.File, in io.ReadSeeker, size int64) (copied int64, err error) {
+// copyContents copies a file's data up to the size that it had, and leaves holes as they are.
+func (c *copier) copyContents(out *os.File, in io.ReadSeeker, st *syscall.Stat_t) (copied int64, err error) {
+	size := st.Size
+	if st.Blocks*512 >= size { // no holes, and each seek may be a call to a mount
+		return size, c.copyRange(out, in, 0, size)
+	}
 	for end := int64(0); end < size; {
 		start, err := in.Seek(end, unix.SEEK_DATA)
 		if errors.Is(err, unix.ENXIO) || err == nil && start >= size {
@@ -105,14 +109,13 @@ func (c *copier) copyContents(out *os.File, in io.ReadSeeker, size int64) (copie
 			return 0, err
 		}
 		end = min(end, size)
-		n, err := io.CopyBuffer(io.NewOffsetWriter(out, start), io.LimitReader(in, end-start), c.buffer)
-		if err != nil {
-			return 0, err
-		}
-		if n == 0 || n < end-start {
+		if end <= start {
 			return 0, errChanged
 		}
-		copied += n
+		if err := c.copyRange(out, in, start, end); err != nil {
+			return 0, err
+		}
+		copied += end - start
 	}
 	// What was cut off meanwhile must not pass for a hole.
 	now, err := in.Seek(0, io.SeekEnd)
@@ -123,6 +126,15 @@ func (c *copier) copyContents(out *os.File, in io.ReadSeeker, size int64) (copie
 		return 0, errChanged
 	}
 	return copied, out.Truncate(size)
+}
+
+// copyRange copies to the given offsets from where in stands.
+func (c *copier) copyRange(out *os.File, in io.Reader, start, end int64) error {
+	n, err := io.CopyBuffer(io.NewOffsetWriter(out, start), io.LimitReader(in, end-start), c.buffer)
+	if err == nil && n < end-start {
+		return errChanged
+	}
+	return err
 }
 
 // makeSpecial makes a symbolic link, a FIFO, a socket or a device.

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 )
 
@@ -38,6 +39,10 @@ func copyOut(tree fs.FS, name string, dest destination) (getResult, error) {
 	info, err := fs.Lstat(tree, name)
 	if err != nil {
 		return getResult{}, err
+	}
+	if dest.isDir && !info.IsDir() {
+		advice := fmt.Sprintf("%q is no directory, and DEST names the copy itself; try %q", name, filepath.Join(dest.path, info.Name()))
+		return getResult{}, service.UsageError(advice)
 	}
 	above, last := filepath.Split(dest.path)
 	parent, err := unix.Open(above, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)

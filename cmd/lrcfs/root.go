@@ -25,9 +25,8 @@ Exit status: 0 done or healthy, 1 failed or not healthy, 2 wrong usage or config
 	}
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.AddCommand(
-		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newScrub(), newCompact(), newRecover(),
+		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newScrub(), newCompact(), newRecover(), newLs(), newGet(),
 		newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(), newRefresh(), newHold(),
-		newLs(), newGet(),
 	)
 	return root
 }

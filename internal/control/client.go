@@ -2,10 +2,12 @@ package control
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"strings"
@@ -27,24 +29,13 @@ func Call[Req, Res any](ctx context.Context, a Address, name string, req Req, re
 	if err != nil {
 		return res, err
 	}
-	result, err := call(ctx, a, request{Call: name, Body: body}, report)
+	line, err := encodeLine(request{Call: name, Body: body}, maxRequest)
 	if err != nil {
 		return res, err
 	}
-	if err := json.Unmarshal(result, &res); err != nil {
-		return res, unreadable(err)
-	}
-	return res, nil
-}
-
-func call(ctx context.Context, a Address, req request, report func(Progress)) (json.RawMessage, error) {
-	line, err := encodeLine(req, maxRequest)
-	if err != nil {
-		return nil, err
-	}
 	conn, err := dial(ctx, a)
 	if err != nil {
-		return nil, err
+		return res, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
@@ -59,29 +50,37 @@ func call(ctx context.Context, a Address, req request, report func(Progress)) (j
 		err = fmt.Errorf("%w (uid %d, process %d), who does not own the index %q; end that process, or run the command as that user",
 			ErrOtherUser, uid, pid, a.index)
 	}
-	var result json.RawMessage
+	var r reply
 	if err == nil {
 		_, _ = conn.Write(line) // if this fails, reading tells us why
-		result, err = await(bufio.NewReader(conn), report)
+		r, err = await(bufio.NewReader(conn), report)
 	}
-	if err != nil && ctx.Err() != nil {
-		return nil, ctx.Err()
+	if err != nil {
+		return res, cmp.Or(ctx.Err(), err)
 	}
-	return result, err
+	if err := json.Unmarshal(r.Result, &res); err != nil {
+		return res, unreadable(err)
+	}
+	*bulkOf(&res) = r.bulk
+	return res, nil
 }
 
-func await(replies *bufio.Reader, report func(Progress)) (json.RawMessage, error) {
+func await(replies *bufio.Reader, report func(Progress)) (reply, error) {
 	for {
 		r, err := readLine[reply](replies, maxReply)
 		switch {
 		case errors.Is(err, ErrGone):
-			return nil, err
+			return r, err
 		case err != nil:
-			return nil, unreadable(err)
+			return r, unreadable(err)
 		case r.Error != nil:
-			return nil, r.Error
+			return r, r.Error
 		case r.Progress == nil:
-			return r.Result, nil
+			r.bulk = make([]byte, min(r.BulkSize, maxReply))
+			if _, err := io.ReadFull(replies, r.bulk); err != nil {
+				return r, ErrGone
+			}
+			return r, nil
 		case report != nil:
 			report(*r.Progress)
 		}

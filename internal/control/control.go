@@ -3,7 +3,7 @@
 // That process listens on an abstract Unix socket, which the kernel removes
 // with it, so the socket doubles as a lock that is never stale. A connection
 // carries one call: a line of JSON with the request, then lines of progress, and
-// a last line with the result.
+// a last line with the result, which raw bytes may follow.
 package control
 
 import (

@@ -27,7 +27,7 @@ const (
 
 const restartAdvice = "it may be another version of lrcfs, so unmount and mount again"
 
-type handler func(ctx context.Context, body json.RawMessage, report func(Progress)) (json.RawMessage, error)
+type handler func(ctx context.Context, body json.RawMessage, report func(Progress)) (reply, error)
 
 // Server answers calls at one address.
 type Server struct {
@@ -64,16 +64,17 @@ func Listen(a Address) (*Server, error) {
 func Handle[Req, Res any](s *Server, name string, fn func(ctx context.Context, req Req, report func(Progress)) (Res, error)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.handlers[name] = func(ctx context.Context, body json.RawMessage, report func(Progress)) (json.RawMessage, error) {
+	s.handlers[name] = func(ctx context.Context, body json.RawMessage, report func(Progress)) (reply, error) {
 		var req Req
 		if err := json.Unmarshal(body, &req); err != nil {
-			return nil, fmt.Errorf("the running process cannot read the request (%w); %s", err, restartAdvice)
+			return reply{}, fmt.Errorf("the running process cannot read the request (%w); %s", err, restartAdvice)
 		}
 		res, err := fn(ctx, req, report)
 		if err != nil {
-			return nil, err
+			return reply{}, err
 		}
-		return json.Marshal(res)
+		result, err := json.Marshal(res)
+		return reply{Result: result, bulk: *bulkOf(&res)}, err
 	}
 }
 
@@ -156,7 +157,7 @@ func (s *Server) answer(present context.Context, conn *net.UnixConn, req request
 	progress.finish()
 	switch {
 	case err == nil:
-		send(conn, reply{Result: result})
+		send(conn, result)
 	case errors.Is(err, context.Canceled) && s.serving.Err() != nil:
 		return false
 	default:
@@ -176,8 +177,8 @@ func (s *Server) begin(name string) handler {
 	if handle := s.handlers[name]; handle != nil {
 		return handle
 	}
-	return func(context.Context, json.RawMessage, func(Progress)) (json.RawMessage, error) {
-		return nil, fmt.Errorf("the running process does not know the call %.64q; %s", name, restartAdvice)
+	return func(context.Context, json.RawMessage, func(Progress)) (reply, error) {
+		return reply{}, fmt.Errorf("the running process does not know the call %.64q; %s", name, restartAdvice)
 	}
 }
 

@@ -21,11 +21,23 @@ type request struct {
 	Body json.RawMessage `json:"body"`
 }
 
-// A reply has exactly one of its fields. All but Progress end the call.
+// A reply has one of Progress, Result and Error. All but Progress end the call.
 type reply struct {
 	Progress *Progress       `json:"progress,omitempty"`
 	Result   json.RawMessage `json:"result,omitempty"`
 	Error    *RemoteError    `json:"error,omitempty"`
+	BulkSize uint32          `json:"bulk,omitempty"`
+	bulk     []byte
+}
+
+// A bulky result has bytes that follow its line as they are, since JSON is too slow for file data.
+type bulky interface{ Bulk() *[]byte }
+
+func bulkOf[Res any](res *Res) *[]byte {
+	if b, ok := any(res).(bulky); ok {
+		return b.Bulk()
+	}
+	return new([]byte)
 }
 
 func encodeLine[T request | reply](message T, limit int) ([]byte, error) {
@@ -57,10 +69,11 @@ func readLine[T request | reply](r *bufio.Reader, limit int) (message T, err err
 
 // send ignores a client that has left, since its call is cancelled anyway.
 func send(w io.Writer, r reply) {
+	r.BulkSize = uint32(len(r.bulk))
 	line, err := encodeLine(r, maxReply)
 	if err != nil {
 		send(w, reply{Error: remote(err)})
 		return
 	}
-	_, _ = w.Write(line)
+	_, _ = w.Write(append(line, r.bulk...))
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
@@ -96,14 +97,30 @@ func (s *service) followConfig(ctx context.Context) error {
 	return nil
 }
 
+// relayRepair reports the repairer's progress until the returned function is called.
 func (s *service) relayRepair(report Report) (stop func()) {
-	return relay(report, func() control.Progress {
-		repairing, scrubbing, _ := s.repairer.State()
-		if repairing.Total > 0 {
-			return control.Progress{Task: "repairing", Done: repairing.Done, Total: repairing.Total}
+	quit, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			select {
+			case <-quit:
+				return
+			case <-time.After(100 * time.Millisecond):
+			}
+			repairing, scrubbing, _ := s.repairer.State()
+			switch {
+			case repairing.Total > 0:
+				report(control.Progress{Task: "repairing", Done: repairing.Done, Total: repairing.Total})
+			case scrubbing.Total > 0:
+				report(control.Progress{Task: "scrubbing", Done: scrubbing.Done, Total: scrubbing.Total})
+			}
 		}
-		return control.Progress{Task: "scrubbing", Done: scrubbing.Done, Total: scrubbing.Total}
-	})
+	}()
+	return func() {
+		close(quit)
+		<-done
+	}
 }
 
 // problems lists an error and the nodes that are not well, or only one of them.

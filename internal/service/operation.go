@@ -173,25 +173,3 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 	}
 	server.Serve()
 }
-
-// relay reports a job's progress until the returned function is called.
-func relay(report Report, progress func() control.Progress) (stop func()) {
-	quit, done := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(done)
-		for {
-			select {
-			case <-quit:
-				return
-			case <-time.After(100 * time.Millisecond):
-			}
-			if p := progress(); p.Total > 0 {
-				report(p)
-			}
-		}
-	}()
-	return func() {
-		close(quit)
-		<-done
-	}
-}

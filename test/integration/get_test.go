@@ -71,6 +71,7 @@ func TestGetKeepsWhatCpKeeps(t *testing.T) {
 	for _, dest := range []string{"nodes/0/x", "nodes", "to-node/x", "to-node/", "index/x", ".", "vol.json", "to-out", "out/mounted/fifo", "", "-"} {
 		v.Expect(2, "DEST", "get", v.Config, "tree", dest)
 	}
+	v.Expect(2, "names the copy itself", "get", v.Config, "new", "absent/")
 	v.Expect(1, "is in the way", "get", v.Config, "new", "out")
 	v.Expect(1, "no such file", "ls", v.Config, "none")
 	v.Expect(1, "no such file", "ls", v.Config, "--snapshot", "")
