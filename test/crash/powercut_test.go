@@ -4,7 +4,10 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"sync/atomic"
 	"testing"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 )
@@ -52,18 +55,25 @@ func TestPowerCutAtEveryIO(t *testing.T) {
 			defer w.Kill()
 			moments, err := record(w, wl.steps)
 			w.must("the workload", err)
-			var first, second int
+			var first, second atomic.Int64
+			trials, failed := errgroup.WithContext(t.Context())
+			trials.SetLimit(runtime.GOMAXPROCS(0)) // or the longest workload would end alone on one core
 			for n, m := range moments {
-				if !tries(n, wl.cutEvery) {
+				if !tries(n, wl.cutEvery) || failed.Err() != nil {
 					continue
 				}
-				cuts, err := survive(m, wl.tolerance, *firstSeed<<32+uint64(n))
-				first, second = first+1, second+cuts
-				if err != nil {
-					t.Fatalf("a cut %s: %v", m.when, err)
-				}
+				trials.Go(func() error {
+					cuts, err := survive(m, wl.tolerance, *firstSeed<<32+uint64(n))
+					if err != nil {
+						return fmt.Errorf("a cut %s: %w", m.when, err)
+					}
+					first.Add(1)
+					second.Add(int64(cuts))
+					return nil
+				})
 			}
-			t.Logf("%d cuts among %d moments, and %d more during recovery", first, len(moments), second)
+			w.must("surviving", trials.Wait())
+			t.Logf("%d cuts among %d moments, and %d more during recovery", first.Load(), len(moments), second.Load())
 		})
 	}
 }
