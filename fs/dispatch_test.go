@@ -7,11 +7,12 @@ import (
 	"runtime"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // stalling answers at once, except for even inodes, which wait to be let go.
@@ -70,7 +71,7 @@ func TestStalledRequestsHoldUpNoOther(t *testing.T) {
 	}
 	equal(t, "late answers", len(late), stalls)
 	check(t, unix.Shutdown(kernel, unix.SHUT_RDWR))
-	<-ended
+	await.Receive(t, ended)
 }
 
 // The kernel may free all the cached pages of a file before it returns from the
@@ -103,16 +104,14 @@ func TestSlowReplyToAReleaseHoldsUpNoCollection(t *testing.T) {
 		d.answer(request)
 	}()
 
-	call, writing := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread), fmt.Sprintf("%d %#x ", unix.SYS_WRITE, ours)
-	for !strings.HasPrefix(string(must(os.ReadFile(call))(t)), writing) {
-		time.Sleep(time.Millisecond)
-	}
+	call, writing := fmt.Sprintf("/proc/self/task/%d/syscall", await.Receive(t, thread)), fmt.Sprintf("%d %#x ", unix.SYS_WRITE, ours)
+	await.Until(t, "the reply to block", func() bool { return strings.HasPrefix(string(must(os.ReadFile(call))(t)), writing) })
 	runtime.GC() // if it waits for the reply, that is given up and never arrives
 	reply := make([]byte, 256)
 	for range queued {
 		must(unix.Read(kernel, reply))(t)
 	}
-	<-ended
+	await.Receive(t, ended)
 	n, _, err := unix.Recvfrom(kernel, reply, unix.MSG_DONTWAIT)
 	check(t, err)
 	equal(t, "the size of the reply", n, replyHeaderSize)

@@ -4,9 +4,10 @@ import (
 	"errors"
 	"os"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 func TestFullVolumeFailsTheWrite(t *testing.T) {
@@ -29,9 +30,7 @@ func TestFullVolumeFailsTheWrite(t *testing.T) {
 	m.twice(func() { m.wantContent("f", want) })
 
 	check(t, os.Remove(m.path("f")))
-	for int64(m.statfs().Bavail)*block < promised/2 {
-		time.Sleep(10 * time.Millisecond)
-	}
+	await.Until(t, "the space to come back", func() bool { return int64(m.statfs().Bavail)*block >= promised/2 })
 	m.write("again", piece)
 }
 

@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // deadline is when a test's server is killed, which fails whatever waits for it.
@@ -185,9 +187,10 @@ func (m *testMount) wantPerm(name string, want uint32) {
 // awaitInodes waits until the volume has exactly that many inodes.
 func (m *testMount) awaitInodes(want uint64) {
 	m.t.Helper()
-	for st := m.statfs(); st.Files-st.Ffree != want; st = m.statfs() {
-		time.Sleep(5 * time.Millisecond)
-	}
+	await.Until(m.t, "the count of inodes", func() bool {
+		st := m.statfs()
+		return st.Files-st.Ffree == want
+	})
 }
 
 // Two users who own nothing on the machine. Each has a group of the same number.

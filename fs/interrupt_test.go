@@ -11,22 +11,26 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // stuck waits until a thread has been asleep in the kernel for a while.
 func stuck(t *testing.T, thread int) {
 	t.Helper()
 	var last string
-	for same := 0; same < 10; time.Sleep(20 * time.Millisecond) {
+	since := time.Now()
+	await.Until(t, "the thread to block", func() bool {
 		state := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", thread)))(t))
 		if strings.Contains(state, ") Z") {
 			t.Fatal("the program did not wait for the nodes")
 		}
 		io := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/io", thread)))(t))
-		if same++; io != last || strings.Contains(state, ") R") {
-			same, last = 0, io
+		if io != last || strings.Contains(state, ") R") {
+			since, last = time.Now(), io
 		}
-	}
+		return time.Since(since) >= 200*time.Millisecond
+	})
 }
 
 // kill starts a program, and signals it once it waits. The nodes go on hanging,
@@ -48,7 +52,7 @@ func (m *testMount) kill(signals []unix.Signal, program string, args ...string) 
 		}
 	case <-time.After(15 * time.Second):
 		m.do("resume")
-		m.t.Fatalf("%s outlived %v, and then ended with %v", cmd, signals, <-ended)
+		m.t.Fatalf("%s outlived %v, and then ended with %v", cmd, signals, await.Receive(m.t, ended))
 	}
 }
 
@@ -101,14 +105,18 @@ func TestHandledSignalInterruptsNothing(t *testing.T) {
 		thread <- unix.Gettid()
 		ended <- failure(unix.Pread(fd(f), got, 0)) // package os would hide EINTR
 	}()
-	reader := <-thread
+	reader := await.Receive(t, thread)
+	await.Until(t, "the read to block", func() bool {
+		call := must(os.ReadFile(fmt.Sprintf("/proc/self/task/%d/syscall", reader)))(t)
+		return bytes.HasPrefix(call, fmt.Appendf(nil, "%d ", unix.SYS_PREAD64))
+	})
 	for _, signal := range []unix.Signal{unix.SIGURG, unix.SIGALRM, unix.SIGCHLD} {
 		time.Sleep(2 * lookEvery)
 		check(t, unix.Tgkill(os.Getpid(), reader, signal))
 	}
 	time.Sleep(2 * lookEvery)
 	m.do("resume")
-	check(t, <-ended)
+	check(t, await.Receive(t, ended))
 	equal(t, "that the bytes are right", bytes.Equal(got, want), true)
 }
 

@@ -4,22 +4,22 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
-// A probe turns to whatever directory is at the location, some time before it
-// has seen that this is not the node.
-func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
-	t.Parallel()
-	v := newVolume(t)
-	v.write(1)
+// duringProbeOfEmptyMountPoint unplugs node 2 just as a probe turns to it, and
+// keeps the probe there until write has either ended or waits for it in the
+// given function of the fleet. It reports whether the node was written to.
+func (v *volume) duringProbeOfEmptyMountPoint(probe, write func(), waitsIn string) bool {
 	var once sync.Once
-	var written atomic.Bool
-	looking, done := make(chan struct{}), make(chan struct{})
+	var written, ended atomic.Bool
+	looking, resume, done := make(chan struct{}), make(chan struct{}), make(chan struct{}, 2)
+	release := sync.OnceFunc(func() { close(resume) })
+	defer release()
 	v.nodes[2].SetHook(func(op nodetest.Op) error {
 		if op.Kind.Mutates() {
 			written.Store(true)
@@ -28,18 +28,36 @@ func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
 				v.nodes[2].Empty()
 				v.nodes[2].SetFilesystem(2)
 				close(looking)
-				time.Sleep(200 * time.Millisecond) // a write that is not held back needs far less
+				<-resume
 			})
 		}
 		return nil
 	})
 	go func() {
-		defer close(done)
-		v.fleet.Probe(t.Context())
+		defer func() { done <- struct{}{} }()
+		probe()
 	}()
-	<-looking
+	await.Receive(v.t, looking)
+	go func() {
+		defer func() { done <- struct{}{} }()
+		defer ended.Store(true)
+		write()
+	}()
+	await.Until(v.t, "the write to reach the node", func() bool {
+		return ended.Load() || await.Parked("sync.RWMutex.RLock", waitsIn)
+	})
+	release()
+	await.Receive(v.t, done)
+	await.Receive(v.t, done)
+	return written.Load()
+}
+
+// A probe turns to whatever directory is at the location, some time before it
+// has seen that this is not the node.
+func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
+	v := newVolume(t)
 	v.write(1)
-	if <-done; written.Load() {
+	if v.duringProbeOfEmptyMountPoint(func() { v.fleet.Probe(t.Context()) }, func() { v.write(1) }, ".changeName") {
 		t.Error("the bare mount point was written to")
 	}
 	v.verify()
@@ -48,28 +66,9 @@ func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
 // A probe that overlaps the writing of an identity goes by the one being
 // written, which must not hide that the disk has gone.
 func TestNoIdentityIsWrittenWhereAProbeIsLooking(t *testing.T) {
-	t.Parallel()
 	v := newVolume(t)
-	var once sync.Once
-	looking, done := make(chan struct{}), make(chan struct{})
-	v.nodes[2].SetHook(func(op nodetest.Op) error {
-		if op.Kind == nodetest.OpProbe {
-			once.Do(func() {
-				v.nodes[2].Empty()
-				v.nodes[2].SetFilesystem(2)
-				close(looking)
-				time.Sleep(200 * time.Millisecond) // for the write to begin
-			})
-		}
-		return nil
-	})
-	go func() {
-		defer close(done)
-		v.fleet.ProbeSpace()
-	}()
-	<-looking
-	v.store.Close()
-	if <-done; len(v.nodes[2].Files()) > 0 {
+	v.duringProbeOfEmptyMountPoint(v.fleet.ProbeSpace, v.store.Close, ".saveIdentity")
+	if len(v.nodes[2].Files()) > 0 {
 		t.Error("the bare mount point was written to")
 	}
 	v.expectState(2, fleet.Offline, "not mounted")

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	waiting "github.com/lrcfs/lrcfs/test/await"
 )
 
 type none = struct{}
@@ -98,7 +100,7 @@ func TestListeningIsALock(t *testing.T) {
 	want(t, s.Close(), nil)
 	_, _, err = Owner(a)
 	want(t, err, ErrNoServer)
-	want(t, <-start(t.Context(), a, "echo"), ErrNoServer)
+	want(t, waiting.Receive(t, start(t.Context(), a, "echo")), ErrNoServer)
 }
 
 func TestResultAndProgress(t *testing.T) {
@@ -142,7 +144,7 @@ func TestErrorsCross(t *testing.T) {
 		"typed":   {"the running process cannot read the request", false},
 		"unknown": {`the running process does not know the call "unknown"`, false},
 	} {
-		got, ok := errors.AsType[*RemoteError](<-start(t.Context(), a, name))
+		got, ok := errors.AsType[*RemoteError](waiting.Receive(t, start(t.Context(), a, name)))
 		if !ok || !strings.HasPrefix(got.Message, expected.Message) || got.Usage != expected.Usage {
 			t.Errorf("%s gave %#v", name, got)
 		}
@@ -154,7 +156,7 @@ func TestCallersWaitForServe(t *testing.T) {
 	call := start(t.Context(), a, "echo")
 	stillWaiting(t, call)
 	s.Serve()
-	want(t, <-call, nil)
+	want(t, waiting.Receive(t, call), nil)
 }
 
 func TestCloseWithoutServe(t *testing.T) {
@@ -171,10 +173,10 @@ func TestHangingUpCancelsTheHandler(t *testing.T) {
 	s.Serve()
 	ctx, cancel := context.WithCancel(t.Context())
 	call := start(ctx, a, "wait")
-	<-events
+	waiting.Receive(t, events)
 	cancel()
-	want(t, <-call, context.Canceled)
-	<-events
+	want(t, waiting.Receive(t, call), context.Canceled)
+	waiting.Receive(t, events)
 }
 
 func TestDrainHoldsCallsUntilClose(t *testing.T) {
@@ -183,19 +185,19 @@ func TestDrainHoldsCallsUntilClose(t *testing.T) {
 	finishedEvents := handleUntilCancelled(s, "finished", nil)
 	s.Serve()
 	cut, finished := start(t.Context(), a, "cut"), start(t.Context(), a, "finished")
-	<-cutEvents
-	<-finishedEvents
+	waiting.Receive(t, cutEvents)
+	waiting.Receive(t, finishedEvents)
 
 	s.Drain()
 	if len(cutEvents) != 1 || len(finishedEvents) != 1 {
 		t.Error("Drain did not wait for the handlers")
 	}
-	want(t, <-finished, nil)
+	want(t, waiting.Receive(t, finished), nil)
 	late := connect(t, a, `{"call":"echo","body":""}`+"\n")
 	stillWaiting(t, cut)
 
 	go s.Close()
-	want(t, <-cut, ErrGone)
+	want(t, waiting.Receive(t, cut), ErrGone)
 	_, err := await(bufio.NewReader(late), nil)
 	want(t, err, ErrGone)
 	next, err := Listen(a)
@@ -215,7 +217,7 @@ func TestSuspendedClientHoldsNothingUp(t *testing.T) {
 	})
 	s.Serve()
 	connect(t, a, `{"call":"chatty","body":""}`+"\n")
-	<-reported
+	waiting.Receive(t, reported)
 	want(t, s.Close(), nil)
 }
 

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"runtime"
 	"testing"
+
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 func TestHoldWaitsForADeletionAndRefusesTheNext(t *testing.T) {
@@ -28,7 +30,7 @@ func TestHoldWaitsForADeletionAndRefusesTheNext(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	<-begun
+	await.Receive(t, begun)
 	f.HonourHolds(func() bool { return true })
 	if err := f.UnlessHeld(nothing); !errors.Is(err, ErrHeld) {
 		t.Fatalf("a deletion during the hold gave %v", err)

@@ -18,6 +18,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/repair"
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // A shelf is a ledger with no background work, and what its objects should hold.
@@ -272,13 +273,15 @@ func TestBytesInFlightDoNotCountTwice(t *testing.T) {
 		return nil
 	})
 	s.must(s.write(0, 0, s.noise), s.write(1, 0, s.noise))
-	<-written
+	await.Receive(t, written)
 	s.Fleet.ProbeSpace()
 	var rest errgroup.Group
-	rest.Go(func() error { return s.write(2, 0, s.noise[:1<<20]) })
-	for range 1000 {
-		runtime.Gosched()
-	}
+	var ended atomic.Bool
+	rest.Go(func() error {
+		defer ended.Store(true)
+		return s.write(2, 0, s.noise[:1<<20])
+	})
+	await.Until(t, "the write to find no room", func() bool { return ended.Load() || await.Parked("", ".reclaim") })
 	close(release)
 	s.must(rest.Wait())
 	s.verify()

@@ -3,16 +3,17 @@ package volume
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // fixture is a volume on in-memory nodes. Its helpers keep the references that
@@ -107,11 +108,7 @@ func (f *fixture) names(dir Ino) string {
 // awaitFreed waits for the reaper to free ino.
 func (f *fixture) awaitFreed(ino Ino) {
 	f.tb.Helper()
-	for deadline := time.Now().Add(time.Minute); failure(f.Stat(ino)) == nil; time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			f.tb.Fatalf("inode %d is never freed", ino)
-		}
-	}
+	await.Until(f.tb, fmt.Sprintf("inode %d to be freed", ino), func() bool { return failure(f.Stat(ino)) != nil })
 	wantError(f.tb, failure(f.Stat(ino)), syscall.ESTALE)
 }
 

@@ -3,6 +3,7 @@ package volume
 import (
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -70,7 +71,9 @@ func TestHugeOrphanIsFreedInSteps(t *testing.T) {
 	f.wantContent(src, randomBytes(piece))
 }
 
-func TestOrphanWaitsForAQuorum(t *testing.T) {
+func TestOrphanWaitsForAQuorum(t *testing.T) { synctest.Test(t, orphanWaitsForAQuorum) }
+
+func orphanWaitsForAQuorum(t *testing.T) {
 	f := newFixture(t)
 	ino := f.file(Root, "f", []byte("data"))
 	check(t, f.Unlink(Root, "f"))
@@ -85,7 +88,9 @@ func TestOrphanWaitsForAQuorum(t *testing.T) {
 	wantError(t, f.CheckWritable(Root), syscall.EROFS)
 	wantError(t, failure(f.Create(Root, "new", fileSpec)), syscall.EROFS)
 	f.Forget(ino, 1)
-	time.Sleep(5 * reapPause)
+	time.Sleep(reapPause) // of the test's own clock
+	synctest.Wait()
+	equal(t, "the orphans that the reaper has not tried", len(f.refs.dequeue()), 0)
 	equal(t, "the size", f.stat(ino).Size, 4)
 	setOffline(false)
 	f.awaitFreed(ino)

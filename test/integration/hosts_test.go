@@ -12,6 +12,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/lrcfs/lrcfs/test/await"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -74,7 +75,7 @@ func TestNoSyncedFileIsLostWhereLocksFail(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	names := <-synced
+	names := await.Receive(t, synced)
 	first.Expect(1, "has begun to write", "status", first.Config)
 	first.Kill()
 	harness.Check(t, harness.WriteRandom(second.At("second"), 2, 1000))

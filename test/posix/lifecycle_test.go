@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/lrcfs/lrcfs/test/await"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -101,7 +102,7 @@ func TestSIGTERMKeepsEveryWriteThatSucceeded(t *testing.T) {
 	if code := v.Server().Wait(); code != 0 {
 		t.Fatalf("exit %d", code)
 	}
-	<-stopped
+	await.Receive(t, stopped)
 	v.Mount()
 	size := stat(t, v.At("f")).Size
 	if size < written.Load() {

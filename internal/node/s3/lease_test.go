@@ -12,6 +12,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/s3/s3test"
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // A machine is a host whose clock stands still unless it is moved.
@@ -157,11 +158,11 @@ func TestWriteThatOutlastsTheLeaseIsNotAcknowledged(t *testing.T) {
 		store.ServeHTTP(w, r)
 	}))
 	go func() { failed <- create(first, "late", []byte("late")) }()
-	<-arrived
+	await.Receive(t, arrived)
 	takeOver(t, server)
 	here.pass(2 * leaseTerm)
 	close(resume)
-	wantError(t, <-failed, node.ErrLocked, "mount again")
+	wantError(t, await.Receive(t, failed), node.ErrLocked, "mount again")
 }
 
 func TestLapsedLeaseThatNobodyTookGoesOn(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/s3/s3test"
+	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // wantOffline makes every kind of call.
@@ -183,9 +184,9 @@ func TestCloseEndsCallsThatHang(t *testing.T) {
 		s3test.Hang(w, r, store)
 	}))
 	go func() { failed <- probe(n) }()
-	<-arrived
+	await.Receive(t, arrived)
 	must(t, n.Close())
-	wantError(t, <-failed, node.ErrOffline, "")
+	wantError(t, await.Receive(t, failed), node.ErrOffline, "")
 	wantError(t, n.Put("b", nil), node.ErrOffline, "")
 }
 
