@@ -1,6 +1,7 @@
 package lrc
 
 import (
+	"math/big"
 	"math/bits"
 	"strconv"
 	"strings"
@@ -52,13 +53,8 @@ func (r Rows) has(row int) bool { return row < len(r) && r[row] }
 
 // binomial returns n choose k, for n up to MaxNodes.
 func binomial(n, k int) uint64 {
-	if k < 0 || k > n {
+	if k < 0 {
 		return 0
 	}
-	count := uint64(1)
-	for i := range k {
-		high, low := bits.Mul64(count, uint64(n-i))
-		count, _ = bits.Div64(high, low, uint64(i+1))
-	}
-	return count
+	return new(big.Int).Binomial(int64(n), int64(k)).Uint64()
 }

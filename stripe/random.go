@@ -9,9 +9,6 @@ import (
 	"sync"
 )
 
-// A randomSource fills the random rows.
-type randomSource interface{ fill(block []byte) error }
-
 // entropy draws from a device that the user trusts.
 type entropy struct {
 	mu     sync.Mutex
@@ -27,18 +24,16 @@ func (e *entropy) fill(block []byte) error {
 	return nil
 }
 
-// A keystream's key comes from the kernel and is never stored.
-type keystream struct{ stream cipher.Stream }
-
-func newKeystream() keystream {
+// newKeystream returns a filler of random rows. Its key comes from the kernel and
+// is never stored.
+func newKeystream() func(block []byte) error {
 	var key [32]byte
 	_, _ = rand.Read(key[:])          // it cannot fail
 	block, _ := aes.NewCipher(key[:]) // the length is right
-	return keystream{cipher.NewCTR(block, make([]byte, aes.BlockSize))}
-}
-
-func (k keystream) fill(block []byte) error {
-	clear(block)
-	k.stream.XORKeyStream(block, block)
-	return nil
+	stream := cipher.NewCTR(block, make([]byte, aes.BlockSize))
+	return func(block []byte) error {
+		clear(block)
+		stream.XORKeyStream(block, block)
+		return nil
+	}
 }

@@ -48,13 +48,6 @@ func (r *rereader) read(from, n int) {
 	}
 }
 
-func (r *rereader) result() (int, error) {
-	if r.err == nil && r.size < len(r.buf) {
-		return r.size, fleet.ErrLacks
-	}
-	return r.size, r.err
-}
-
 // readShare reads one node's share of a frame. After a media error it returns
 // the blocks and CRCs that still read, together with the error.
 func readShare(conn *fleet.Connection, buf *format.FrameBuffer, position int) (int, error) {
@@ -73,5 +66,8 @@ func readShare(conn *fleet.Connection, buf *format.FrameBuffer, position int) (i
 		}
 		r.read(run+stripes*buf.Block, stripes*format.CRCSize)
 	}
-	return r.result()
+	if r.err == nil && r.size < len(share) {
+		r.err = fleet.ErrLacks
+	}
+	return r.size, r.err
 }

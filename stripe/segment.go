@@ -18,7 +18,7 @@ type segment struct {
 	id       format.SegmentID
 	scheme   *format.Scheme
 	geometry format.Geometry
-	random   randomSource
+	random   func(block []byte) error
 	conns    fleet.Connections
 	files    []*fleet.Appender
 	members  lrc.Set // positions that have taken every write so far
@@ -39,7 +39,7 @@ func (s *Store) newSegment(id format.SegmentID, scheme *format.Scheme, conns fle
 		conns: conns, files: make([]*fleet.Appender, len(conns)), members: conns.Alive(), size: int64(scheme.FirstFrame()),
 	}
 	if s.entropy != nil {
-		seg.random = s.entropy
+		seg.random = s.entropy.fill
 	}
 	for _, i := range seg.members.Nodes() {
 		seg.files[i] = conns[i].NewAppender(id)
@@ -156,7 +156,7 @@ func (seg *segment) encode(f frame) (*format.FrameBuffer, error) {
 		}
 		buf.Stripe(stripe, rows)
 		for _, row := range code.RandomRows() {
-			if err := seg.random.fill(rows[row]); err != nil {
+			if err := seg.random(rows[row]); err != nil {
 				return nil, err
 			}
 		}

@@ -54,16 +54,9 @@ func (s SegmentID) Compare(t SegmentID) int {
 
 // String returns the segment's file name.
 func (s SegmentID) String() string {
-	const digits = "0123456789abcdef"
-	var b [26]byte
-	for i := range 16 {
-		b[15-i] = digits[s.Epoch>>(4*i)&15]
-	}
-	for i := range 8 {
-		b[24-i] = digits[s.Seq>>(4*i)&15]
-	}
-	b[16], b[25] = '-', '.'
-	return string(b[:]) + s.Kind.String()
+	id := s.Append(make([]byte, 0, 13))
+	name := append(hex.AppendEncode(make([]byte, 0, 26), id[:8]), '-')
+	return string(append(hex.AppendEncode(name, id[8:12]), '.')) + s.Kind.String()
 }
 
 // ParseSegmentName reports whether a file name is a segment's, and whose.

@@ -38,11 +38,9 @@ func (d *damage) err() error {
 	return nil
 }
 
-func (d *damage) count() uint64 { return d.faults.Load() }
-
 // since returns an error if there has been a failure since the count was taken.
 func (d *damage) since(count uint64) error {
-	if d.count() == count {
+	if d.faults.Load() == count {
 		return nil
 	}
 	return d.err()

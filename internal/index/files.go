@@ -76,7 +76,7 @@ func (f *files) Create(name string, category vfs.DiskWriteCategory) (vfs.File, e
 	if err != nil {
 		return nil, writeError{errors.Join(err, entry.Close(), f.FS.Remove(name))}
 	}
-	return &tableWriter{File: entry, files: f, disk: disk, cipher: f.cipher(t), faults: f.damage.count()}, nil
+	return &tableWriter{File: entry, files: f, disk: disk, cipher: f.cipher(t), faults: f.damage.faults.Load()}, nil
 }
 
 func (f *files) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {

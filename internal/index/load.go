@@ -19,7 +19,8 @@ func (x *Index) Load(c Cursor) error {
 	if !fresh {
 		return errNotFresh
 	}
-	l := loader{index: x, spilled: x.base == nil}
+	var table []Entry
+	size, toDisk := 0, x.base != nil
 	var last string
 	for n := 0; x.life.Err() == nil; n++ {
 		e, err := c.Next()
@@ -27,51 +28,42 @@ func (x *Index) Load(c Cursor) error {
 		case err != nil:
 			return err
 		case e == nil:
-			l.flush()
+			x.loadTable(table, toDisk)
 			return nil
 		case n > 0 && e.Key <= last:
 			return errUnsorted
 		case e.Value != nil:
-			l.entries = append(l.entries, *e)
-			l.size += e.size()
+			table = append(table, *e)
+			size += e.size()
 		}
 		last = e.Key
-		if l.size >= tableSize {
-			l.flush()
+		if size >= tableSize {
+			toDisk = x.loadTable(table, toDisk)
+			table, size = table[:0], 0
 		}
 	}
 	return errClosed
 }
 
-// A loader collects entries into tables, which do not overlap and so need no
-// compaction.
-type loader struct {
-	index   *Index
-	entries []Entry
-	size    int
-	spilled bool // entries go to memory
-}
-
-func (l *loader) flush() {
-	x, entries := l.index, l.entries
-	l.entries, l.size = entries[:0], 0
+// loadTable stores entries that overlap no others, and so need no compaction. It
+// reports whether the disk took them; if not, they go to memory. It needs x.work.
+func (x *Index) loadTable(entries []Entry, toDisk bool) bool {
 	if len(entries) == 0 {
-		return
+		return toDisk
 	}
-	if !l.spilled {
-		db := x.base.db
+	if toDisk {
 		err := x.store.checkDisk(x.store.dir)
 		if err == nil {
-			err = db.add(entries, lastLevel)
+			err = x.base.db.add(entries, lastLevel)
 		}
 		if err == nil {
-			x.rebase(db.snapshot())
-			return
+			x.rebase(x.base.db.snapshot())
+			return true
 		}
 		x.report(err)
-		l.spilled = true
 	}
 	x.Apply(entries)
+	return false
 }
 
 // Rekey copies the live entries into a new database under another key, and

@@ -49,19 +49,15 @@ func (x *Index) Rebuilds() uint64 { return x.rebuilds.Load() }
 // rebuilds it if any byte is wrong.
 func (x *Index) Verify(ctx context.Context) error {
 	s := x.state()
-	err := s.verify(ctx)
+	err := s.invalid
+	if err == nil && s.base != nil {
+		err = s.base.db.files.verify(ctx)
+	}
 	s.base.release()
 	if errors.Is(err, ErrDamaged) {
 		return x.heal(s.generation, err, 1)
 	}
 	return err
-}
-
-func (s *state) verify(ctx context.Context) error {
-	if s.invalid != nil || s.base == nil {
-		return s.invalid
-	}
-	return s.base.db.files.verify(ctx)
 }
 
 // heal rebuilds the index, unless the generation that was found damaged has

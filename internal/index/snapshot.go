@@ -116,7 +116,7 @@ func (s *snapshot) runAt(key string) *run {
 // has failed meanwhile, whether or not Pebble passes that on.
 func (s *snapshot) read(call func() error) (err error) {
 	damage := &s.db.files.damage
-	faults := damage.count()
+	faults := damage.faults.Load()
 	defer func() {
 		panicked := recover() != nil
 		if panicked || err != nil {

@@ -183,12 +183,7 @@ func (l *Ledger) awaitStage() error {
 
 // flushing reports whether the flushers have anything that they will free.
 func (s *stage) flushing() bool {
-	for _, p := range slices.Backward(s.queued) {
-		if p.state == frameWriting || p.state == frameQueued && len(p.data) == cap(p.data) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.queued, func(p *pendingFrame) bool { return p.state == frameWriting || p.state == frameQueued && p.full() })
 }
 
 // Stored returns the bytes of data that the segments hold, dead ones included.

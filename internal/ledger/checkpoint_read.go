@@ -78,22 +78,17 @@ func (l *Ledger) followLinks(c checkpoint, found []stripe.Part) (parts []copies)
 		err := l.store.ReadAt(f, link, 0)
 		previous := format.ReadFrame(wire.NewReader(link))
 		if err != nil || previous.Compare(f) >= 0 {
-			previous = partBefore(found, f)
+			previous = format.Frame{}
+			for _, p := range found {
+				if p.Frame.Compare(f) < 0 {
+					previous = p.Frame
+				}
+			}
 		}
 		f = previous
 	}
 	slices.Reverse(parts)
 	return parts
-}
-
-// partBefore returns zero if there is none.
-func partBefore(found []stripe.Part, f format.Frame) format.Frame {
-	for _, p := range slices.Backward(found) {
-		if p.Frame.Compare(f) < 0 {
-			return p.Frame
-		}
-	}
-	return format.Frame{}
 }
 
 // A payload is a frame's data, as far as that decodes.

@@ -52,7 +52,7 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 	if err != nil {
 		return fmt.Errorf("encrypting the index anew: %w", err)
 	}
-	l.streams.setWindow(l.store.FrameSize())
+	l.streams.frameSize.Store(int64(l.store.FrameSize()))
 	return l.compactIfDue(ctx, whenMigrating, progress)
 }
 
@@ -62,9 +62,8 @@ func (l *Ledger) counts() counts {
 	defer l.committing.Unlock()
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	c := l.state.checkpoint
 	return counts{
-		l.version, l.garbage, l.state.journal, l.metadata, c.bytes, c.base.Segment,
+		l.version, l.garbage, l.state.journal, l.metadata, l.state.checkpoint.bytes, l.state.checkpoint,
 		slices.ContainsFunc(l.snapshots, Snapshot.deleted), l.suspected.Load(), l.store.Doubts(),
 	}
 }
@@ -77,7 +76,7 @@ func (l *Ledger) compactIfDue(ctx context.Context, why trigger, progress Progres
 	for _, s := range l.fleet.Segments() {
 		size := l.capacity(s)
 		f.stored += size
-		if s.ID.Kind == format.KindJournal && s.ID.Compare(f.base) >= 0 {
+		if s.ID.Kind == format.KindJournal && f.checkpoint.holds(s.ID) {
 			f.pinned += size
 			f.journals++
 		}

@@ -3,7 +3,6 @@ package ledger
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"sort"
 
@@ -50,13 +49,9 @@ func (s spans) bytes() (n int64) {
 // A liveSet says which bytes some extent refers to.
 type liveSet map[format.SegmentID]map[format.Frame]spans
 
-func (l *Ledger) walkExtents(ctx context.Context, c readView, fn func(key string, extents chunk) error) error {
-	return l.walk(ctx, c, withExtents(fn))
-}
-
 func (l *Ledger) findLive(ctx context.Context, c readView) (liveSet, error) {
 	live := liveSet{}
-	err := l.walkExtents(ctx, c, func(_ string, extents chunk) error {
+	err := l.walk(ctx, c, withExtents(func(_ string, extents chunk) error {
 		for _, e := range extents {
 			if live[e.frame.Segment] == nil {
 				live[e.frame.Segment] = map[format.Frame]spans{}
@@ -64,7 +59,7 @@ func (l *Ledger) findLive(ctx context.Context, c readView) (liveSet, error) {
 			live[e.frame.Segment][e.frame] = live[e.frame.Segment][e.frame].add(e)
 		}
 		return nil
-	})
+	}))
 	for _, frames := range live {
 		for f, s := range frames {
 			frames[f] = s.merged()
@@ -78,10 +73,6 @@ func (c liveSet) bytes(id format.SegmentID) (n int64) {
 		n += s.bytes()
 	}
 	return n
-}
-
-func (c liveSet) frames(id format.SegmentID) []format.Frame {
-	return slices.SortedFunc(maps.Keys(c[id]), format.Frame.Compare)
 }
 
 // forwarding says where compaction has copied bytes. Each list is in order, and

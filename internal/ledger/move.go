@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/buffer"
@@ -36,7 +37,7 @@ func (l *Ledger) move(ctx context.Context, live liveSet, victims []format.Segmen
 		if l.room() < m.held()+live.bytes(id) {
 			break
 		}
-		for _, f := range live.frames(id) {
+		for _, f := range slices.SortedFunc(maps.Keys(live[id]), format.Frame.Compare) {
 			if err := ctx.Err(); err != nil {
 				return 0, err
 			}
@@ -174,7 +175,7 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 		l.index.Wait()
 		return err
 	}
-	if err := l.walkExtents(ctx, c, func(key string, extents chunk) error {
+	if err := l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
 		if !fw.affects(extents) {
 			return nil
 		}
@@ -184,7 +185,7 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 			return nil
 		}
 		return touch()
-	}); err != nil {
+	})); err != nil {
 		return err
 	}
 	return touch()

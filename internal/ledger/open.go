@@ -43,7 +43,7 @@ func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 		dirty: newLayer(), frozen: newLayer(), stage: stage{frames: map[uint32]*pendingFrame{}},
 	}
 	l.changed = sync.NewCond(&l.mu)
-	l.streams.setWindow(store.FrameSize())
+	l.streams.frameSize.Store(int64(store.FrameSize()))
 	return l
 }
 

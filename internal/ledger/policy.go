@@ -51,9 +51,9 @@ const (
 type counts struct {
 	version           uint64
 	garbage, journal  int64
-	metadata, written int64            // the entries now, and in the last checkpoint
-	base              format.SegmentID // of the commit that the checkpoint holds
-	deleting          bool             // a snapshot is half deleted
+	metadata, written int64 // the entries now, and in the last checkpoint
+	checkpoint        checkpoint
+	deleting          bool // a snapshot is half deleted
 	suspected         bool
 	failedReads       uint64 // of metadata
 }

@@ -36,15 +36,9 @@ func newReceipt(dir string, volume format.VolumeID) *receipt {
 }
 
 func (r *receipt) read() format.Frame {
-	f, err := os.Open(r.path)
-	if err != nil {
-		return format.Frame{}
-	}
+	f, _ := os.Open(r.path) // a nil file only fails
 	defer f.Close()
-	b := make([]byte, receiptSize)
-	if _, err := io.ReadFull(f, b); err != nil {
-		return format.Frame{}
-	}
+	b, _ := io.ReadAll(io.LimitReader(f, int64(receiptSize)))
 	return r.parse(b)
 }
 

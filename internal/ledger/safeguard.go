@@ -16,22 +16,16 @@ func (l *Ledger) suspectMetadata() { l.suspected.Store(true) }
 // metadataLost reports whether the index may be the only whole copy. A new
 // checkpoint makes it false, since that shares no segment with the old.
 func (l *Ledger) metadataLost() bool {
-	needed := l.lastCheckpoint()
+	needed := l.counts().checkpoint
 	return l.suspected.Load() || slices.ContainsFunc(l.fleet.Segments(), func(s fleet.Segment) bool {
 		return s.ID.Kind != format.KindKeys && needed.holds(s.ID) && l.store.Doubted(s.ID)
 	})
 }
 
-func (l *Ledger) lastCheckpoint() checkpoint {
-	l.committing.Lock()
-	defer l.committing.Unlock()
-	return l.state.checkpoint
-}
-
 // spareDue reports whether the checkpoint has one copy, and there is room for
 // two. The caller holds l.maintenance.
 func (l *Ledger) spareDue() bool {
-	c := l.lastCheckpoint()
+	c := l.counts().checkpoint
 	if c.last == l.withSpare || l.fleet.Held() || l.room() < checkpointRoom(l.counts().metadata, checkpointCopies) {
 		return false
 	}

@@ -158,10 +158,8 @@ func (s *salvage) replayCommits() error {
 // has the changed keys in order, and then any chunks that compaction has moved.
 func (s *salvage) remainsOf(commit format.Header) (all []index.Entry) {
 	var newest SnapshotID
-	for _, snap := range s.ledger.snapshots {
-		if !snap.deleted() {
-			newest = snap.ID
-		}
+	if kept := s.ledger.Snapshots(); len(kept) > 0 {
+		newest = kept[len(kept)-1].ID
 	}
 	last, open := "", len(s.lostRanges) // lost ranges from open on have no end yet
 	lost := func() { s.lostRanges = append(s.lostRanges, lostRange{from: last, inCommit: true, snapshot: newest}) }

@@ -36,6 +36,8 @@ type pendingFrame struct {
 	frame format.Frame
 }
 
+func (p *pendingFrame) full() bool { return len(p.data) == cap(p.data) }
+
 // The stage is guarded by Ledger.mu.
 type stage struct {
 	frames    map[uint32]*pendingFrame
@@ -80,7 +82,7 @@ func (l *Ledger) stageBytes(at uint32, data []byte) (c chunk) {
 		s.bytes += int64(n)
 		at += uint32(n)
 		data = data[n:]
-		if len(p.data) == cap(p.data) {
+		if p.full() {
 			s.queueOpen()
 			l.changed.Broadcast()
 		}
@@ -151,7 +153,7 @@ func (l *Ledger) flush() {
 	for !l.stage.halted {
 		var batch []*pendingFrame
 		if l.stage.stalled == nil {
-			batch = take(l.stage.queued, func(p *pendingFrame) bool { return len(p.data) == cap(p.data) })
+			batch = take(l.stage.queued, (*pendingFrame).full)
 		}
 		if len(batch) == 0 {
 			l.changed.Wait()
@@ -167,7 +169,7 @@ func (l *Ledger) flushForCommit(frames []*pendingFrame, needed map[uint32]bool) 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, p := range slices.Backward(frames) {
-		if p.state == frameQueued && needed[p.id] && len(p.data) <= maxInline && len(p.data) < cap(p.data) {
+		if p.state == frameQueued && needed[p.id] && len(p.data) <= maxInline && !p.full() {
 			inline = p
 			break
 		}

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 )
@@ -21,9 +22,9 @@ type streamID struct {
 
 // streams spots sequential reading, within an object or within a frame.
 type streams struct {
-	mu      sync.Mutex
-	window  int64 // the furthest to read ahead
-	objects [16]struct {
+	mu        sync.Mutex
+	frameSize atomic.Int64
+	objects   [16]struct {
 		id                streamID
 		next, run, looked int64
 	}
@@ -48,7 +49,7 @@ func (s *streams) advance(id streamID, off int64, n int) int64 {
 		return 0
 	}
 	o.looked = off + chunkSize
-	return min(8*o.run, s.window)
+	return min(8*o.run, aheadFrames*s.frameSize.Load())
 }
 
 // walking notes a read, and reports whether it continues a walk through its frame.
@@ -61,10 +62,4 @@ func (s *streams) walking(p piece) bool {
 	}
 	f.next, f.steps = p.off+len(p.out), f.steps+1
 	return f.steps >= walkAfter
-}
-
-func (s *streams) setWindow(frameSize int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.window = aheadFrames * int64(frameSize)
 }

@@ -56,7 +56,7 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 }
 
 // scanExtents visits the chunks under a prefix. It reads far less than
-// walkExtents, and checks no digest, so it must not decide what is deleted.
+// walk, and checks no digest, so it must not decide what is deleted.
 func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) error {
 	return index.Each(c.view, prefix, withExtents(func(key string, extents chunk) error {
 		return cmp.Or(ctx.Err(), fn(key, extents))
@@ -128,7 +128,7 @@ func (l *Ledger) Unreadable(ctx context.Context, segments []format.SegmentID) (m
 	buf := buffer.Get(chunkSize)
 	defer buf.Release()
 	lost := map[SnapshotID][]uint64{}
-	err = l.walkExtents(ctx, c, func(key string, extents chunk) error {
+	err = l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
 		if !slices.ContainsFunc(extents, func(e extent) bool {
 			return damaged[e.frame.Segment] && l.store.ReadAt(e.frame, buf.B[:e.size], int(e.off)) != nil
 		}) {
@@ -141,7 +141,7 @@ func (l *Ledger) Unreadable(ctx context.Context, segments []format.SegmentID) (m
 			lost[id] = append(lost[id], object)
 		}
 		return err
-	})
+	}))
 	for id, objects := range lost {
 		slices.Sort(objects)
 		lost[id] = slices.Compact(objects)

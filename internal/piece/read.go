@@ -65,18 +65,14 @@ func (r *reader) blame(err error) error { return fmt.Errorf("%s %w", r.name, err
 // take reads the next n bytes into r.buf. That grows only as bytes arrive, so a
 // length that lies costs no memory.
 func (r *reader) take(n int) error {
-	r.buf = r.buf[:0]
-	for len(r.buf) < n {
-		have := len(r.buf)
-		r.buf = slices.Grow(r.buf, min(n-have, max(have, 4<<10)))
-		got, err := io.ReadFull(r.in, r.buf[have:min(n, cap(r.buf))])
-		r.buf = r.buf[:have+got]
-		switch {
-		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-			return errCutShort
-		case err != nil:
-			return fmt.Errorf("cannot be read: %w", err)
-		}
+	buf := bytes.NewBuffer(r.buf[:0])
+	_, err := io.CopyN(buf, r.in, int64(n))
+	r.buf = buf.Bytes()
+	switch {
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return errCutShort
+	case err != nil:
+		return fmt.Errorf("cannot be read: %w", err)
 	}
 	_, _ = r.sum.Write(r.buf) // it cannot fail
 	return nil

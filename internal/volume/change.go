@@ -82,15 +82,6 @@ func (c *change) editDir(ino Ino) (*inode, error) {
 	return n, nil
 }
 
-// editFile is edit for a file whose contents are to change.
-func (c *change) editFile(ino Ino) (*inode, error) {
-	n, err := c.edit(ino)
-	if err != nil {
-		return nil, err
-	}
-	return n, n.checkRegular()
-}
-
 // touch records that the contents of n changed.
 func (c *change) touch(n *inode) {
 	n.Mtime, n.Ctime = c.now, c.now

@@ -175,7 +175,10 @@ func (v *Volume) modify(op string, to Target, need ledger.Need, fn func(c *chang
 	}
 	var w Written
 	err := v.update(op, to.Ino, need, func(c *change) error {
-		n, err := c.editFile(to.Ino)
+		n, err := c.edit(to.Ino)
+		if err == nil {
+			err = n.checkRegular()
+		}
 		if err != nil {
 			return err
 		}
