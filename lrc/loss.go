@@ -13,7 +13,10 @@ func (l Layout) usable(have Set) int {
 	return total
 }
 
-func (l Layout) canLose(have Set) int {
+// CanLose returns how many more of the nodes may be lost, whichever they are,
+// or -1 if they cannot decode as it is.
+func (c *Code) CanLose(have Set) int {
+	l := c.layout
 	spare := l.usable(have) - l.Dimension
 	if spare < 0 {
 		return -1
@@ -35,7 +38,7 @@ func (l Layout) canLose(have Set) int {
 	return losses[spare+1] - 1
 }
 
-// distance is canLose for all the nodes, plus one. The worst losses then empty
+// distance is CanLose for all the nodes, plus one. The worst losses then empty
 // the full groups one after another.
 func (l Layout) distance() int {
 	rank := l.dataNodes() - l.Dimension + 1
@@ -48,10 +51,6 @@ func (c *Code) CanDecode(have Set) bool { return c.layout.usable(have) >= c.layo
 // Quorum reports whether the nodes can decode while the others cannot. Any two
 // quorums therefore share a node.
 func (c *Code) Quorum(have Set) bool { return c.CanDecode(have) && !c.CanDecode(^have) }
-
-// CanLose returns how many more of the nodes may be lost, whichever they are,
-// or -1 if they cannot decode as it is.
-func (c *Code) CanLose(have Set) int { return c.layout.canLose(have) }
 
 // Distance returns the fewest lost nodes that can lose data.
 func (c *Code) Distance() int { return c.layout.distance() }

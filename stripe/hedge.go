@@ -237,7 +237,8 @@ func (h *hedgedRead) poll(wanted []stretch) []stretch {
 	if !h.store.spin.Worth() {
 		return wanted
 	}
-	for until, tries := time.Now().Add(pollFor), 0; len(wanted) > 0; tries++ {
+	until := time.Now().Add(pollFor)
+	for tries := 0; len(wanted) > 0; tries++ {
 		if h.try(wanted[0]) {
 			wanted = wanted[1:]
 		} else if tries >= maxPolls || time.Now().After(until) {

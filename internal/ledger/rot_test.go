@@ -141,8 +141,8 @@ func TestDamageToAnyIndexFileIsInvisible(t *testing.T) {
 // ruin cuts the largest table short.
 func (d *dictionary) ruin() { d.must(os.Truncate(ledgertest.IndexFiles(d.dir)[0], 100)) }
 
-// hideCheckpoints fails every read of a checkpoint, until reconcile is called.
-func (d *dictionary) hideCheckpoints() (reconcile func()) {
+// hideCheckpoints fails every read of a checkpoint, until restore is called.
+func (d *dictionary) hideCheckpoints() (restore func()) {
 	setHook := func(hook func(nodetest.Op) error) {
 		for _, n := range d.Nodes {
 			n.SetHook(hook)
@@ -172,14 +172,14 @@ func TestFailedOpenDeletesNoIndex(t *testing.T) {
 	d.Options.IndexDir = d.dir
 	before := ledgertest.IndexFiles(d.dir)
 
-	reconcile := d.hideCheckpoints()
+	restore := d.hideCheckpoints()
 	if err := d.Open(); err == nil {
 		t.Fatal("the volume opens with neither an index nor a checkpoint")
 	}
 	if after := ledgertest.IndexFiles(d.dir); !slices.Equal(before, after) {
 		t.Errorf("the index went from %q to %q", before, after)
 	}
-	reconcile()
+	restore()
 	d.must(d.Open())
 	if _, err := os.Stat(before[0]); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("the old index outlives its replacement: %v", err)

@@ -26,7 +26,7 @@ const (
 	frameDiscarded
 )
 
-// A pendingFrame is written bytes on their way to becoming one frame. Until then
+// A pendingFrame holds written bytes until they are stored as a frame. Meanwhile
 // extents name it by a placeholder address, since a retry would change the real one.
 type pendingFrame struct {
 	id    uint32
@@ -105,7 +105,7 @@ func (s *stage) release(p *pendingFrame, state frameState) {
 	p.buf, p.data, p.state = nil, nil, state
 }
 
-// take marks as being written a batch of the queued pending frames that pass a test.
+// take marks as being written a batch of the queued frames that pass a test.
 func take(frames []*pendingFrame, wanted func(*pendingFrame) bool) (batch []*pendingFrame) {
 	size := 0
 	for _, p := range frames {
@@ -145,7 +145,7 @@ func (l *Ledger) markDurable(p *pendingFrame, f format.Frame) {
 	l.stage.release(p, frameDurable)
 }
 
-// flush writes full pending frames as they come. After a failure it leaves the retry to
+// flush writes full frames as they come. After a failure it leaves the retry to
 // the next commit, which has someone to report to.
 func (l *Ledger) flush() {
 	l.mu.Lock()
@@ -163,8 +163,8 @@ func (l *Ledger) flush() {
 	}
 }
 
-// flushForCommit makes durable those of a commit's pending frames that it needs, and discards
-// the rest. A small last one is returned instead, to go inline in the commit.
+// flushForCommit makes the needed frames durable, and discards the rest. A small
+// last one is returned instead, to go inline in the commit.
 func (l *Ledger) flushForCommit(frames []*pendingFrame, needed map[uint32]bool) (inline *pendingFrame, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -193,7 +193,7 @@ func (l *Ledger) flushForCommit(frames []*pendingFrame, needed map[uint32]bool) 
 	}
 }
 
-// retire is called once the commit of the first n queued pending frames is durable.
+// retire is called once the commit of the first n queued frames is durable.
 func (s *stage) retire(n int) {
 	for _, p := range s.committed {
 		delete(s.frames, p.id)

@@ -55,8 +55,8 @@ func (l *Ledger) Exclusive(ctx context.Context) (map[SnapshotID]int64, error) {
 	return exclusive, err
 }
 
-// scanExtents visits the chunks under a prefix. It reads far less than
-// walk, and checks no digest, so it must not decide what is deleted.
+// scanExtents visits the chunks under a prefix. It reads far less than walk, and
+// checks no digest, so it must not decide what is deleted.
 func (c readView) scanExtents(ctx context.Context, prefix string, fn func(key string, extents chunk) error) error {
 	return index.Each(c.view, prefix, withExtents(func(key string, extents chunk) error {
 		return cmp.Or(ctx.Err(), fn(key, extents))
