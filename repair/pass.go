@@ -223,7 +223,7 @@ func (p *pass) close(j job, show func(done int64)) error {
 		}
 	}
 	var read int64
-	found, err := p.store.Restore(j.Segment, j.targets, func(n int64) error {
+	found, err := p.store.Restore(fleet.Segment(j.Segment), j.targets, func(n int64) error {
 		read += n
 		defer show(read * int64(j.targets.Len()) / int64(j.Scheme.Layout.Nodes))
 		return p.pacer.pace(n)

@@ -1,6 +1,8 @@
 package fleet
 
 import (
+	"slices"
+
 	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
@@ -8,7 +10,7 @@ import (
 
 // The catalog's types, for callers that need no more of it.
 type (
-	Segment  = catalog.Segment
+	Segment  catalog.Segment // not an alias, since a public signature names this type
 	Gap      = catalog.Gap
 	Space    = catalog.Space
 	Capacity = catalog.Capacity
@@ -22,7 +24,7 @@ func (f *Fleet) Keep(lengths map[format.SegmentID]int64) {
 
 // Note adds a segment to the catalog or updates it. One that is closed while
 // empty leaves it.
-func (f *Fleet) Note(s Segment) { f.update(func() { f.catalog.Set(s) }) }
+func (f *Fleet) Note(s Segment) { f.update(func() { f.catalog.Set(catalog.Segment(s)) }) }
 
 // Drop takes segments out of the catalog, once the commit that no longer needs
 // them is durable. Their files stay until Sweep.
@@ -30,7 +32,7 @@ func (f *Fleet) Drop(ids []format.SegmentID) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, id := range ids {
-		f.catalog.Set(Segment{ID: id})
+		f.catalog.Set(catalog.Segment{ID: id})
 	}
 	f.measure()
 	f.changes.Add(1)
@@ -46,14 +48,22 @@ func (f *Fleet) SetLost(id format.SegmentID, lost bool) {
 }
 
 // Segments returns the catalog, oldest first.
-func (f *Fleet) Segments() []Segment { return read(f, f.catalog.Segments) }
+func (f *Fleet) Segments() (all []Segment) {
+	f.mu.RLock()
+	for s := range f.catalog.Segments() {
+		all = append(all, Segment(*s))
+	}
+	f.mu.RUnlock()
+	slices.SortFunc(all, func(a, b Segment) int { return a.ID.Compare(b.ID) })
+	return all
+}
 
 // Segment looks a segment up in the catalog.
 func (f *Fleet) Segment(id format.SegmentID) (Segment, bool) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	if s := f.catalog.Get(id); s != nil {
-		return *s, true
+		return Segment(*s), true
 	}
 	return Segment{}, false
 }

@@ -4,6 +4,7 @@
 package catalog
 
 import (
+	"iter"
 	"maps"
 	"slices"
 
@@ -96,15 +97,8 @@ func (c *Catalog) NeededOn(id format.NodeID) (bytes int64) {
 	return bytes
 }
 
-// Segments returns them all, oldest first.
-func (c *Catalog) Segments() []Segment {
-	all := make([]Segment, 0, len(c.segments))
-	for _, s := range c.segments {
-		all = append(all, *s)
-	}
-	slices.SortFunc(all, func(a, b Segment) int { return a.ID.Compare(b.ID) })
-	return all
-}
+// Segments yields them all, in no order.
+func (c *Catalog) Segments() iter.Seq[*Segment] { return maps.Values(c.segments) }
 
 // Lost counts the segments with stripes beyond repair, and returns the newest.
 func (c *Catalog) Lost() (count int, newest format.SegmentID) {
