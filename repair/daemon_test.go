@@ -132,7 +132,8 @@ func TestScrubKeepsItsScheduleAcrossRestarts(t *testing.T) {
 			v.reopen(func() {})
 			stop := v.startDaemon()
 			time.Sleep(35 * time.Second)
-			if stop(); v.totals().Scrubs != want {
+			stop()
+			if v.totals().Scrubs != want {
 				t.Fatalf("run %d had %d scrubs, want %d", i, v.totals().Scrubs, want)
 			}
 		}
@@ -164,7 +165,8 @@ func TestAskingTakesOverFromTheDaemon(t *testing.T) {
 		if found := v.scrub(); found.RepairedBlocks != blocks {
 			t.Errorf("%+v, want %d blocks", found, blocks)
 		}
-		if time.Sleep(time.Minute); v.totals().Scrubs != 1 {
+		time.Sleep(time.Minute)
+		if v.totals().Scrubs != 1 {
 			t.Errorf("there were %d scrubs", v.totals().Scrubs)
 		}
 	})
@@ -187,7 +189,8 @@ func TestDaemonYieldsToReads(t *testing.T) {
 			v.startDaemon()
 			for v.totals().WrittenBytes == 0 {
 				for f := range v.frames {
-					if time.Sleep(5 * time.Millisecond); busy {
+					time.Sleep(5 * time.Millisecond)
+					if busy {
 						v.must(v.store.ReadAt(f, make([]byte, 1), 0))
 					}
 				}
@@ -279,7 +282,8 @@ func TestScheduledScrubGoesOnAfterAFailedCheckOfTheIndex(t *testing.T) {
 		v.reopen(func() {})
 		stop := v.startDaemon()
 		time.Sleep(90 * time.Second)
-		if stop(); index.checks != 1 || v.totals().Scrubs != 1 {
+		stop()
+		if index.checks != 1 || v.totals().Scrubs != 1 {
 			t.Errorf("%d checks and %d scrubs, want one of each", index.checks, v.totals().Scrubs)
 		}
 		expectList(t, "log", v.log.starting("the scrub could not"), "the scrub could not mend everything")

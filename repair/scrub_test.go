@@ -54,7 +54,8 @@ func TestScrubFindsEveryKindOfDamage(t *testing.T) {
 				v.write(1, 1)
 				whole, id := v.shares(), 0
 				for file := range v.nodes[0].Files() { // the identity, and a segment of each kind
-					if id = (id + 3) % 10; edit == nil {
+					id = (id + 3) % 10
+					if edit == nil {
 						v.nodes[id].Delete(file)
 					} else {
 						v.nodes[id].SetFile(file, edit(v.nodes[id].Files()[file]))
@@ -219,7 +220,8 @@ func TestLossIsRememberedUntilItsSegmentHasGone(t *testing.T) {
 		segment := v.write(2)
 		v.loseStripe(segment)
 		expectList(t, "unsolved", v.scrub().Unsolved, segment)
-		if v.reopen(func() {}); !v.fleet.LostBefore() {
+		v.reopen(func() {})
+		if !v.fleet.LostBefore() {
 			t.Fatal("the loss has been forgotten")
 		}
 		stop := v.startDaemon()
@@ -230,7 +232,8 @@ func TestLossIsRememberedUntilItsSegmentHasGone(t *testing.T) {
 		v.fleet.Drop([]format.SegmentID{segment})
 		time.Sleep(10 * time.Second)
 		stop()
-		if v.reopen(func() {}); v.fleet.LostBefore() {
+		v.reopen(func() {})
+		if v.fleet.LostBefore() {
 			t.Fatal("the loss has outlived its segment")
 		}
 	})

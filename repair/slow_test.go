@@ -30,7 +30,8 @@ func (v *volume) hang(id int, kinds ...nodetest.OpKind) (resume func()) {
 func (v *volume) within(limit time.Duration, what string, do func()) {
 	v.t.Helper()
 	start := time.Now()
-	if do(); time.Since(start) > limit {
+	do()
+	if time.Since(start) > limit {
 		v.t.Fatalf("%s took %s, want at most %s", what, time.Since(start), limit)
 	}
 }

@@ -53,7 +53,8 @@ func (g *generations) verify() {
 	g.t.Helper()
 	got := make([]byte, len(g.data))
 	_, err := g.Ledger.Read(ledger.Live, 1, 0, got, func(*ledger.Reader) (int64, error) { return int64(len(got)), nil })
-	if g.must(err); !bytes.Equal(got, g.data) {
+	g.must(err)
+	if !bytes.Equal(got, g.data) {
 		g.t.Fatal("the object differs")
 	}
 }
@@ -63,7 +64,8 @@ func (g *generations) copyTo(nodes []*nodetest.Mem) {
 	g.t.Helper()
 	var locations []string
 	for _, n := range nodes {
-		if locations = append(locations, n.Location()); !slices.Contains(g.Nodes, n) {
+		locations = append(locations, n.Location())
+		if !slices.Contains(g.Nodes, n) {
 			g.Nodes = append(g.Nodes, n)
 			g.Fleet.Include([]node.Node{n})
 		}
@@ -179,7 +181,8 @@ func TestRefreshPurgesWhatWasDeleted(t *testing.T) {
 	g.write(3, doomed)
 	g.write(4, []byte("kept"))
 	punch(3)
-	if g.refresh(); decodable() {
+	g.refresh()
+	if decodable() {
 		t.Error("deleted bytes are still on the nodes")
 	}
 }

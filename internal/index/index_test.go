@@ -302,7 +302,8 @@ func TestLoadPassesOnItsSourcesError(t *testing.T) {
 	inBothModes(t, func(t *testing.T, x *Index) {
 		failure, calls := errors.New("no quorum"), 0
 		err := loadBatches(x, func() ([]Entry, error) {
-			if calls++; calls == 3 {
+			calls++
+			if calls == 3 {
 				return nil, failure
 			}
 			return numbered(calls, 1, 8), nil

@@ -120,7 +120,8 @@ func (s *shelf) flushForCommit(live int64) {
 		s.t.Errorf("%d bytes are stored for %d live ones", stored, live)
 	}
 	before := s.Store.Activity()
-	if s.must(s.Ledger.Maintain(s.t.Context(), true)); s.Store.Activity() != before {
+	s.must(s.Ledger.Maintain(s.t.Context(), true))
+	if s.Store.Activity() != before {
 		s.t.Error("an idle volume does not come to rest")
 	}
 	s.verify()
@@ -147,7 +148,8 @@ func TestNextMountDoesNotRepeatAPass(t *testing.T) {
 	s.sprinkle()
 	s.Reopen()
 	before := s.Store.Activity()
-	if s.must(s.Ledger.Maintain(t.Context(), true)); s.Store.Activity() != before {
+	s.must(s.Ledger.Maintain(t.Context(), true))
+	if s.Store.Activity() != before {
 		t.Error("the mount made a pass, though nothing had changed")
 	}
 }
@@ -393,7 +395,8 @@ func TestCompactionBesideReadersWritersAndRepair(t *testing.T) {
 	}
 
 	_, err := repairer.Repair(t.Context())
-	if s.must(err); len(s.Fleet.Gaps()) > 0 {
+	s.must(err)
+	if len(s.Fleet.Gaps()) > 0 {
 		t.Errorf("segments are short of shares: %v", s.Fleet.Gaps())
 	}
 	s.must(s.compare(snap, 1, 0, frozen))

@@ -18,7 +18,8 @@ func TestOverlayEqualsApplyingInTurn(t *testing.T) {
 		for i := range cursors {
 			entries := make([]index.Entry, rng.IntN(20))
 			for k := range entries {
-				if entries[k].Key = fmt.Sprint(rng.IntN(30)); rng.IntN(4) > 0 {
+				entries[k].Key = fmt.Sprint(rng.IntN(30))
+				if rng.IntN(4) > 0 {
 					entries[k].Value = fmt.Append(nil, i, k)
 				}
 				want[entries[k].Key] = entries[k].Value

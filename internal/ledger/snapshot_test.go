@@ -183,7 +183,8 @@ func (m *snapshotModel) checkState(name string, id ledger.SnapshotID, want model
 	got := make([]byte, cellCount*cellSize)
 	for object, cells := range want.cells {
 		_, err := m.Ledger.Read(id, uint64(object), cellStart, got, func(*ledger.Reader) (int64, error) { return 2 << 20, nil })
-		if m.must(err); !bytes.Equal(got, cellBytes(cells[:])) {
+		m.must(err)
+		if !bytes.Equal(got, cellBytes(cells[:])) {
 			m.t.Fatalf("%s: object %d differs", name, object)
 		}
 	}

@@ -48,12 +48,16 @@ func (t *Timed) do(call func() error) error {
 	if t.Hung() {
 		return fmt.Errorf("%w to an earlier call", ErrTimeout)
 	}
-	start, done := time.Now(), make(chan error, 1)
-	go func() { done <- call() }()
+	var err error
+	start, done := time.Now(), make(chan struct{})
+	go func() {
+		err = call()
+		close(done)
+	}()
 	timer := clock.NewTimer(t.timeout)
 	defer timer.Stop()
 	select {
-	case err := <-done:
+	case <-done:
 		t.calls.Add(1)
 		t.nanos.Add(int64(time.Since(start)))
 		return err

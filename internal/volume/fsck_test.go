@@ -55,7 +55,8 @@ func (c *checker) walk(dir *inode, parent Ino) {
 		equal(c.tb, "the cookie was given out", e.cookie < dir.nextCookie, true)
 		n := c.load(e.ino)
 		equal(c.tb, "the listed type", e.kind, n.kind())
-		if c.names[e.ino]++; n.isDir() {
+		c.names[e.ino]++
+		if n.isDir() {
 			equal(c.tb, "the names of a directory", c.names[e.ino], 1)
 			links++
 			c.walk(n, dir.Ino)

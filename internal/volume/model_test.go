@@ -159,7 +159,8 @@ func newPast(t *testing.T, seed uint64) *past {
 	a.commit(20)
 	check(t, a.rig.Ledger.Compact(context.Background(), nil))
 	for i := range 12 {
-		if a.commit(4); i == 5 {
+		a.commit(4)
+		if i == 5 {
 			a.snapshot("late")
 			a.commit(120)
 		}

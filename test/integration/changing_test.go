@@ -127,7 +127,8 @@ func (c *changing) pending() bool {
 func (c *changing) arrived(nodes []string) {
 	c.t.Helper()
 	cfg, err := config.Load(c.Config)
-	if harness.Check(c.t, err); !slices.Equal(cfg.Nodes, nodes) || c.pending() {
+	harness.Check(c.t, err)
+	if !slices.Equal(cfg.Nodes, nodes) || c.pending() {
 		c.t.Fatalf("the configuration has %q, want %q; a reshape is pending: %t", cfg.Nodes, nodes, c.pending())
 	}
 	c.AwaitHealth()

@@ -170,7 +170,8 @@ func TestRepairDrawsABarOnATerminal(t *testing.T) {
 	repair.Stderr = terminal
 	harness.Check(t, errors.Join(repair.Start(), terminal.Close()))
 	shown, _ := io.ReadAll(master) // it ends in EIO when the terminal is closed
-	if harness.Check(t, repair.Wait()); !strings.Contains(string(shown), "repairing") || !strings.Contains(string(shown), "%") {
+	harness.Check(t, repair.Wait())
+	if !strings.Contains(string(shown), "repairing") || !strings.Contains(string(shown), "%") {
 		t.Errorf("the terminal shows %q", shown)
 	}
 

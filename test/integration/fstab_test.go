@@ -124,7 +124,8 @@ func TestSystemdHearsWhenTheMountIsReady(t *testing.T) {
 	harness.Check(t, err)
 
 	// systemctl stop, with a file still open and not synced.
-	if server.Signal(syscall.SIGTERM); server.Wait() != 0 {
+	server.Signal(syscall.SIGTERM)
+	if server.Wait() != 0 {
 		t.Errorf("exit %d", server.Wait())
 	}
 	v.Env = nil

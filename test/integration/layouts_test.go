@@ -129,7 +129,8 @@ func TestEveryLayoutIsMountedAndRepaired(t *testing.T) {
 				r, code := harness.JSON[service.RepairResult](v, "repair", v.Config, "--node", fmt.Sprint(id))
 				requireSegments(t, v.Nodes[id], before[id])
 				rows := float64(r.ReadBytes) / float64(r.WrittenBytes) * float64(row.number("alpha"))
-				if t.Logf("%s: %.3f rows, and the table has %s", column, rows, row[column]); code != 0 ||
+				t.Logf("%s: %.3f rows, and the table has %s", column, rows, row[column])
+				if code != 0 ||
 					!(math.Abs(rows/float64(row.number(column))-1) <= 0.05) {
 					t.Errorf("node %d: exit %d, %+v", id, code, r)
 				}

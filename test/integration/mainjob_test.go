@@ -23,7 +23,8 @@ func addTreeAndCheckLarge(t *testing.T, v *harness.Volume, files int, size int64
 	harness.Fill(t, v.At("tree"), 1, files)
 	want := harness.Scan(t, v.Mnt)
 	digest, err := harness.Digest(io.LimitReader(harness.Random(1), size))
-	if harness.Check(t, err); !strings.HasSuffix(want["large"], fmt.Sprintf("size %d digest %x", size, digest)) {
+	harness.Check(t, err)
+	if !strings.HasSuffix(want["large"], fmt.Sprintf("size %d digest %x", size, digest)) {
 		t.Fatalf("the file differs from what was written: %s", want["large"])
 	}
 	return want

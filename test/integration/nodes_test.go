@@ -335,7 +335,8 @@ func TestWatchRepairsAndMakesWayForAMount(t *testing.T) {
 		want.Verify(t, v.Mnt)
 		v.Unmount()
 	}
-	if watch.Signal(unix.SIGTERM); watch.Wait() != 0 {
+	watch.Signal(unix.SIGTERM)
+	if watch.Wait() != 0 {
 		t.Errorf("it ended with exit %d", watch.Wait())
 	}
 }

@@ -174,7 +174,8 @@ func TestOldNodesNeverMountAgain(t *testing.T) {
 	await()
 	// The most that a crash can leave: the old nodes whole, and both files.
 	c.Sh("mkdir crash && cp -a nodes vol.json vol.json.reshape crash")
-	if c.release(); command.Wait() != 0 {
+	c.release()
+	if command.Wait() != 0 {
 		t.Fatal(command.Output())
 	}
 	harness.Check(t, harness.WriteRandom(c.At("later"), 3, 1000))
@@ -248,7 +249,8 @@ func TestReshapeEndsWithoutItsPendingFile(t *testing.T) {
 	command := c.Start("reshape", c.Config, c.next)
 	await()
 	harness.Check(t, os.Remove(c.Config+".reshape"))
-	if c.release(); command.Wait() != 0 {
+	c.release()
+	if command.Wait() != 0 {
 		t.Fatal(command.Output())
 	}
 	c.arrived(nodes)

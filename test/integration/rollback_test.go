@@ -31,7 +31,8 @@ func rollbackSaid(t *testing.T, output string, phrases ...string) {
 	t.Helper()
 	for _, phrase := range phrases {
 		var found bool
-		if _, output, found = strings.Cut(output, phrase); !found {
+		_, output, found = strings.Cut(output, phrase)
+		if !found {
 			t.Fatalf("%q is missing, or out of order", phrase)
 		}
 	}

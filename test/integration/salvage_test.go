@@ -25,7 +25,8 @@ func spoilEverywhere(t *testing.T, v *harness.Volume, kind format.Kind, chosen f
 		content, err := os.ReadFile(path)
 		harness.Check(t, err)
 		changed, err := tamper.Fault{Chosen: chosen}.Apply(identity, filepath.Base(path), content)
-		if harness.Check(t, err); changed == 0 {
+		harness.Check(t, err)
+		if changed == 0 {
 			t.Fatalf("%s has no such block", path)
 		}
 		harness.Check(t, os.WriteFile(path, content, 0o644))
@@ -51,7 +52,8 @@ func TestSalvageSkipsALostCommitAndShowsTheNameless(t *testing.T) {
 			t.Errorf("%s shows %q", flag, got)
 		}
 		log := v.Server().Output()
-		if rollbackSaid(t, log, "of commit ", "is skipped", "lost+found/report.txt"); strings.Contains(log, "secret") {
+		rollbackSaid(t, log, "of commit ", "is skipped", "lost+found/report.txt")
+		if strings.Contains(log, "secret") {
 			t.Errorf("the log names a file:\n%s", log)
 		}
 		v.Unmount()

@@ -68,7 +68,8 @@ func TestNothingIsInTheClear(t *testing.T) {
 			w, _ := flate.NewWriter(&packed, flate.BestSpeed) // the level is valid
 			_, err := w.Write(data)
 			// Headers are in the clear, and are a noticeable part of a tiny segment.
-			if harness.Check(t, errors.Join(err, w.Close())); packed.Len() < len(data)-len(data)/100-200 {
+			harness.Check(t, errors.Join(err, w.Close()))
+			if packed.Len() < len(data)-len(data)/100-200 {
 				t.Errorf("%s in %s shrinks from %d to %d bytes", name, node, len(data), packed.Len())
 			}
 		}
@@ -99,7 +100,8 @@ func TestSameFileGivesOtherShares(t *testing.T) {
 		}
 		repeated, samples := 0, 0
 		for at := 0; at+window <= len(added); at += len(added) / 100 {
-			if samples++; bytes.Contains(old, added[at:at+window]) {
+			samples++
+			if bytes.Contains(old, added[at:at+window]) {
 				repeated++
 			}
 		}

@@ -74,7 +74,8 @@ func BenchmarkReadsWithASlowNode(b *testing.B) {
 			for b.Loop() {
 				off, start := rng.IntN(size/page)*page, time.Now()
 				_, err := f.ReadAt(got, int64(off))
-				if waits = append(waits, time.Since(start)); err != nil || !bytes.Equal(got, want[off:][:page]) {
+				waits = append(waits, time.Since(start))
+				if err != nil || !bytes.Equal(got, want[off:][:page]) {
 					b.Fatalf("the page at %d reads wrong (error %v)", off, err)
 				}
 			}

@@ -35,7 +35,8 @@ func TestAgainstAPlainDirectory(t *testing.T) {
 			t.Parallel()
 			d := newDuel(t, seed)
 			for step := range *steps {
-				if d.apply(d.pick()); step%150 == 149 {
+				d.apply(d.pick())
+				if step%150 == 149 {
 					d.disturb()
 				}
 			}
@@ -121,7 +122,8 @@ func (d *duel) apply(o operation) {
 		d.fail("%q:\n got %s\nwant %s", o.name, got, want)
 	}
 	if strings.HasPrefix(want, "ok") {
-		if d.succeeded++; o.renames {
+		d.succeeded++
+		if o.renames {
 			d.list()
 		}
 	}

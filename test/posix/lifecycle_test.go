@@ -91,7 +91,8 @@ func TestSIGTERMKeepsEveryWriteThatSucceeded(t *testing.T) {
 		defer close(stopped)
 		for {
 			n, err := io.CopyN(f, content, 100)
-			if written.Add(n); err != nil {
+			written.Add(n)
+			if err != nil {
 				return
 			}
 		}

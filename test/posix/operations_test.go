@@ -318,7 +318,8 @@ func describeData(fd int) (string, error) {
 		}
 		for ; len(data) > 0; start += 4 * kib {
 			page := data[:min(len(data), 4*kib)]
-			if data = data[len(page):]; !bytes.Equal(page, zeroPage[:len(page)]) {
+			data = data[len(page):]
+			if !bytes.Equal(page, zeroPage[:len(page)]) {
 				_, _ = hash.Write(binary.BigEndian.AppendUint64(nil, uint64(start)^xxhash.Sum64(page))) // it cannot fail
 			}
 		}
@@ -364,7 +365,8 @@ func copyAll(from int, fromOff int64, to int, toOff int64, n int) (int, error) {
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
-		if done += count; err != nil || count == 0 || done >= want {
+		done += count
+		if err != nil || count == 0 || done >= want {
 			return done, err
 		}
 	}

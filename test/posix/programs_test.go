@@ -25,7 +25,8 @@ func wantText(t *testing.T, what, got, want string) {
 func wantContent(t *testing.T, path string, want []byte) {
 	t.Helper()
 	got, err := os.ReadFile(path)
-	if check(t, err); !bytes.Equal(got, want) {
+	check(t, err)
+	if !bytes.Equal(got, want) {
 		t.Fatalf("%q has %d bytes, which are not the %d expected", path, len(got), len(want))
 	}
 }
@@ -130,7 +131,8 @@ func TestPlaceInALargeDirectoryLasts(t *testing.T) {
 		for pass == 0 && total < entries {
 			at, err := unix.Seek(int(dir.Fd()), 0, io.SeekCurrent)
 			check(t, err)
-			if seen[at] = readNames(t, dir); len(seen[at]) == 0 {
+			seen[at] = readNames(t, dir)
+			if len(seen[at]) == 0 {
 				t.Fatalf("the listing ends after %d entries", total)
 			}
 			total += len(seen[at])
@@ -261,7 +263,8 @@ func TestCopiesShareStorage(t *testing.T) {
 		check(t, err)
 		to := create(t, v.At(fmt.Sprint(i)))
 		n, err := unix.CopyFileRange(int(from.Fd()), new(int64(i)), int(to.Fd()), nil, len(want), 0)
-		if check(t, errors.Join(err, from.Close(), to.Close())); n != len(want)-i {
+		check(t, errors.Join(err, from.Close(), to.Close()))
+		if n != len(want)-i {
 			t.Fatalf("copied %d bytes", n)
 		}
 	}

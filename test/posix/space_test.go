@@ -100,7 +100,8 @@ func TestDfIsWhatFits(t *testing.T) {
 					check(t, os.Remove(v.At("f")))
 				}
 				size, err = fill(v.At("f"), round, 64*kib)
-				if check(t, err); size < promised*97/100 || size > promised*103/100 {
+				check(t, err)
+				if size < promised*97/100 || size > promised*103/100 {
 					t.Fatalf("round %d: df promised %d bytes, and %d fit", round, promised, size)
 				}
 				if left := available(t, v.Mnt); left > promised/50 {
@@ -175,7 +176,8 @@ func TestFullVolumeTakesScatteredSpaceBack(t *testing.T) {
 		check(t, os.Remove(v.At(fmt.Sprint(i))))
 	}
 	size, err := fill(v.At("large"), 1, 64*kib)
-	if check(t, err); size < int64(count)*piece*4/10 {
+	check(t, err)
+	if size < int64(count)*piece*4/10 {
 		t.Errorf("%d bytes fit after half of %d files went", size, count)
 	}
 	wantQuietLog(t, v)

@@ -55,7 +55,8 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 				}
 				// Each node changes another byte, so that no two faults cancel out.
 				run.Block(stripe)[position] ^= byte(1 + row)
-				if changed++; f.Lie {
+				changed++
+				if f.Lie {
 					run.SetCRC(stripe)
 				}
 				if f.Header {
