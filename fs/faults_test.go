@@ -18,7 +18,8 @@ func TestFullVolumeFailsTheWrite(t *testing.T) {
 	var want []byte
 	for {
 		n, err := f.Write(piece)
-		if want = append(want, piece[:n]...); err != nil {
+		want = append(want, piece[:n]...)
+		if err != nil {
 			wantError(t, err, unix.ENOSPC)
 			break
 		}

@@ -22,7 +22,8 @@ func TestThePapersExamples(t *testing.T) {
 	if got := vector.FileSizeBound(); got != 28 {
 		t.Errorf("the file size bound is %d, want 28", got)
 	}
-	if vector.Beta = 1; vector.FileSizeBound() != 2*(4+3+2+1)+4 {
+	vector.Beta = 1
+	if vector.FileSizeBound() != 2*(4+3+2+1)+4 {
 		t.Errorf("with half the repair traffic the bound is %d, want 24", vector.FileSizeBound())
 	}
 }

@@ -210,7 +210,8 @@ func TestConcurrentUse(t *testing.T) {
 			for range 5 {
 				s := newStripe(c, seeded(uint64(i)), 64*(i+1))
 				out := noise(seeded(0), len(want), len(s.data[0]))
-				if p.Apply(s.rows, out); !slices.EqualFunc(out, s.data, slices.Equal) {
+				p.Apply(s.rows, out)
+				if !slices.EqualFunc(out, s.data, slices.Equal) {
 					t.Error("wrong data")
 				}
 			}

@@ -34,7 +34,8 @@ func TestStrandsGiveTheSameBytes(t *testing.T) {
 		for _, row := range c.RandomRows() {
 			copy(rows[row], s.rows[row])
 		}
-		if stranded.Encode(s.data, rows); !slices.EqualFunc(rows, s.rows, bytes.Equal) {
+		stranded.Encode(s.data, rows)
+		if !slices.EqualFunc(rows, s.rows, bytes.Equal) {
 			t.Fatalf("%v: the rows differ", c.layout)
 		}
 		// Blocks in any order, from parts of bundles, and with nodes lost.

@@ -42,7 +42,8 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 	}
 	if cfg.Code == nil {
 		request := lrc.DefaultRequest(len(cfg.Nodes))
-		if request.ExposedNodes, request.ExposedRepairs = asked.ExposedNodes, asked.ExposedRepairs; cmd.Flags().Changed("survive") {
+		request.ExposedNodes, request.ExposedRepairs = asked.ExposedNodes, asked.ExposedRepairs
+		if cmd.Flags().Changed("survive") {
 			request.Survive = asked.Survive
 		}
 		if cfg.Code, err = choose(len(cfg.Nodes), request); err != nil {

@@ -41,7 +41,8 @@ func choose(nodes int, r lrc.Request) (*lrc.Layout, error) {
 	if impossible, ok := errors.AsType[*lrc.ImpossibleError](err); ok {
 		message := fmt.Sprintf("no layout on %d nodes meets %s\nAdd nodes, or ask init for the nearest that is possible:", nodes, requestFlags(r))
 		for _, near := range impossible.Nearest {
-			if message += "\n  " + requestFlags(near); near.ExposedNodes+near.ExposedRepairs == 0 {
+			message += "\n  " + requestFlags(near)
+			if near.ExposedNodes+near.ExposedRepairs == 0 {
 				message += "  (stores plain text)"
 			}
 		}

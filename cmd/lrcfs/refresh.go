@@ -18,7 +18,8 @@ node has dropped its old segments.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			result, err := do(cmd, args[0], service.Refresh, service.None{})
-			if warn(result.Leftovers); err == nil {
+			warn(result.Leftovers)
+			if err == nil {
 				fmt.Println("Refreshed. No node holds a segment from before.")
 			}
 			return err

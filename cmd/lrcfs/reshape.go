@@ -31,11 +31,13 @@ Nodes that leave are emptied at the end.`,
 			if err == nil {
 				err = report(cmd, plan, describeReshape)
 			}
-			if warn(plan.Warnings); err != nil || dryRun || plan.Unchanged {
+			warn(plan.Warnings)
+			if err != nil || dryRun || plan.Unchanged {
 				return err
 			}
 			result, err := do(cmd, args[0], service.Reshape, req)
-			if warn(result.Leftovers); err == nil && !wantsJSON(cmd) {
+			warn(result.Leftovers)
+			if err == nil && !wantsJSON(cmd) {
 				fmt.Printf("Done. %s describes the new shape.\n", text.Line(plan.Config))
 			}
 			return err

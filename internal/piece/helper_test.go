@@ -23,7 +23,8 @@ func TestAPieceDependsOnlyOnTheGrantedRows(t *testing.T) {
 			check(t, err)
 			altered := n.Clone()
 			h, err := Open(altered, format.NodeID(target), true)
-			if check(t, err); len(h.rows) != 2 {
+			check(t, err)
+			if len(h.rows) != 2 {
 				t.Fatalf("%s sends the rows %v for node %d, want two of its four", n.Location(), h.rows, target)
 			}
 			for name, data := range segmentsOf(n) {

@@ -29,7 +29,8 @@ func TestEveryNodeComesBackByteForByte(t *testing.T) {
 			pieces := piecesFor(t, layout, rig.Nodes, target)
 			rig.Rand.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
 			n, result, err := rebuild(t, pieces, Options{})
-			if check(t, err); !sameSegments(n.Crash(rig.Rand), lost) || result.Partial || int(result.Node) != target {
+			check(t, err)
+			if !sameSegments(n.Crash(rig.Rand), lost) || result.Partial || int(result.Node) != target {
 				t.Fatalf("%v: node %d differs; %+v", layout, target, result)
 			}
 			was, _ := identityOf(t, lost).Peer(result.Node)
@@ -131,7 +132,8 @@ func TestUnevenHelpersGiveAPartThatTheVolumeCompletes(t *testing.T) {
 				t.Fatal(err)
 			}
 			n, result, err := rebuild(t, pieces, Options{Partial: true})
-			if check(t, err); !result.Partial || sameSegments(n, lost) {
+			check(t, err)
+			if !result.Partial || sameSegments(n, lost) {
 				t.Fatalf("%+v", result)
 			}
 			for name, data := range segmentsOf(n) {
@@ -146,7 +148,8 @@ func TestUnevenHelpersGiveAPartThatTheVolumeCompletes(t *testing.T) {
 				t.Fatalf("the node looks whole: %+v", report.Nodes[3])
 			}
 			_, err = repair.New(rig.Fleet, rig.Store, repair.Options{}).Repair(t.Context())
-			if check(t, err); !sameSegments(n, lost) || identityOf(t, n).Since != 0 {
+			check(t, err)
+			if !sameSegments(n, lost) || identityOf(t, n).Since != 0 {
 				t.Error("the volume did not complete the node")
 			}
 		})
@@ -175,7 +178,8 @@ func TestAScrubFindsWhatALyingHelperCaused(t *testing.T) {
 	check(t, err)
 	check(t, rig.Open())
 	found, err := repair.New(rig.Fleet, rig.Store, repair.Options{}).Scrub(t.Context())
-	if check(t, err); found.RepairedBlocks != 1 || !sameSegments(rig.Nodes[3], lost) {
+	check(t, err)
+	if found.RepairedBlocks != 1 || !sameSegments(rig.Nodes[3], lost) {
 		t.Errorf("the scrub found %+v", found)
 	}
 }
@@ -190,13 +194,15 @@ func TestAFailureOrPowerCutAtAnyCallLeavesNoNodeThatLooksWhole(t *testing.T) {
 			if cut := n.Crash(rig.Rand); cut.Files()[format.IdentityName] != nil && !sameSegments(cut, rig.Nodes[0]) {
 				t.Errorf("a power cut at call %d leaves a node with a part of its files", calls)
 			}
-			if calls++; calls == failing {
+			calls++
+			if calls == failing {
 				return syscall.ENOSPC
 			}
 			return nil
 		})
 		_, err := Rebuild(t.Context(), n, sources(pieces), Options{})
-		if n.SetHook(nil); calls < failing {
+		n.SetHook(nil)
+		if calls < failing {
 			check(t, err)
 			wantRefusal(t, n, 2, "already given for node 0")
 			return
@@ -219,7 +225,8 @@ func TestOnlyAVacantDirectoryIsUsed(t *testing.T) {
 	}
 	cluttered.SetFile(".DS_Store", []byte("kept"))
 	_, err := Rebuild(t.Context(), cluttered, sources(pieces), Options{})
-	if check(t, err); !slices.Equal(cluttered.Files()[".DS_Store"], []byte("kept")) {
+	check(t, err)
+	if !slices.Equal(cluttered.Files()[".DS_Store"], []byte("kept")) {
 		t.Error("another's file was touched")
 	}
 }

@@ -128,7 +128,8 @@ func (s *service) awaitTurn(ctx context.Context, report Report) error {
 	for !s.reshaping.TryLock() {
 		p, epoch := control.Progress{Task: "waiting for the copy under way"}, s.fleet.Newest().Epoch
 		for _, segment := range s.fleet.Segments() {
-			if p.Total += segment.Length; segment.ID.Epoch >= epoch {
+			p.Total += segment.Length
+			if segment.ID.Epoch >= epoch {
 				p.Done += segment.Length
 			}
 		}
@@ -282,7 +283,8 @@ func (s *service) keepReshaping(ctx context.Context) {
 		}
 		present := s.fleet.Connections(s.fleet.Newest()).Alive().Len()
 		due := present > had || time.Now().After(retry)
-		if had = present; !due || !s.reshaping.TryLock() {
+		had = present
+		if !due || !s.reshaping.TryLock() {
 			continue
 		}
 		resumable := s.unfinished() && !s.ledger.ReadOnly() && !s.fleet.Held()

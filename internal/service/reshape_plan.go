@@ -117,7 +117,8 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 		return &config.Error{File: given.Path, Key: "code", Problem: text, Remedy: remedy}
 	}
 	next := *cfg
-	if next.Nodes, next.Code = given.Nodes, given.Code; next.Code == nil {
+	next.Nodes, next.Code = given.Nodes, given.Code
+	if next.Code == nil {
 		layout, request := from, lrc.DefaultRequest(len(next.Nodes))
 		request.ExposedNodes, request.ExposedRepairs, request.Watched = from.ExposedNodes, from.ExposedRepairs, from.Watched
 		if len(next.Nodes) != from.Nodes {

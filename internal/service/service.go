@@ -97,7 +97,8 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 		}
 	}
 	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
-	if s.unavailable = err; err == nil {
+	s.unavailable = err
+	if err == nil {
 		s.store, repairOptions.Index = store, s.ledger
 	}
 	s.repairer = repair.New(s.fleet, s.store, repairOptions)
