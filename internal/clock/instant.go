@@ -23,6 +23,9 @@ func (i Instant) Sub(earlier Instant) time.Duration {
 // Add returns the instant d after i.
 func (i Instant) Add(d time.Duration) Instant { return Instant{i.awake.Add(d), i.suspended} }
 
+// Uptime returns the time since the host booted, suspends included.
+func Uptime() time.Duration { return read(unix.CLOCK_BOOTTIME) }
+
 // suspended returns how far CLOCK_BOOTTIME is ahead of CLOCK_MONOTONIC.
 func suspended() time.Duration {
 	const precision = 10 * time.Millisecond

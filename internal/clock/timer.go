@@ -116,15 +116,19 @@ func WithTimeoutCause(parent context.Context, d time.Duration, cause error) (con
 // WatchPauses calls paused with the length of each pause of the process, as soon
 // as that is over, until ctx ends. It can miss up to maxStep of each.
 func WatchPauses(ctx context.Context, paused func(time.Duration)) {
-	for {
-		due := time.Now().Add(maxStep)
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(maxStep):
-		}
+	for due := time.Now().Add(maxStep); Sleep(ctx, maxStep); due = time.Now().Add(maxStep) {
 		if delay := time.Since(due); delay > maxDelay {
 			paused(delay)
 		}
+	}
+}
+
+// Sleep is time.Sleep, pauses included, but returns false as soon as ctx ends.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -99,15 +100,8 @@ func (s *service) followConfig(ctx context.Context) error {
 
 // relayRepair reports the repairer's progress until the returned function is called.
 func (s *service) relayRepair(report Report) (stop func()) {
-	quit, done := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(done)
-		for {
-			select {
-			case <-quit:
-				return
-			case <-time.After(100 * time.Millisecond):
-			}
+	return background(func(ctx context.Context) {
+		for clock.Sleep(ctx, 100*time.Millisecond) {
 			repairing, scrubbing, _ := s.repairer.State()
 			switch {
 			case repairing.Total > 0:
@@ -116,11 +110,7 @@ func (s *service) relayRepair(report Report) (stop func()) {
 				report(control.Progress{Task: "scrubbing", Done: scrubbing.Done, Total: scrubbing.Total})
 			}
 		}
-	}()
-	return func() {
-		close(quit)
-		<-done
-	}
+	})
 }
 
 // problems lists an error and the nodes that are not well, or only one of them.

@@ -117,13 +117,13 @@ func takeMountPoint(ctx context.Context, dir string) (*control.Server, error) {
 // awaitEnd returns once the mount is gone. When told to stop it unmounts, and
 // if programs still use the mount, it cuts them off.
 func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
-	gone := make(chan struct{})
+	gone, markGone := context.WithCancel(context.Background())
 	go func() {
 		mounted.Wait()
-		close(gone)
+		markGone()
 	}()
 	select {
-	case <-gone:
+	case <-gone.Done():
 		return
 	case <-ctx.Done():
 	}
@@ -135,12 +135,9 @@ func (s *service) awaitEnd(ctx context.Context, mounted *fs.Server) {
 	if err != nil {
 		s.log.Warn().Err(err).Msg("could not remove the mount")
 	}
-	patience := clock.NewTimer(time.Second)
-	defer patience.Stop()
-	select {
-	case <-gone:
-	case <-patience.C:
-	}
+	patience, cancel := clock.WithTimeout(gone, time.Second)
+	defer cancel()
+	<-patience.Done()
 }
 
 const (

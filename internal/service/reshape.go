@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -134,10 +135,8 @@ func (s *service) awaitTurn(ctx context.Context, report Report) error {
 			}
 		}
 		report(p)
-		select {
-		case <-ctx.Done():
+		if !clock.Sleep(ctx, 100*time.Millisecond) {
 			return ctx.Err()
-		case <-time.After(100 * time.Millisecond):
 		}
 	}
 	return nil
@@ -275,12 +274,7 @@ func (s *service) updateConfig() error {
 // failure it waits a minute, or until a node is back.
 func (s *service) keepReshaping(ctx context.Context) {
 	var retry time.Time
-	for had := 0; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(time.Second):
-		}
+	for had := 0; clock.Sleep(ctx, time.Second); {
 		present := s.fleet.Connections(s.fleet.Newest()).Alive().Len()
 		due := present > had || time.Now().After(retry)
 		had = present

@@ -8,11 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"sync"
 	"sync/atomic"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/config"
@@ -44,8 +44,9 @@ type service struct {
 	reshaping sync.Mutex
 	migrated  uint64 // guarded by reshaping: the generation that all has been copied to
 
-	exporter    *exporter // nil if no metrics are wanted
-	stopDaemons func()
+	metricsAddress string       // empty if none are wanted
+	scrapes        net.Listener // nil until that address is ours
+	stopDaemons    func()
 }
 
 type openOptions struct {
@@ -103,7 +104,7 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 	}
 	s.repairer = repair.New(s.fleet, s.store, repairOptions)
 	if cfg.Metrics != "" && s.unavailable == nil && !o.ledger.Manual && !o.salvage { // the daemons will run
-		s.exporter = newExporter(cfg.Metrics, log)
+		s.listenForScrapes(cfg.Metrics)
 	}
 	return s, nil
 }
@@ -156,14 +157,17 @@ func describes(cfg *config.Config, scheme *format.Scheme) bool {
 
 // startDaemons runs until close the work that needs no asking.
 func (s *service) startDaemons() {
+	s.stopDaemons = background(s.repairer.Run, s.keepReshaping, s.export)
+}
+
+// background runs jobs until stop, which waits for them.
+func background(jobs ...func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
-	wg.Go(func() { s.repairer.Run(ctx) })
-	wg.Go(func() { s.keepReshaping(ctx) })
-	if s.exporter != nil {
-		wg.Go(func() { s.exporter.run(ctx, prometheus.CollectorFunc(s.collect)) })
+	for _, job := range jobs {
+		wg.Go(func() { job(ctx) })
 	}
-	s.stopDaemons = func() {
+	return func() {
 		cancel()
 		wg.Wait()
 	}
@@ -185,8 +189,8 @@ func (s *service) withVolume(fn func(*volume.Volume) error) error {
 // close makes everything durable.
 func (s *service) close() (err error) {
 	s.stopDaemons()
-	if s.exporter != nil {
-		s.exporter.close()
+	if s.scrapes != nil {
+		_ = s.scrapes.Close() // in case export never ran
 	}
 	if s.volume != nil {
 		s.volume.Close()

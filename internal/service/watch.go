@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/control"
 )
 
@@ -28,10 +29,7 @@ func Watch(ctx context.Context, c Caller) error {
 		case err != nil:
 			c.Log.Warn().Err(err).Msg("cannot open the volume; trying again")
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(2 * time.Second):
-		}
+		clock.Sleep(ctx, 2*time.Second)
 	}
 	return nil
 }

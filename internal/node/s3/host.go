@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 // A host is where a lease's holder runs. A field is empty if it is unknown, and
@@ -29,7 +29,7 @@ var thisHost = sync.OnceValue(func() *host {
 	name, _ := os.Hostname()
 	network, _ := os.Readlink("/proc/self/ns/net")
 	return &host{
-		Name: name, Network: network, uptime: uptime,
+		Name: name, Network: network, uptime: clock.Uptime,
 		Machine: digestOf("/etc/machine-id", name), Boot: digestOf("/proc/sys/kernel/random/boot_id", ""),
 	}
 })
@@ -42,12 +42,6 @@ func digestOf(path, salt string) string {
 		return ""
 	}
 	return fmt.Sprintf("%.16x", sha256.Sum256(fmt.Appendf(nil, "lrcfs lease\n%s\n%s", id, salt)))
-}
-
-func uptime() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel that Go runs on has it
-	return time.Duration(now.Nano())
 }
 
 // light takes a socket name that the kernel frees when the process ends, however

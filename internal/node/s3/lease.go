@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
 
@@ -82,12 +83,7 @@ func newLease(s *store, h *host, timeout time.Duration) (*lease, error) {
 
 // keep renews the lease while nothing else does.
 func (l *lease) keep() {
-	for {
-		select {
-		case <-l.ctx.Done():
-			return
-		case <-time.After(renewAfter / 5):
-		}
+	for clock.Sleep(l.ctx, renewAfter/5) {
 		if l.renewed.Load() != 0 && !l.youngerThan(renewAfter) {
 			c, cancel := l.store.begin(l.ctx, l.timeout)
 			_ = l.maintain(c, false) // the next probe or write meets the same trouble, and reports it

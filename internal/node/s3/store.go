@@ -94,7 +94,8 @@ func (c call) request(send func(*attempt) error) error {
 			return nil
 		}
 		again, err := judge(err, k)
-		if !again || tries == maxAttempts || !c.pause(firstPause<<(tries-1)) {
+		pause := firstPause << (tries - 1)
+		if !again || tries == maxAttempts || !clock.Sleep(c.ctx, pause/2+rand.N(pause)) {
 			if !errors.Is(context.Cause(c.ctx), context.Canceled) {
 				c.down.Store(errors.Is(err, node.ErrOffline))
 			}
@@ -126,14 +127,5 @@ func (c call) try(k *keys, send func(*attempt) error) (err error) {
 func (s *store) noteDate(date int64) {
 	for latest := s.date.Load(); date > latest && !s.date.CompareAndSwap(latest, date); {
 		latest = s.date.Load()
-	}
-}
-
-func (c call) pause(d time.Duration) bool {
-	select {
-	case <-c.ctx.Done():
-		return false
-	case <-time.After(d/2 + rand.N(d)):
-		return true
 	}
 }
