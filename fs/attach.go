@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -65,26 +64,20 @@ func attachDirectly(dir, source string, f mountFlags) (int, error) {
 // generic returns the options that all filesystems have, as mount(2) and as
 // fusermount take them.
 func (f mountFlags) generic() (bits uintptr, words string) {
-	bits = unix.MS_NOATIME
-	list := []string{"noatime"}
-	for _, flag := range []struct {
-		set     bool
-		bit     uintptr
-		on, off string
-	}{
-		{f.readOnly, unix.MS_RDONLY, "ro", "rw"},
-		{!f.dev, unix.MS_NODEV, "nodev", "dev"},
-		{!f.suid, unix.MS_NOSUID, "nosuid", "suid"},
-		{f.noExec, unix.MS_NOEXEC, "noexec", "exec"},
-	} {
-		if flag.set {
-			bits |= flag.bit
-			list = append(list, flag.on)
+	bits, words = unix.MS_NOATIME, "noatime"
+	add := func(set bool, bit uintptr, on, off string) {
+		if set {
+			bits |= bit
+			words += "," + on
 		} else {
-			list = append(list, flag.off)
+			words += "," + off
 		}
 	}
-	return bits, strings.Join(list, ",")
+	add(f.readOnly, unix.MS_RDONLY, "ro", "rw")
+	add(!f.dev, unix.MS_NODEV, "nodev", "dev")
+	add(!f.suid, unix.MS_NOSUID, "nosuid", "suid")
+	add(f.noExec, unix.MS_NOEXEC, "noexec", "exec")
+	return bits, words
 }
 
 // specific returns the options of the FUSE driver.

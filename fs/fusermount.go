@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -66,7 +65,7 @@ func fusermount(files []*os.File, args ...string) error {
 	if err != nil {
 		return err
 	}
-	cmd := exec.CommandContext(context.Background(), program, args...)
+	cmd := exec.Command(program, args...)
 	cmd.Env = []string{"_FUSE_COMMFD=3", "LC_ALL=C"}
 	cmd.ExtraFiles = files
 	out, err := cmd.CombinedOutput()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -86,7 +87,7 @@ func requireMount(dir string) (mountEntry, error) {
 	if err != nil {
 		return mountEntry{}, err
 	}
-	mounts, err := mountsAt(dir)
+	mounts, err := mountsWhere(func(m mountEntry) bool { return m.dir == dir })
 	if err != nil {
 		return mountEntry{}, err
 	}
@@ -96,11 +97,7 @@ func requireMount(dir string) (mountEntry, error) {
 	return mounts[len(mounts)-1], nil
 }
 
-// mountsAt returns the mounts at a resolved path, the uppermost last.
-func mountsAt(dir string) ([]mountEntry, error) {
-	return mountsWhere(func(m mountEntry) bool { return m.dir == dir })
-}
-
+// mountsWhere returns the mounts that match, of those at one path the uppermost last.
 func mountsWhere(match func(mountEntry) bool) ([]mountEntry, error) {
 	table, err := os.ReadFile("/proc/self/mountinfo")
 	if err != nil {
@@ -124,19 +121,14 @@ func parseMountEntry(line string) (mountEntry, bool) {
 	return mountEntry{id: where[0], device: where[2], dir: unescape(where[4]), fsType: what[0], source: unescape(what[1])}, true
 }
 
+var octalEscape = regexp.MustCompile(`\\[0-3][0-7][0-7]`)
+
 // unescape undoes the kernel's octal escapes, such as \040 for a space.
 func unescape(s string) string {
-	var b strings.Builder
-	for i := 0; i < len(s); i++ {
-		c := s[i]
-		if c == '\\' && i+3 < len(s) {
-			if code, err := strconv.ParseUint(s[i+1:i+4], 8, 8); err == nil {
-				c, i = byte(code), i+3
-			}
-		}
-		b.WriteByte(c)
-	}
-	return b.String()
+	return octalEscape.ReplaceAllStringFunc(s, func(escape string) string {
+		plain, _ := strconv.Unquote(`"` + escape + `"`) // Go has the same escapes
+		return plain
+	})
 }
 
 // resolve returns dir as the mount table would spell it.

@@ -99,19 +99,16 @@ func (h *handler) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.
 	return status(h.change(in).Rmdir(inode(in), name))
 }
 
+var renameModes = map[uint32]volume.RenameMode{
+	0: volume.Replace, unix.RENAME_NOREPLACE: volume.NoReplace, unix.RENAME_EXCHANGE: volume.Exchange,
+}
+
 func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	if volume.Ino(in.Newdir) == volume.Root && newName == takenName {
 		return fuse.EPERM
 	}
-	var mode volume.RenameMode
-	switch in.Flags {
-	case 0:
-		mode = volume.Replace
-	case unix.RENAME_NOREPLACE:
-		mode = volume.NoReplace
-	case unix.RENAME_EXCHANGE:
-		mode = volume.Exchange
-	default:
+	mode, known := renameModes[in.Flags]
+	if !known {
 		return fuse.EINVAL
 	}
 	moved, err := h.change(&in.InHeader).Rename(inode(&in.InHeader), oldName, volume.Ino(in.Newdir), newName, mode)

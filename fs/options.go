@@ -2,7 +2,7 @@ package fs
 
 import (
 	"fmt"
-	"slices"
+	"regexp"
 	"strings"
 
 	"github.com/rs/zerolog"
@@ -73,24 +73,16 @@ func hasNoEffect(option string) bool {
 		"nostrictatime", "lazytime", "nolazytime":
 		return true
 	}
-	return slices.ContainsFunc([]string{"x-", "X-", "comment=", "user="}, func(prefix string) bool {
-		return strings.HasPrefix(option, prefix)
-	})
+	return strings.HasPrefix(option, "x-") || strings.HasPrefix(option, "X-") ||
+		strings.HasPrefix(option, "comment=") || strings.HasPrefix(option, "user=")
 }
 
-// splitOptions splits at the commas that are outside double quotes, as mount(8) does.
-func splitOptions(lists []string) []string {
-	var options []string
+// optionSyntax runs up to a comma that is outside double quotes, as in mount(8).
+var optionSyntax = regexp.MustCompile(`([^,"]|"[^"]*"?)+`)
+
+func splitOptions(lists []string) (options []string) {
 	for _, list := range lists {
-		start, quoted := 0, false
-		for i := range len(list) {
-			if list[i] == '"' {
-				quoted = !quoted
-			} else if list[i] == ',' && !quoted {
-				options, start = append(options, list[start:i]), i+1
-			}
-		}
-		options = append(options, list[start:])
+		options = append(options, optionSyntax.FindAllString(list, -1)...)
 	}
-	return slices.DeleteFunc(options, func(option string) bool { return option == "" })
+	return options
 }

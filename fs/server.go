@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"slices"
 	"strconv"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -73,7 +74,9 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	if s.mount, err = requireMount(dir); err != nil {
 		return nil, errors.Join(err, release(dir, true))
 	}
-	if err := raiseReadAhead(s.mount.device); err != nil {
+	// Raising this needs root. The volume also reads ahead by itself.
+	setting := "/sys/class/bdi/" + s.mount.device + "/read_ahead_kb"
+	if err := os.WriteFile(setting, []byte(strconv.Itoa(readAhead>>10)), 0); err != nil {
 		o.Log.Debug().Err(err).Msg("keeping the kernel's default read-ahead")
 	}
 	return s, nil
@@ -97,11 +100,6 @@ func fuseOptions(logger zerolog.Logger) *fuse.MountOptions {
 	}
 }
 
-// raiseReadAhead needs root. The volume also reads ahead by itself.
-func raiseReadAhead(device string) error {
-	return os.WriteFile("/sys/class/bdi/"+device+"/read_ahead_kb", []byte(strconv.Itoa(readAhead>>10)), 0)
-}
-
 // Wait returns once the mount is gone, by whatever means, and its last request
 // has been answered.
 func (s *Server) Wait() {
@@ -123,18 +121,15 @@ func (s *Server) Unmount() error {
 		return nil // A later mount there may have been given the same numbers.
 	default:
 	}
-	mounts, err := mountsAt(s.mount.dir)
+	mounts, err := mountsWhere(func(m mountEntry) bool { return m.dir == s.mount.dir })
 	if err != nil {
 		return err
 	}
-	for i, m := range mounts {
-		if m != s.mount {
-			continue
-		}
+	if i := slices.Index(mounts, s.mount); i >= 0 {
 		if i < len(mounts)-1 {
-			return fmt.Errorf("unmount %q: another filesystem is mounted over it; unmount that first", m.dir)
+			return fmt.Errorf("unmount %q: another filesystem is mounted over it; unmount that first", s.mount.dir)
 		}
-		if err := Unmount(m.dir); err != nil && !errors.Is(err, ErrNotMounted) {
+		if err := Unmount(s.mount.dir); err != nil && !errors.Is(err, ErrNotMounted) {
 			return err
 		}
 	}
