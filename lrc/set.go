@@ -1,9 +1,9 @@
 package lrc
 
 import (
+	"fmt"
 	"math/big"
 	"math/bits"
-	"strconv"
 	"strings"
 )
 
@@ -39,11 +39,7 @@ func (s Set) Nodes() []int {
 
 // String formats the set like "{0, 3, 4}".
 func (s Set) String() string {
-	var names []string
-	for _, node := range s.Nodes() {
-		names = append(names, strconv.Itoa(node))
-	}
-	return "{" + strings.Join(names, ", ") + "}"
+	return strings.NewReplacer("[", "{", " ", ", ", "]", "}").Replace(fmt.Sprint(s.Nodes()))
 }
 
 // Rows is a set of rows, indexed by row number.

@@ -81,10 +81,10 @@ func (a audit) faults() (faults []string) {
 	if a.Leak > 0 {
 		var acts []string
 		if a.Held != 0 {
-			acts = append(acts, "holds "+nodeList(a.Held.Nodes()))
+			acts = append(acts, "holds "+text.Nodes(a.Held.Nodes()))
 		}
 		if a.Repaired != 0 {
-			acts = append(acts, "watches the repair of "+nodeList(a.Repaired.Nodes()))
+			acts = append(acts, "watches the repair of "+text.Nodes(a.Repaired.Nodes()))
 		}
 		faults = append(faults, "there is a leak to someone who "+strings.Join(acts, " and "))
 	}
@@ -108,7 +108,7 @@ func (a audit) describe() string {
 	default:
 		b.add("Secrecy", "no leak found to someone who %s", who)
 	}
-	b.add("Distance", "%d, by the loss of %s; the paper's bound is %d", a.Distance, nodeList(a.Lost.Nodes()), f.Bound)
+	b.add("Distance", "%d, by the loss of %s; the paper's bound is %d", a.Distance, text.Nodes(a.Lost.Nodes()), f.Bound)
 	switch {
 	case !a.Passed():
 		b.add("Verdict", "failed")

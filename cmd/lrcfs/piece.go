@@ -9,6 +9,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/piece"
 	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/internal/text"
 )
 
 func newPiece() *cobra.Command {
@@ -41,7 +42,7 @@ for whom it has given pieces, and refuses more than exposed_repairs until a refr
 				return err
 			}
 			if !helper.Needed() {
-				warn([]string{fmt.Sprintf("this piece holds no rows, since node %d is rebuilt from %s alone", target, nodeList(helper.Helpers()))})
+				warn([]string{fmt.Sprintf("this piece holds no rows, since node %d is rebuilt from %s alone", target, text.Nodes(helper.Helpers()))})
 			}
 			return helper.Write(cmd.Context(), os.Stdout)
 		},

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/internal/text"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -123,7 +124,7 @@ func describeCode(code *lrc.Code) string {
 	for g := range code.Groups() {
 		nodes := code.GroupNodes(g).Nodes()
 		data := len(nodes) - f.Layout.GroupParity
-		b.add(fmt.Sprint("Group ", g), "data on %s; parity on %s", nodeList(nodes[:data]), nodeList(nodes[data:]))
+		b.add(fmt.Sprint("Group ", g), "data on %s; parity on %s", text.Nodes(nodes[:data]), text.Nodes(nodes[data:]))
 	}
 	b.add("Stripe", "%s on each node; %d random and %d of data in all", count(f.Alpha, "row"), f.Random, f.Secure)
 	b.add("Space", "%s holds files", percent(f.Usable()))

@@ -37,7 +37,7 @@ than the pieces.`,
 			}
 			return report(cmd, result, func(r piece.Result) string {
 				return fmt.Sprintf("Built node %d in %s: %s, from %s sent by %s.\nNext: make it that node's entry in the configuration, and mount.\n",
-					r.Node, text.Line(args[0]), size(r.WrittenBytes), size(r.ReadBytes), nodeList(r.Helpers))
+					r.Node, text.Line(args[0]), size(r.WrittenBytes), size(r.ReadBytes), text.Nodes(r.Helpers))
 			})
 		},
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/internal/text"
 )
 
 func newRepair() *cobra.Command {
@@ -58,7 +59,7 @@ func describeRepair(r service.RepairResult) string {
 	switch {
 	case r.WrittenBytes > 0:
 		return fmt.Sprintf("Rebuilt %s by reading %s (%.2f times as much) from %s.\n",
-			size(r.WrittenBytes), size(r.ReadBytes), float64(r.ReadBytes)/float64(r.WrittenBytes), nodeList(r.Helpers))
+			size(r.WrittenBytes), size(r.ReadBytes), float64(r.ReadBytes)/float64(r.WrittenBytes), text.Nodes(r.Helpers))
 	case len(r.Problems) > 0:
 		return ""
 	}

@@ -39,10 +39,10 @@ func describeScrub(r service.ScrubResult) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "Checked %s: %s, %d repaired.\n", size(r.CheckedBytes), count(r.DamagedBlocks, "damaged block"), r.RepairedBlocks)
 	if len(r.SuspectNodes) > 0 {
-		fmt.Fprintf(&b, "Damage was found on %s.\n", nodeList(r.SuspectNodes))
+		fmt.Fprintf(&b, "Damage was found on %s.\n", text.Nodes(r.SuspectNodes))
 	}
 	if len(r.LyingNodes) > 0 {
-		fmt.Fprintf(&b, "Shares and their checksums were both altered on %s. That is no accident.\n", nodeList(r.LyingNodes))
+		fmt.Fprintf(&b, "Shares and their checksums were both altered on %s. That is no accident.\n", text.Nodes(r.LyingNodes))
 	}
 	if r.IndexRebuilt {
 		b.WriteString("The index was damaged, and has been rebuilt from the nodes.\n")

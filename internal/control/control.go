@@ -86,6 +86,14 @@ type RemoteError struct {
 
 func (e *RemoteError) Error() string { return e.Message }
 
+// A UsageError is the caller's mistake, and no failure of the volume.
+type UsageError string
+
+func (e UsageError) Error() string { return string(e) }
+
+// Usage marks the error for the control socket and the exit code.
+func (UsageError) Usage() bool { return true }
+
 type usageError interface {
 	error
 	Usage() bool

@@ -8,6 +8,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/text"
 )
 
 // ErrUnprotected means that the layout does not hide the volume from someone
@@ -138,7 +139,7 @@ func (h *Helper) admit() error {
 			ErrUnprotected, r.target, otherwise)
 	case len(before) >= limit && !slices.Contains(before, r.target):
 		return fmt.Errorf("%w: pieces were already given for %s, and exposed_repairs is %d; lrcfs refresh starts the count anew, or %s",
-			ErrUnprotected, list(before), limit, otherwise)
+			ErrUnprotected, text.Nodes(before), limit, otherwise)
 	}
 	// Even if it is listed: the write that listed it may not have been synced.
 	h.head.served = r.Served(append(before, r.target)...)

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/text"
 )
 
 // ErrUneven means that the helpers do not all hold the same frames.
@@ -31,13 +32,13 @@ func match(pieces []*reader) error {
 		case p.target != first.target:
 			return fmt.Errorf("%s is for node %d, but %s is for node %d", first.name, first.target, p.name, p.target)
 		case twin != nil:
-			return fmt.Errorf("%s and %s are from the same node; give one piece from each of %s", twin.name, p.name, list(p.recipe.helpers()))
+			return fmt.Errorf("%s and %s are from the same node; give one piece from each of %s", twin.name, p.name, text.Nodes(p.recipe.helpers()))
 		}
 		from[p.helper.Node] = p
 	}
 	helpers := first.recipe.helpers()
 	if missing := slices.DeleteFunc(slices.Clone(helpers), func(id format.NodeID) bool { return from[id] != nil }); len(missing) > 0 {
-		return fmt.Errorf("no piece from %s was given; node %d is rebuilt from %s", list(missing), first.target, list(helpers))
+		return fmt.Errorf("no piece from %s was given; node %d is rebuilt from %s", text.Nodes(missing), first.target, text.Nodes(helpers))
 	}
 	return nil
 }

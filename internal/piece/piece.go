@@ -8,19 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/text"
 	"github.com/lrcfs/lrcfs/lrc"
 )
-
-// A RequestError is the caller's mistake, and no fault of a node or a piece.
-type RequestError string
-
-func (e RequestError) Error() string { return string(e) }
-
-// Usage marks the error for the exit code.
-func (RequestError) Usage() bool { return true }
 
 // A recipe is the one way in which a node is rebuilt from pieces. Any other
 // choice of rows could show more than the layout's random rows hide.
@@ -45,7 +38,7 @@ func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 	case from < 0:
 		return nil, fmt.Errorf("node %d is no longer part of its volume", helper.Node)
 	case to < 0:
-		return nil, RequestError(fmt.Sprintf("the volume has no node %d; it has %s", target, list(scheme.Members)))
+		return nil, control.UsageError(fmt.Sprintf("the volume has no node %d; it has %s", target, text.Nodes(scheme.Members)))
 	}
 	r := &recipe{Scheme: scheme, target: target, want: scheme.Rows(lrc.Set(0).With(to))}
 	group := code.GroupNodes(code.Group(to)).Without(to)
@@ -53,8 +46,8 @@ func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 		return nil, err
 	}
 	if !group.Has(from) {
-		return nil, RequestError(fmt.Sprintf("node %d cannot help to rebuild node %d; the pieces for that come from %s",
-			helper.Node, target, list(r.helpers())))
+		return nil, control.UsageError(fmt.Sprintf("node %d cannot help to rebuild node %d; the pieces for that come from %s",
+			helper.Node, target, text.Nodes(r.helpers())))
 	}
 	return r, nil
 }
@@ -67,10 +60,3 @@ func (r *recipe) rowsFrom(id format.NodeID) []int {
 
 // helpers returns the nodes that send any row.
 func (r *recipe) helpers() []format.NodeID { return r.IDs(r.Holding(r.plan.Inputs())) }
-
-func list(ids []format.NodeID) string {
-	if len(ids) == 1 {
-		return fmt.Sprint("node ", ids[0])
-	}
-	return "nodes " + strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ", ")
-}

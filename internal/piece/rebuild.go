@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -32,7 +33,7 @@ type Result struct {
 // is no node until all is durable; after an error nothing is left in n.
 func Rebuild(ctx context.Context, n node.Node, sources []Source, o Options) (Result, error) {
 	if len(sources) == 0 {
-		return Result{}, RequestError("no pieces were given")
+		return Result{}, control.UsageError("no pieces were given")
 	}
 	if _, err := vacant(n); err != nil {
 		return Result{}, err

@@ -161,11 +161,3 @@ func (s *service) compact(ctx context.Context, _ None, report Report) (CompactRe
 func copying(task string, report Report) ledger.Progress {
 	return func(done, total int64) { report(control.Progress{Task: task, Done: done, Total: total}) }
 }
-
-// A UsageError is the caller's mistake, and no failure of the volume.
-type UsageError string
-
-func (e UsageError) Error() string { return string(e) }
-
-// Usage marks the error for the control socket and the exit code.
-func (UsageError) Usage() bool { return true }

@@ -18,6 +18,9 @@ import (
 // A Report is told how far a long operation has got.
 type Report = func(control.Progress)
 
+// A UsageError is the caller's mistake.
+type UsageError = control.UsageError
+
 // None is the request or result of an operation that has none.
 type None struct{}
 

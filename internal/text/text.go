@@ -52,3 +52,11 @@ func escape(s string, plain func(rune) bool) string {
 	}
 	return b.String()
 }
+
+// Nodes names one node or several, as in "nodes 0, 3".
+func Nodes[ID ~uint16 | int](ids []ID) string {
+	if len(ids) == 1 {
+		return fmt.Sprint("node ", ids[0])
+	}
+	return "nodes " + strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ", ")
+}
