@@ -44,8 +44,8 @@ func newStatus() *cobra.Command {
 }
 
 func describeStatus(s service.VolumeStatus) string {
-	var b strings.Builder
-	line := func(label, value string) { fmt.Fprintf(&b, "%-9s %s\n", label, text.Line(value)) }
+	var b fields
+	line := func(label, value string) { b.add(label, "%s", text.Line(value)) }
 	label := "State"
 	for part := range strings.SplitSeq(strings.TrimSuffix(string(s.State)+": "+s.Reason, ": "), "\n") {
 		line(label, part)
@@ -79,7 +79,7 @@ func describeStatus(s service.VolumeStatus) string {
 	case s.State != service.Unavailable:
 		line("Scrub", "due, to check what was rebuilt")
 	}
-	drawGroups(&b, s.Nodes)
+	drawGroups(&b.Builder, s.Nodes)
 	for _, w := range s.Warnings {
 		fmt.Fprintf(&b, "\nwarning: %s\n", text.Line(w))
 	}

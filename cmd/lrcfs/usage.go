@@ -11,11 +11,9 @@ import (
 	"github.com/lrcfs/lrcfs/internal/service"
 )
 
-// newProgram adds to the commands those that describe them, and puts the
+// explainUsage adds to the commands those that describe them, and puts the
 // library's complaints in plain words.
-func newProgram() *cobra.Command {
-	root := newRoot()
-	root.AddCommand(newManual())
+func explainUsage(root *cobra.Command) {
 	root.SetHelpCommand(newHelp())
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
@@ -26,7 +24,6 @@ func newProgram() *cobra.Command {
 	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "\n  {{.CommandPath}} [command]{{end}}", "{{end}}", 1))
 	root.SetFlagErrorFunc(explainFlag)
 	explainArguments(root)
-	return root
 }
 
 func explainFlag(_ *cobra.Command, err error) error {
