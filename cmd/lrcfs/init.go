@@ -50,7 +50,7 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 			return err
 		}
 	} else if slices.ContainsFunc([]string{"survive", "exposed-nodes", "exposed-repairs"}, cmd.Flags().Changed) {
-		return &config.Error{File: cfg.Path, Key: "code", Problem: "it fixes the layout, so the flags cannot", Remedy: "remove the key or the flags"}
+		return cfg.Fault("code", "it fixes the layout, so the flags cannot", "remove the key or the flags")
 	}
 	figures, err := lrc.Describe(*cfg.Code)
 	if err != nil {

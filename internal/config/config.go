@@ -104,7 +104,7 @@ func (c *Config) CheckApart(name, path, remedy string) error {
 	places := survey(append(c.places(), place{name: name, location: path}))
 	given, others := places[len(places)-1], places[:len(places)-1]
 	if i := slices.IndexFunc(others, given.overlaps); i >= 0 {
-		return &Error{c.Path, others[i].key, given.relationTo(others[i]), remedy}
+		return c.Fault(others[i].key, given.relationTo(others[i]), remedy)
 	}
 	return nil
 }

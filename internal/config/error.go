@@ -27,6 +27,11 @@ func (e *Error) Error() string {
 // Usage reports that this is wrong usage, and no failure of the volume.
 func (e *Error) Usage() bool { return true }
 
+// Fault blames a key of the file.
+func (c *Config) Fault(key, problem, remedy string) error {
+	return &Error{c.Path, key, problem, remedy}
+}
+
 func fault(problem, remedy string) *Error { return &Error{Problem: problem, Remedy: remedy} }
 
 // under places the fault inside key. Nil stays nil.

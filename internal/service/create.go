@@ -32,7 +32,10 @@ func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logge
 	if err != nil {
 		return nil, err
 	}
-	lock, err := lockIndex(cfg)
+	lock, err := control.Listen(control.VolumeAddress(cfg.Index)) // or the new volume could delete an index that is in use
+	if errors.Is(err, control.ErrTaken) {
+		return nil, cfg.Fault("index", fmt.Sprintf("%q is %s", cfg.Index, err), "give each volume an index of its own")
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -49,17 +52,6 @@ func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logge
 		return nil, errors.Join(fmt.Errorf("making the volume: %w", err), s.fleet.Abandon())
 	}
 	return warnings(layout, s.fleet.Report().Nodes), nil
-}
-
-// lockIndex keeps a new volume from deleting an index that is in use.
-func lockIndex(cfg *config.Config) (*control.Server, error) {
-	lock, err := control.Listen(control.VolumeAddress(cfg.Index))
-	if errors.Is(err, control.ErrTaken) {
-		return nil, &config.Error{
-			File: cfg.Path, Key: "index", Problem: fmt.Sprintf("%q is %s", cfg.Index, err), Remedy: "give each volume an index of its own",
-		}
-	}
-	return lock, err
 }
 
 func (s *service) format(layout lrc.Layout, o stripe.Options) error {

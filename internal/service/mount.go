@@ -67,9 +67,14 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 	}
 	// After a plain umount, callers wait until the volume has been closed.
 	s.serve(server, func(string) bool { return mounted.Attached() })
-	closing := &closing{done: make(chan struct{})}
+	closed := make(chan struct{})
+	var closeErr error // the outcome of the last commit, also for whoever asked for it
 	control.Handle(door, unmountCall, func(context.Context, None, Report) (unmounted, error) {
-		return unmounted{o.Embedded}, s.unmount(mounted, closing)
+		if err := s.unmount(mounted); err != nil {
+			return unmounted{}, err
+		}
+		<-closed
+		return unmounted{o.Embedded}, closeErr
 	})
 	door.Serve()
 	o.Ready()
@@ -80,10 +85,10 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 
 	s.awaitEnd(ctx, mounted)
 	server.Drain()
-	closing.err = s.close()
-	close(closing.done)
-	o.Log.Err(closing.err).Msg("unmounted")
-	return closing.err
+	closeErr = s.close()
+	close(closed)
+	o.Log.Err(closeErr).Msg("unmounted")
+	return closeErr
 }
 
 func checkMountPoint(cfg *config.Config, dir string) error {
@@ -148,23 +153,14 @@ const (
 // unmounted tells whether to expect the serving process to exit.
 type unmounted struct{ Embedded bool }
 
-// closing carries the outcome of the last commit to whoever asked for it.
-type closing struct {
-	done chan struct{}
-	err  error
-}
-
-func (s *service) unmount(mounted *fs.Server, c *closing) error {
-	if mounted.Attached() {
-		if err := s.ledger.Sync(); err != nil {
-			return fmt.Errorf(unstored, err)
-		}
-		if err := mounted.Unmount(); err != nil {
-			return err
-		}
+func (s *service) unmount(mounted *fs.Server) error {
+	if !mounted.Attached() {
+		return nil
 	}
-	<-c.done
-	return c.err
+	if err := s.ledger.Sync(); err != nil {
+		return fmt.Errorf(unstored, err)
+	}
+	return mounted.Unmount()
 }
 
 // Unmount returns when everything is durable and the serving process has gone.

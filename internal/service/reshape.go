@@ -15,6 +15,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/limits"
 	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/lrc"
 	"github.com/lrcfs/lrcfs/stripe"
@@ -70,10 +71,12 @@ func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report
 }
 
 func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed bool) error {
-	if err := checkReshapeLimits(s.config.Load(), next); err != nil {
+	now := s.config.Load()
+	both := len(now.Nodes) + len(except(next.Nodes, now.Nodes)) // the nodes of both shapes are open together
+	if err := limits.Read().Check(volumeNeeds(now, both)); err != nil {
 		return err
 	}
-	next.Path = pendingPath(s.config.Load())
+	next.Path = pendingPath(now)
 	if err := next.Replace(); err != nil {
 		return err
 	}

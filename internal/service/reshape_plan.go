@@ -113,9 +113,6 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 	if given.Path == cfg.Path {
 		return nil, nil, UsageError("the new configuration must be a second file, since the first has to name the old nodes until the end")
 	}
-	problem := func(text, remedy string) error {
-		return &config.Error{File: given.Path, Key: "code", Problem: text, Remedy: remedy}
-	}
 	next := *cfg
 	next.Nodes, next.Code = given.Nodes, given.Code
 	if next.Code == nil {
@@ -123,13 +120,14 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 		request.ExposedNodes, request.ExposedRepairs, request.Watched = from.ExposedNodes, from.ExposedRepairs, from.Watched
 		if len(next.Nodes) != from.Nodes {
 			if layout, err = lrc.Choose(len(next.Nodes), request); err != nil {
-				return nil, nil, problem(err.Error(), "give a layout; lrcfs plan lists them")
+				return nil, nil, given.Fault("code", err.Error(), "give a layout; lrcfs plan lists them")
 			}
 		}
 		next.Code = &layout
 	}
 	if weaker(*next.Code, from) && !req.Weaken && !s.reached(&next) {
-		return nil, nil, problem("it hides the files from a weaker eavesdropper than the volume does now", "pass --weaken if you mean that")
+		return nil, nil, given.Fault("code", "it hides the files from a weaker eavesdropper than the volume does now",
+			"pass --weaken if you mean that")
 	}
 	if s.mountPoint != "" {
 		if err := next.CheckMountPoint(s.mountPoint); err != nil {

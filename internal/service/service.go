@@ -122,9 +122,7 @@ func (s *service) storeOptions() (stripe.Options, error) {
 		s.entropy, err = os.Open(cfg.Entropy)
 	}
 	if err != nil {
-		return stripe.Options{}, &config.Error{
-			File: cfg.Path, Key: "entropy", Problem: err.Error(), Remedy: "name a source such as /dev/hwrng, or remove the key",
-		}
+		return stripe.Options{}, cfg.Fault("entropy", err.Error(), "name a source such as /dev/hwrng, or remove the key")
 	}
 	return stripe.Options{Log: s.log, Entropy: s.entropy}, nil
 }
@@ -141,14 +139,13 @@ func (s *service) checkConfig(pending *config.Config) error {
 	if len(cfg.Nodes) != layout.Nodes {
 		return wrongNodeCount(cfg, layout.Nodes)
 	}
-	return &config.Error{File: cfg.Path, Key: "code", Problem: fmt.Sprintf("it differs from the volume's (%s)", layout), Remedy: reshapeInstead}
+	return cfg.Fault("code", fmt.Sprintf("it differs from the volume's (%s)", layout), reshapeInstead)
 }
 
 const reshapeInstead = "put it back; to change the volume, write a second file and run lrcfs reshape"
 
 func wrongNodeCount(cfg *config.Config, want int) error {
-	problem := fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), want)
-	return &config.Error{File: cfg.Path, Key: "nodes", Problem: problem, Remedy: reshapeInstead}
+	return cfg.Fault("nodes", fmt.Sprintf("it lists %d nodes, and the volume has %d", len(cfg.Nodes), want), reshapeInstead)
 }
 
 func describes(cfg *config.Config, scheme *format.Scheme) bool {

@@ -2,13 +2,16 @@ package service
 
 import (
 	"context"
+	"errors"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/lrc"
 	"github.com/lrcfs/lrcfs/repair"
 )
 
@@ -80,7 +83,7 @@ func (s *service) status() VolumeStatus {
 	repairing, scrubbing, _ := s.repairer.State()
 	st := VolumeStatus{
 		MountPoint: s.mountPoint, CanLose: max(report.CanLose, 0), Nodes: []NodeStatus{},
-		Repair: jobStatus(repairing), Scrub: jobStatus(scrubbing), Reshaping: len(s.fleet.Schemes()) > 1,
+		Repair: jobStatus(repairing), Scrub: jobStatus(scrubbing), Reshaping: s.underWay(),
 	}
 	st.Scrubbed, _ = s.fleet.LastScrubbed()
 	if s.mountPoint != "" {
@@ -136,3 +139,16 @@ func jobStatus(p repair.Progress) *JobStatus {
 	}
 	return &JobStatus{min(p.Done, p.Total), p.Total, int64(p.Remaining().Round(time.Second).Seconds())}
 }
+
+// StoredLayout returns the layout in which the volume writes, or nil if the
+// nodes hold no volume.
+var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true,
+	run: func(s *service, _ context.Context, _ None, _ Report) (*lrc.Layout, error) {
+		switch {
+		case len(s.fleet.Schemes()) > 0:
+			return new(s.fleet.Newest().Layout), nil
+		case errors.Is(s.unavailable, membership.ErrNoVolume):
+			return nil, nil
+		}
+		return nil, s.unavailable
+	}}
