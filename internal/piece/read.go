@@ -126,17 +126,10 @@ func (r *reader) readHead() error {
 	return nil
 }
 
-// advance moves to the next frame, or else checks the end of the piece.
-func (r *reader) advance() error {
-	if err := r.readRecords(); err != nil {
-		return r.blame(err)
-	}
-	return nil
-}
-
 func (r *reader) ended() bool { return r.header.Frame.IsZero() }
 
-func (r *reader) readRecords() error {
+// advance moves to the next frame, or else checks the end of the piece.
+func (r *reader) advance() error {
 	r.header, r.runs = format.Header{}, nil
 	for len(r.left) > 0 {
 		if err := r.take(1); err != nil {

@@ -125,7 +125,7 @@ func (b *builder) tolerate(err error) error {
 func (b *builder) advance(pieces []*reader) error {
 	for _, p := range pieces {
 		if err := p.advance(); err != nil {
-			return err
+			return p.blame(err)
 		}
 		if len(p.stopped) > 0 {
 			how := fmt.Sprintf("%s stops within segment %s, which is damaged on that node", p.name, p.stopped[0])

@@ -25,7 +25,7 @@ const (
 
 // ReadAt downloads only the bytes asked for.
 func (n *Node) ReadAt(name string, p []byte, off int64) (count int, err error) {
-	err = n.read("read", name, func(c call) (err error) {
+	err = n.onFile("read", name, func(c call, _ *lease) (err error) {
 		if off < 0 || off+int64(len(p)) < 0 {
 			return fs.ErrInvalid
 		}

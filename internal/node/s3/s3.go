@@ -65,6 +65,12 @@ func (n *Node) Appends() bool { return false }
 // TryReadAt is false: every read waits for the network.
 func (n *Node) TryReadAt(string, []byte, int64) bool { return false }
 
+// Uncache does nothing: every read asks the store.
+func (n *Node) Uncache(string) error { return nil }
+
+// CheckWrite does nothing: renewing the lease is a write already.
+func (n *Node) CheckWrite() error { return nil }
+
 // Probe takes the lease, unless the prefix is empty. An absent bucket is
 // offline, since it may be a slip or a store that is starting.
 func (n *Node) Probe() (node.Info, error) {
@@ -107,11 +113,11 @@ func (n *Node) call(fn func(call, *lease) error) error {
 	return fn(c, l)
 }
 
-// read makes a call on one file.
-func (n *Node) read(op, name string, fn func(call) error) error {
+// onFile makes a call on one file.
+func (n *Node) onFile(op, name string, fn func(call, *lease) error) error {
 	err := checkName(name)
 	if err == nil {
-		err = n.call(func(c call, _ *lease) error { return fn(c) })
+		err = n.call(fn)
 	}
 	return describe(op, name, err)
 }
@@ -119,19 +125,15 @@ func (n *Node) read(op, name string, fn func(call) error) error {
 // change makes a call that needs the lease. One that outlasts the lease is not
 // acknowledged, as the next writer may not have seen it.
 func (n *Node) change(op, name string, fn func(call) error) error {
-	err := checkName(name)
-	if err == nil {
-		err = n.call(func(c call, l *lease) error {
-			if err := l.hold(c); err != nil {
-				return err
-			}
-			if err := fn(c); err != nil {
-				return err
-			}
-			return l.hold(c)
-		})
-	}
-	return describe(op, name, err)
+	return n.onFile(op, name, func(c call, l *lease) error {
+		if err := l.hold(c); err != nil {
+			return err
+		}
+		if err := fn(c); err != nil {
+			return err
+		}
+		return l.hold(c)
+	})
 }
 
 func checkName(name string) error {
@@ -162,7 +164,7 @@ func (n *Node) List() (files []node.File, err error) {
 
 // Get returns a whole object.
 func (n *Node) Get(name string, limit int64) (data []byte, err error) {
-	err = n.read("read", name, func(c call) error {
+	err = n.onFile("read", name, func(c call, _ *lease) error {
 		o, err := c.get(name, limit)
 		data = o.data
 		return err

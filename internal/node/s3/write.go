@@ -5,8 +5,9 @@ import (
 	"crypto/md5"
 	"encoding/base64"
 	"errors"
-	"io"
 	"io/fs"
+	"net"
+	"slices"
 
 	"github.com/minio/minio-go/v7"
 
@@ -28,14 +29,11 @@ func (c call) put(name string, parts [][]byte, only condition) error {
 	}
 	sum := base64.StdEncoding.EncodeToString(hash.Sum(nil))
 	return c.request(func(a *attempt) error {
-		readers := make([]io.Reader, len(parts))
-		for i, part := range parts {
-			readers[i] = bytes.NewReader(part)
-		}
+		body := net.Buffers(slices.Clone(parts)) // reading uses the list up
 		if only.header != "" {
 			a.header.Set(only.header, only.value)
 		}
-		stored, err := a.client.PutObject(a.ctx, c.place.Bucket, c.prefix+name, io.MultiReader(readers...), size, sum, "",
+		stored, err := a.client.PutObject(a.ctx, c.place.Bucket, c.prefix+name, &body, size, sum, "",
 			minio.PutObjectOptions{DisableContentSha256: true})
 		if err == nil && stored.ETag == "" {
 			return errors.New("the reply to a put has no ETag, so it may not be the store's; check the endpoint")
