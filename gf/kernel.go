@@ -3,6 +3,7 @@ package gf
 import (
 	"crypto/subtle"
 	"os"
+	"slices"
 )
 
 // Alignment divides the length of every plane.
@@ -43,10 +44,8 @@ var active, _ = findKernel(os.Getenv("LRCFS_KERNEL"))
 // findKernel returns the named kernel, or else the fastest.
 func findKernel(name string) (k kernel, found bool) {
 	all := kernels()
-	for _, k := range all {
-		if string(k) == name {
-			return k, true
-		}
+	if slices.Contains(all, kernel(name)) {
+		return kernel(name), true
 	}
 	return all[0], false
 }

@@ -45,13 +45,13 @@ func (f *Field) Compile(sums []Sum) *Program { return f.compile(sums, f.evaluati
 
 func (f *Field) compile(sums []Sum, evaluate func([]line) bool) *Program {
 	p := &Program{kernel: active, degree: f.degree}
-	var stages []stage
+	var stages []*stage
 	for _, sum := range sums {
 		l := f.newLine(sum)
-		if len(stages) == 0 || !stages[len(stages)-1].admit(l) {
-			stages = append(stages, stage{})
-			stages[len(stages)-1].admit(l)
+		if len(stages) == 0 || !stages[len(stages)-1].admits(l) {
+			stages = append(stages, &stage{written: map[int]bool{}, read: map[int]bool{}})
 		}
+		stages[len(stages)-1].add(l)
 		p.used = append(append(append(p.used, l.out), l.add...), l.in...)
 	}
 	slices.Sort(p.used)
@@ -107,21 +107,18 @@ type stage struct {
 	written, read map[int]bool
 }
 
-// admit appends a line, unless it depends on the others or they on it.
-func (s *stage) admit(l line) bool {
+// admits reports whether a line is like the others, and neither depends on them nor they on it.
+func (s *stage) admits(l line) bool {
 	written := func(block int) bool { return s.written[block] }
-	if len(s.lines) > 0 && (l.planes != s.lines[0].planes ||
-		s.written[l.out] || s.read[l.out] || slices.ContainsFunc(l.in, written) || slices.ContainsFunc(l.add, written)) {
-		return false
-	}
-	if s.lines == nil {
-		s.written, s.read = map[int]bool{}, map[int]bool{}
-	}
+	dependent := s.written[l.out] || s.read[l.out] || slices.ContainsFunc(l.in, written) || slices.ContainsFunc(l.add, written)
+	return l.planes == s.lines[0].planes && !dependent
+}
+
+func (s *stage) add(l line) {
 	s.lines, s.written[l.out] = append(s.lines, l), true
 	for _, block := range slices.Concat(l.in, l.add) {
 		s.read[block] = true
 	}
-	return true
 }
 
 // batches cuts a stage into runs of lines that multiply the same blocks.

@@ -32,7 +32,10 @@ func (c *Code) Decoder(have Rows, want []int) (*Plan, error) {
 	if err := s.obtain(needed); err != nil {
 		return nil, err
 	}
-	blocks := s.blocksOf(needed)
+	blocks := make([]int, len(needed))
+	for i, row := range needed {
+		blocks[i] = s.block[row]
+	}
 	p := precoding{inputs: blocks[:min(c.random, len(blocks))], factors: func(symbol int) gf.Vector { return c.masks[symbol] }}
 	for i, block := range want {
 		masked := gf.Term{Block: blocks[c.random+i], Factor: gf.Element{1}}

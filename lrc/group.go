@@ -43,13 +43,8 @@ func (g *group) rowsOf(node int) []int { return sequence(node*g.alpha, g.alpha) 
 
 // repairRows lists the rows that the other nodes send to rebuild one.
 func (g *group) repairRows(lost int) []int {
-	var rows []int
-	for row := range g.rows {
-		if g.sends(g.dataNodes, lost, row/g.alpha, row%g.alpha) {
-			rows = append(rows, row)
-		}
-	}
-	return rows
+	unsent := func(row int) bool { return !g.sends(g.dataNodes, lost, row/g.alpha, row%g.alpha) }
+	return slices.DeleteFunc(sequence(0, len(g.rows)), unsent)
 }
 
 // isMDS checks by rank that any dataNodes nodes determine the group.

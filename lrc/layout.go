@@ -1,6 +1,7 @@
 package lrc
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/lrcfs/lrcfs/gf"
@@ -113,14 +114,10 @@ func checkNodes(n int) error {
 }
 
 func (l Layout) checkGroups() error {
-	if err := checkNodes(l.Nodes); err != nil {
-		return err
-	}
 	why := fmt.Sprintf("a group needs data and parity, and must fit in %d nodes", l.Nodes)
-	if err := checkRange("group_parity", l.GroupParity, 1, l.Nodes-1, why); err != nil {
-		return err
-	}
-	if err := checkRange("group_data", l.GroupData, 1, l.Nodes-l.GroupParity, why); err != nil {
+	parity := checkRange("group_parity", l.GroupParity, 1, l.Nodes-1, why)
+	data := checkRange("group_data", l.GroupData, 1, l.Nodes-l.GroupParity, why)
+	if err := cmp.Or(checkNodes(l.Nodes), parity, data); err != nil {
 		return err
 	}
 	if last := l.Nodes % l.groupSize(); last > 0 && last <= l.GroupParity {
@@ -148,20 +145,18 @@ func (l Layout) checkSize() error {
 }
 
 func (l Layout) checkSecrecy() error {
-	if err := checkRange("dimension", l.Dimension, 1, l.dataNodes(), "it counts some of the data nodes"); err != nil {
-		return err
-	}
 	why := fmt.Sprintf("exposed nodes and repairs together must stay below the dimension, %d", l.Dimension)
-	if err := checkRange("exposed_nodes", l.ExposedNodes, 0, l.Dimension-1, why); err != nil {
-		return err
-	}
-	return checkRange("exposed_repairs", l.ExposedRepairs, 0, l.Dimension-1-l.ExposedNodes, why)
+	return cmp.Or(
+		checkRange("dimension", l.Dimension, 1, l.dataNodes(), "it counts some of the data nodes"),
+		checkRange("exposed_nodes", l.ExposedNodes, 0, l.Dimension-1, why),
+		checkRange("exposed_repairs", l.ExposedRepairs, 0, l.Dimension-1-l.ExposedNodes, why),
+	)
 }
 
 // The methods below take a layout whose groups are valid.
 
 func (l Layout) groupSize() int { return l.GroupData + l.GroupParity }
-func (l Layout) groups() int    { return (l.Nodes + l.groupSize() - 1) / l.groupSize() }
+func (l Layout) groups() int    { return ceilDiv(l.Nodes, l.groupSize()) }
 func (l Layout) dataNodes() int { return l.Nodes - l.groups()*l.GroupParity }
 func (l Layout) dataRows() int  { return l.dataNodes() * l.alpha() }
 

@@ -30,7 +30,23 @@ func (p *Plan) Apply(rows, out [][]byte) {
 	if len(rows) != p.rows || len(out) != p.outputs {
 		panic(fmt.Sprintf("lrc: Apply got %d rows and %d outputs, want %d and %d", len(rows), len(out), p.rows, p.outputs))
 	}
-	run(p.program, rows, out, p.scratch)
+	w, _ := workspaces.Get().(*workspace)
+	if n := len(rows) + len(out) + p.scratch; cap(w.blocks) < n {
+		w.blocks = make([][]byte, 0, n)
+	}
+	blocks := append(append(w.blocks, rows...), out...)
+	if p.scratch > 0 {
+		size := len(out[0])
+		if len(w.scratch) < p.scratch*size {
+			w.scratch = make([]byte, p.scratch*size)
+		}
+		for i := range p.scratch {
+			blocks = append(blocks, w.scratch[i*size:][:size])
+		}
+	}
+	p.program.Run(blocks)
+	clear(blocks) // or the pool would keep the caller's buffers alive
+	workspaces.Put(w)
 }
 
 type workspace struct {
@@ -39,24 +55,3 @@ type workspace struct {
 }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
-
-// run gives a program the rows, the other blocks, and some blocks of scratch.
-func run(program *gf.Program, rows, others [][]byte, scratch int) {
-	w, _ := workspaces.Get().(*workspace)
-	if n := len(rows) + len(others) + scratch; cap(w.blocks) < n {
-		w.blocks = make([][]byte, 0, n)
-	}
-	blocks := append(append(w.blocks, rows...), others...)
-	if scratch > 0 {
-		size := len(others[0])
-		if len(w.scratch) < scratch*size {
-			w.scratch = make([]byte, scratch*size)
-		}
-		for i := range scratch {
-			blocks = append(blocks, w.scratch[i*size:][:size])
-		}
-	}
-	program.Run(blocks)
-	clear(blocks) // or the pool would keep the caller's buffers alive
-	workspaces.Put(w)
-}

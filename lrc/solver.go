@@ -21,14 +21,6 @@ func (c *Code) newSolver(have Rows, outputs int) *solver {
 	return &solver{code: c, have: have, reading: make(Rows, c.rows()), block: sequence(0, c.rows()), outputs: outputs}
 }
 
-func (s *solver) blocksOf(rows []int) []int {
-	blocks := make([]int, len(rows))
-	for i, row := range rows {
-		blocks[i] = s.block[row]
-	}
-	return blocks
-}
-
 // obtain adds sums for the needed rows that are not at hand. Those that have no
 // output to go to get scratch.
 func (s *solver) obtain(needed []int) error {
@@ -85,12 +77,7 @@ func (s *solver) withinGroup(g int, missing []int) ([]gf.Sum, bool) {
 // candidates that are at hand.
 func (s *solver) offer(g int, candidates []int) []int {
 	first := s.code.firstRow(g)
-	var rows []int
-	for row := range s.code.groups[g].rows {
-		if s.reading[first+row] {
-			rows = append(rows, row)
-		}
-	}
+	rows := slices.DeleteFunc(sequence(0, len(s.code.groups[g].rows)), func(row int) bool { return !s.reading[first+row] })
 	for _, row := range candidates {
 		if s.have.has(first+row) && !s.reading[first+row] {
 			rows = append(rows, row)
@@ -183,13 +170,7 @@ func (s *solver) inputs(sums []gf.Sum) []int {
 			}
 		}
 	}
-	var rows []int
-	for row, ok := range read {
-		if ok {
-			rows = append(rows, row)
-		}
-	}
-	return rows
+	return slices.DeleteFunc(sequence(0, len(read)), func(row int) bool { return !read[row] })
 }
 
 func (s *solver) plan() *Plan {
