@@ -2,10 +2,15 @@ package fs
 
 import (
 	"encoding/binary"
+	"fmt"
+	"os"
+	"strconv"
 	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
 // Once we have read a request, the kernel keeps its caller until we reply, even
@@ -98,4 +103,32 @@ func (d *dispatcher) watchCaller(id uint64, after time.Duration) {
 			d.device.refuse(id, unix.EINTR)
 		}
 	})
+}
+
+// harmless are the signals that by default do not end a process.
+const harmless = 1<<(unix.SIGCHLD-1) | 1<<(unix.SIGCONT-1) | 1<<(unix.SIGURG-1) | 1<<(unix.SIGWINCH-1) |
+	1<<(unix.SIGSTOP-1) | 1<<(unix.SIGTSTP-1) | 1<<(unix.SIGTTIN-1) | 1<<(unix.SIGTTOU-1)
+
+// dying reports whether a thread will end as soon as its call returns. It is
+// false if /proc cannot tell.
+func dying(thread uint32) bool {
+	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
+		return false // this /proc is of another PID namespace
+	}
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	return err == nil && fatalSignalIn(string(status))
+}
+
+// fatalSignalIn reads a thread's status. The kernel turns most fatal signals into
+// SIGKILL at once, but not those that dump core, nor one that follows another signal.
+func fatalSignalIn(status string) bool {
+	mask := func(key string) uint64 {
+		bits, _ := strconv.ParseUint(hostfs.StatusField(status, key), 16, 64) // 0 if the line is absent
+		return bits
+	}
+	waiting, survived := mask("SigPnd")|mask("ShdPnd"), mask("SigBlk")|mask("SigIgn")|mask("SigCgt")
+	if mask("TracerPid") != 0 { // a debugger can cancel any other
+		return waiting&(1<<(unix.SIGKILL-1)) != 0
+	}
+	return waiting&^survived&^harmless != 0
 }

@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lrcfs/lrcfs/internal/clock"
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
 // pollEvery is how soon a wait that cannot be interrupted looks at its context.
@@ -174,12 +176,6 @@ const exitPolls = 40
 // exiting reports whether a process's first thread is dead, or has been told to die.
 func exiting(pid int) bool {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // without /proc, we wait for the end
-	for line := range strings.Lines(string(status)) {
-		var pending uint64
-		_, _ = fmt.Sscanf(line, "SigPnd: %x", &pending) // other lines leave it zero
-		if strings.HasPrefix(line, "State:\tZ") || pending&(1<<(unix.SIGKILL-1)) != 0 {
-			return true
-		}
-	}
-	return false
+	pending, _ := strconv.ParseUint(hostfs.StatusField(string(status), "SigPnd"), 16, 64)
+	return strings.HasPrefix(hostfs.StatusField(string(status), "State"), "Z") || pending&(1<<(unix.SIGKILL-1)) != 0
 }

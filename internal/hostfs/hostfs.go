@@ -1,6 +1,6 @@
 // Package hostfs holds the few operations on the host's own filesystem that
-// package os lacks: resolving paths that do not exist yet, and making
-// directories that survive a power cut and belong to the right user.
+// package os lacks: resolving paths that do not exist yet, making directories
+// that survive a power cut and belong to the right user, and parsing /proc.
 package hostfs
 
 import (
@@ -115,4 +115,10 @@ func SyncDir(path string) error {
 	}
 	defer dir.Close()
 	return dir.Sync()
+}
+
+// StatusField returns the first value on a line of /proc/PID/status, or "" if there is no such line.
+func StatusField(status, key string) string {
+	_, rest, _ := strings.Cut("\n"+status+"\n", "\n"+key+":\t")
+	return rest[:max(strings.IndexAny(rest, "\t\n"), 0)]
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
 // Read returns the limits of this process. One that cannot be read counts as not set.
@@ -64,7 +66,7 @@ func groupMemory(root fs.FS) int64 {
 }
 
 func groupThreads(root fs.FS) int64 {
-	least, ours := int64(None), number(statusField(contents(root, "proc/self/status"), "Threads"), 0)
+	least, ours := int64(None), number(hostfs.StatusField(contents(root, "proc/self/status"), "Threads"), 0)
 	for _, dir := range groups(root, "pids") {
 		if limit := number(contents(root, dir+"/pids.max"), None); limit != None {
 			least = min(least, limit-max(number(contents(root, dir+"/pids.current"), 0)-ours, 0))
@@ -80,21 +82,15 @@ func userThreads(root fs.FS, uid int, limit int64) int64 {
 	if limit >= plentyOfThreads {
 		return limit
 	}
-	ours := statusField(contents(root, "proc/self/status"), "Pid")
+	ours := hostfs.StatusField(contents(root, "proc/self/status"), "Pid")
 	processes, _ := fs.Glob(root, "proc/[0-9]*") // the pattern is sound
 	for _, dir := range processes {
 		status := contents(root, dir+"/status")
-		if statusField(status, "Uid") == strconv.Itoa(uid) && statusField(status, "Pid") != ours {
-			limit -= number(statusField(status, "Threads"), 0)
+		if hostfs.StatusField(status, "Uid") == strconv.Itoa(uid) && hostfs.StatusField(status, "Pid") != ours {
+			limit -= number(hostfs.StatusField(status, "Threads"), 0)
 		}
 	}
 	return max(limit, 0)
-}
-
-// statusField returns the first value on a line of a process's status.
-func statusField(status, key string) string {
-	_, rest, _ := strings.Cut("\n"+status, "\n"+key+":\t")
-	return rest[:max(strings.IndexAny(rest, "\t\n"), 0)]
 }
 
 // contents is empty for a file that cannot be read.
