@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/node"
 )
@@ -59,7 +61,7 @@ type lease struct {
 	// of our clocks saw, as of a virtual machine, and a jump of the store's clock.
 	renewedOn atomic.Int64
 
-	turn       chan struct{} // a lock on the rest, which can be waited for with a deadline
+	turn       *semaphore.Weighted // a lock on the rest, which can be waited for with a deadline
 	own        record
 	taken      bool // at some time
 	superseded bool
@@ -69,7 +71,7 @@ type lease struct {
 
 func newLease(s *store, h *host, timeout time.Duration) (*lease, error) {
 	l := &lease{
-		store: s, timeout: timeout, uptime: h.uptime, turn: make(chan struct{}, 1),
+		store: s, timeout: timeout, uptime: h.uptime, turn: semaphore.NewWeighted(1),
 		own: record{host: *h, Holder: rand.Text(), PID: os.Getpid()},
 	}
 	var err error
@@ -109,22 +111,12 @@ func (l *lease) hold(c call) error {
 	return nil
 }
 
-func (l *lease) lock(c call) (unlock func(), err error) {
-	select {
-	case l.turn <- struct{}{}:
-		return func() { <-l.turn }, nil
-	case <-c.ctx.Done():
-		return nil, offline(context.Cause(c.ctx).Error())
-	}
-}
-
 // maintain looks at the lease, and takes or renews it if that is due.
 func (l *lease) maintain(c call, evenIfEmpty bool) error {
-	unlock, err := l.lock(c)
-	if err != nil {
-		return err
+	if l.turn.Acquire(c.ctx, 1) != nil {
+		return offline(context.Cause(c.ctx).Error())
 	}
-	defer unlock()
+	defer l.turn.Release(1)
 	// A put is refused if a rival's came first, or our own whose reply was lost.
 	// Another look tells which.
 	for range maxAttempts {
@@ -262,11 +254,10 @@ func (l *lease) release() {
 	defer l.beacon.Close()
 	c, cancel := l.store.begin(context.Background(), min(l.timeout, releaseTimeout))
 	defer cancel()
-	unlock, err := l.lock(c)
-	if err != nil {
+	if l.turn.Acquire(c.ctx, 1) != nil {
 		return
 	}
-	defer unlock()
+	defer l.turn.Release(1)
 	l.renewed.Store(0)
 	if !l.taken || l.superseded || l.store.down.Load() {
 		return
