@@ -68,7 +68,8 @@ func (h *handler) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 // the kernel would go on honouring a dropped setuid bit unless it were told.
 func (h *handler) written(to volume.Target, w volume.Written) uint32 {
 	if w.ModeChanged {
-		h.uncacheAttr(to.Ino)
+		// Only the attributes: that takes no page locks, so it is safe while the kernel waits for a write.
+		h.kernel.dropInode(uint64(to.Ino), -1)
 	}
 	return uint32(w.Bytes)
 }

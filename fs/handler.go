@@ -48,10 +48,6 @@ func (h *handler) String() string { return subtype }
 // uncache makes the kernel drop the attributes and contents of ino.
 func (h *handler) uncache(ino volume.Ino) { h.kernel.dropInode(uint64(ino), 0) }
 
-// uncacheAttr drops only the attributes. Unlike uncache it takes no page locks,
-// so it is safe while the kernel waits for a write.
-func (h *handler) uncacheAttr(ino volume.Ino) { h.kernel.dropInode(uint64(ino), -1) }
-
 // lifetime is how long the kernel may cache the attributes of ino or a name in
 // it. Snapshots come and go without the kernel's knowledge.
 func lifetime(ino volume.Ino) time.Duration {

@@ -133,7 +133,13 @@ func (c *Code) RowsOf(nodes Set) Rows {
 }
 
 // RandomRows returns the rows that hold the random blocks as they are.
-func (c *Code) RandomRows() []int { return c.symbolRows(c.random) }
+func (c *Code) RandomRows() []int {
+	rows := make([]int, c.random)
+	for symbol := range rows {
+		rows[symbol] = c.symbolRow(symbol)
+	}
+	return rows
+}
 
 // firstRow returns the number of a group's first row.
 func (c *Code) firstRow(group int) int { return group * c.layout.groupSize() * c.Alpha() }
@@ -142,13 +148,4 @@ func (c *Code) firstRow(group int) int { return group * c.layout.groupSize() * c
 func (c *Code) symbolRow(symbol int) int {
 	perGroup := c.groups[0].rank()
 	return c.firstRow(symbol/perGroup) + symbol%perGroup
-}
-
-// symbolRows returns the rows that hold the first n symbols.
-func (c *Code) symbolRows(n int) []int {
-	rows := make([]int, n)
-	for symbol := range rows {
-		rows[symbol] = c.symbolRow(symbol)
-	}
-	return rows
 }

@@ -39,8 +39,6 @@ func newGroup(code localCode, dataNodes int) *group {
 func (g *group) nodes() int { return g.dataNodes + g.parity }
 func (g *group) rank() int  { return g.dataNodes * g.alpha }
 
-func (g *group) rowsOf(node int) []int { return sequence(node*g.alpha, g.alpha) }
-
 // repairRows lists the rows that the other nodes send to rebuild one.
 func (g *group) repairRows(lost int) []int {
 	unsent := func(row int) bool { return !g.sends(g.dataNodes, lost, row/g.alpha, row%g.alpha) }
@@ -54,7 +52,7 @@ func (g *group) isMDS() bool {
 	extend = func(from, left int) bool {
 		rank := span.Rank()
 		for node := from; left > 0 && node+left <= g.nodes(); node++ {
-			addRows(span, g.rows, g.rowsOf(node))
+			addRows(span, g.rows, sequence(node*g.alpha, g.alpha))
 			if span.Rank() != rank+g.alpha || !extend(node+1, left-1) {
 				return false
 			}

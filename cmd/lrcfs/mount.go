@@ -72,7 +72,11 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 		r.Log, r.Ready = newLogTo(log, zerolog.InfoLevel), func() { leaveParent(parent, log) }
 	case r.foreground:
 		r.Log = newLog(zerolog.InfoLevel)
-		r.Ready = func() { notifySystemd(r.Log) }
+		r.Ready = func() { // this does nothing unless systemd waits to hear it
+			if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
+				r.Log.Warn().Err(err).Msg("could not tell systemd that the mount is ready")
+			}
+		}
 	default:
 		return startInBackground(cmd.Context())
 	}
@@ -82,11 +86,4 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	}
 	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP) // a closed terminal must not cost a commit
 	return service.Mount(cmd.Context(), cfg, dir, r.MountOptions)
-}
-
-// notifySystemd does nothing unless systemd waits to hear that we are ready.
-func notifySystemd(log zerolog.Logger) {
-	if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
-		log.Warn().Err(err).Msg("could not tell systemd that the mount is ready")
-	}
 }

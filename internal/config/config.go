@@ -4,6 +4,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -50,13 +51,10 @@ func Load(path string) (*Config, error) {
 // working directory. It writes nothing. It accepts a single node, which may be
 // all that survives of a volume.
 func New(path string, nodes []string) (*Config, error) {
-	if err := checkPath(path); err != nil {
+	if err := cmp.Or(checkPath(path), checkCount(len(nodes), 1).under("nodes")); err != nil {
 		return nil, err.in(path)
 	}
 	c := defaults(path)
-	if err := checkCount(len(nodes), 1); err != nil {
-		return nil, err.under("nodes").in(path)
-	}
 	for i, typed := range nodes {
 		location, err := locate(typed, hostfs.Resolve("."))
 		if err != nil {

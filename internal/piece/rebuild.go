@@ -175,18 +175,14 @@ func (b *builder) build(ctx context.Context) (err error) {
 	return b.closeFile()
 }
 
+// write works out the new node's share of the frame at hand, and appends it.
 func (b *builder) write(header format.Header) error {
-	if header.Frame.Offset == b.recipe.FirstFrame() {
-		if err := b.startFile(header.Frame.Segment); err != nil {
+	f, r := header.Frame, b.recipe
+	if f.Offset == r.FirstFrame() {
+		if err := b.startFile(f.Segment); err != nil {
 			return err
 		}
 	}
-	return b.append(b.share(header))
-}
-
-// share works out the new node's share of the frame at hand.
-func (b *builder) share(header format.Header) []byte {
-	f, r := header.Frame, b.recipe
 	g := r.Geometry(f.Segment.Kind)
 	b.buf = slices.Grow(header.Append(b.buf[:0]), g.ShareSize(f))[:g.ShareSize(f)]
 	runs := g.Runs(f, r.want, b.buf[format.FrameHeaderSize:])
@@ -206,7 +202,7 @@ func (b *builder) share(header format.Header) []byte {
 		}
 	}
 	b.result.ReadBytes += int64(len(r.plan.Inputs())*g.RunSize(f) + len(b.pieces)*format.FrameHeaderSize)
-	return b.buf
+	return b.append(b.buf)
 }
 
 func (b *builder) startFile(id format.SegmentID) error {

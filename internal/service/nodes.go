@@ -30,15 +30,21 @@ func newFleet(cfg, pending *config.Config, log zerolog.Logger) (*fleet.Fleet, er
 	return fleet.New(nodes, fleet.Options{Log: log, Timeout: cfg.NodeTimeout}), nil
 }
 
-func openNodes(cfg *config.Config, locations []string) ([]node.Node, error) {
-	nodes := make([]node.Node, len(locations))
-	for i, location := range locations {
-		var err error
-		if nodes[i], err = openNode(location, cfg.NodeTimeout); err != nil {
+// openNodes refuses if this process may not have what a volume on these nodes
+// needs. Otherwise it returns the nodes, held to what it may have.
+func openNodes(cfg *config.Config, locations []string) (nodes []node.Node, _ error) {
+	have, v := limits.Read(), volumeNeeds(cfg, len(locations))
+	for _, location := range locations {
+		n, err := openNode(location, cfg.NodeTimeout)
+		if err != nil {
 			return nil, err
 		}
+		if reads := have.ReadsPerNode(v); reads > 0 {
+			n = rationedNode{n, make(chan struct{}, reads)}
+		}
+		nodes = append(nodes, n)
 	}
-	return fitLimits(cfg, nodes)
+	return nodes, have.Check(v)
 }
 
 // OpenNode returns the node at a location as it was typed, for the commands
@@ -66,21 +72,6 @@ func openNode(location string, timeout time.Duration) (node.Node, error) {
 		return nil, UsageError(err.Error())
 	}
 	return n, nil
-}
-
-// fitLimits refuses if this process may not have what a volume on these nodes
-// needs. Otherwise it returns the nodes, held to what it may have.
-func fitLimits(cfg *config.Config, nodes []node.Node) ([]node.Node, error) {
-	have, v := limits.Read(), volumeNeeds(cfg, len(nodes))
-	if err := have.Check(v); err != nil {
-		return nil, err
-	}
-	if reads := have.ReadsPerNode(v); reads > 0 {
-		for i, n := range nodes {
-			nodes[i] = rationedNode{n, make(chan struct{}, reads)}
-		}
-	}
-	return nodes, nil
 }
 
 func volumeNeeds(cfg *config.Config, nodes int) limits.Volume {

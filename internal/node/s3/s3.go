@@ -46,9 +46,7 @@ func New(location string, o Options) (*Node, error) {
 		return nil, err
 	}
 	o.Timeout = cmp.Or(o.Timeout, 30*time.Second)
-	if o.host == nil {
-		o.host = thisHost()
-	}
+	o.host = cmp.Or(o.host, thisHost())
 	s, err := newStore(place, o.Getenv)
 	if err != nil {
 		return nil, err
