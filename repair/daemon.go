@@ -31,7 +31,7 @@ func (r *Repairer) Run(ctx context.Context) {
 func (r *Repairer) keepRepairing(ctx context.Context) {
 	var handled uint64
 	var last time.Time
-	for sleep(ctx, lookEvery) {
+	for clock.Sleep(ctx, lookEvery) {
 		changes := r.fleet.Changes()
 		if changes == handled && time.Since(last) < retryAfter {
 			continue
@@ -68,7 +68,7 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 }
 
 func (r *Repairer) keepScrubbing(ctx context.Context) {
-	for wait := scrubCheckEvery; sleep(ctx, wait); {
+	for wait := scrubCheckEvery; clock.Sleep(ctx, wait); {
 		wait = scrubCheckEvery
 		if err := r.scrubIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errOvertaken) {
 			r.log.Warn().Err(err).Msg("the scrub could not mend everything")
@@ -130,7 +130,7 @@ func (r *Repairer) keepLogging(ctx context.Context) {
 		if changes := r.fleet.Changes(); changes != seen || !settled {
 			seen, settled = changes, r.logStates()
 		}
-		if !sleep(ctx, 2*lookEvery) {
+		if !clock.Sleep(ctx, 2*lookEvery) {
 			return
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
 // maxYield bounds one pause, so that a stall does not double itself.
@@ -52,17 +54,8 @@ func (p *pacer) pace(n int64) error {
 		}
 	}
 	if wait > 0 {
-		sleep(p.ctx, wait)
+		clock.Sleep(p.ctx, wait)
 	}
 	p.resumed = time.Now()
 	return p.ctx.Err()
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -31,7 +32,7 @@ func (r *Repairer) Repair(ctx context.Context) (Result, error) {
 func (r *Repairer) adoptAll(ctx context.Context) (adopted []format.NodeID, err error) {
 	r.fleet.Probe(ctx)
 	ids, unsettled := r.fleet.Adoptable()
-	for deadline := time.Now().Add(settleWait); unsettled && time.Now().Before(deadline) && sleep(ctx, lookEvery); {
+	for deadline := time.Now().Add(settleWait); unsettled && time.Now().Before(deadline) && clock.Sleep(ctx, lookEvery); {
 		ids, unsettled = r.fleet.Adoptable()
 	}
 	for _, id := range ids {

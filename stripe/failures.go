@@ -23,9 +23,6 @@ func (d *readFailures) add(id format.SegmentID, offset uint32) {
 	if known, ok := d.first[id]; ok && known <= offset {
 		return
 	}
-	if d.first == nil {
-		d.first = map[format.SegmentID]uint32{}
-	}
 	d.first[id] = offset
 	d.count++
 }

@@ -75,6 +75,7 @@ func newStore(f *fleet.Fleet, o Options) *Store {
 	if o.Entropy != nil {
 		s.entropy = &entropy{source: o.Entropy}
 	}
+	s.failures.first = map[format.SegmentID]uint32{}
 	s.keys.Store(&map[uint64]*format.Keys{})
 	s.taggers, _ = lru.New[format.SegmentID, format.Tagger](1024) // fails only for a size below 1
 	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLogs, format.KindCheckpoint: 1} {

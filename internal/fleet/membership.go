@@ -17,13 +17,13 @@ func (f *Fleet) Elect() (*format.Scheme, error) {
 }
 
 // Trust is View.Trust.
-func (f *Fleet) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID, err error) {
+func (f *Fleet) Trust(genuine func(format.Roster) bool) (disputed []format.NodeID, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if doubted, err = f.view.Trust(genuine); err == nil {
+	if disputed, err = f.view.Trust(genuine); err == nil {
 		f.rosterChanged()
 	}
-	return doubted, err
+	return disputed, err
 }
 
 // Rosters is View.Rosters.

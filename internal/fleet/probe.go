@@ -7,6 +7,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -173,12 +174,7 @@ func (f *Fleet) Watch(ctx context.Context) {
 
 func (f *Fleet) keepProbing(ctx context.Context, loc *location) {
 	var listed time.Time
-	for wait := probeEvery; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(wait):
-		}
+	for wait := probeEvery; clock.Sleep(ctx, wait); {
 		f.mu.RLock()
 		resting := loc.failure != nil && time.Since(loc.failedAt) < loc.backoff
 		list := time.Since(listed) >= time.Duration(len(loc.Files))*listPerFile

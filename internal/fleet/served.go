@@ -39,10 +39,7 @@ func (f *Fleet) ShareServed() error {
 // served returns the node's record, which is empty if it is absent or garbled.
 func (c *Connection) served() (format.Served, error) {
 	found, err := c.get(format.ServedName, format.MaxServedSize)
-	switch {
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, node.ErrTooLarge):
-		return format.Served{}, nil
-	case err != nil:
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, node.ErrTooLarge) {
 		return format.Served{}, fmt.Errorf("node %d: %w", c.ID, err)
 	}
 	if served, err := format.ParseServed(found); err == nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 )
 
@@ -51,12 +52,7 @@ func (l *Ledger) keepMaintaining(ctx context.Context) {
 	var changes uint64
 	quiet, wait := 0, maintainEvery
 	upToDate := false // the last look left nothing to do
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(wait):
-		}
+	for clock.Sleep(ctx, wait) {
 		now := l.counts()
 		quiet++
 		if now.version != last.version {

@@ -242,10 +242,11 @@ func (l *Ledger) dropDead(ctx context.Context, p policy) (findings, error) {
 	}
 	if len(found.dead) > 0 {
 		l.addGarbage(-found.freed) // first, since the commit records the count
-		if err := l.commitWith(func(b *batch) error {
+		err := l.commitWith(func(b *batch) error {
 			b.drop = found.dead
 			return nil
-		}); err != nil {
+		})
+		if err != nil {
 			l.addGarbage(found.freed)
 			return found, err
 		}

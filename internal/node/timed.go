@@ -160,13 +160,11 @@ func (t *Timed) Create(name string) (Writer, error) {
 		w.writer, err = t.node.Create(name)
 		return err
 	})
-	if err == nil {
-		return w, nil
+	if err != nil {
+		_ = w.Close() // in case a late call makes the file after all
+		return nil, err
 	}
-	if errors.Is(err, ErrTimeout) {
-		_ = w.Close() // in case it is made after all
-	}
-	return nil, err
+	return w, nil
 }
 
 // A TimedWriter is the Writer of a Timed.

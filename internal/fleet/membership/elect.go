@@ -132,7 +132,7 @@ func (v *View) identities() (ids []*format.Identity) {
 
 // Trust puts in force the latest roster that is genuine. It returns the nodes
 // that claim a later one which is not.
-func (v *View) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID, err error) {
+func (v *View) Trust(genuine func(format.Roster) bool) (disputed []format.NodeID, err error) {
 	v.genuine = genuine
 	var latest format.Roster
 	for _, id := range v.identities() {
@@ -142,14 +142,14 @@ func (v *View) Trust(genuine func(format.Roster) bool) (doubted []format.NodeID,
 				latest = id.Roster
 			}
 		case latest.Epoch == 0:
-			doubted = append(doubted, id.Node)
+			disputed = append(disputed, id.Node)
 		}
 	}
 	if latest.Epoch == 0 {
 		return nil, errors.New("no node's identity matches the volume's keys")
 	}
 	v.Fence.open(latest.Epoch, v.identities())
-	return doubted, v.Enact(latest)
+	return disputed, v.Enact(latest)
 }
 
 // Rosters returns the latest genuine roster for each list of generations that

@@ -78,12 +78,7 @@ func (v *View) SchemeOf(id format.SegmentID) *format.Scheme {
 // Members lists the roster's nodes, and then the incoming ones.
 func (v *View) Members() []format.NodeID {
 	ids := v.Roster.Members()
-	for _, id := range v.Incoming {
-		if !slices.Contains(ids, id) {
-			ids = append(ids, id)
-		}
-	}
-	return ids
+	return append(ids, slices.DeleteFunc(slices.Clone(v.Incoming), func(id format.NodeID) bool { return slices.Contains(ids, id) })...)
 }
 
 // PeerList returns what each identity should remember of the members.

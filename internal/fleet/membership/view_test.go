@@ -74,16 +74,16 @@ func viewOf(sites []shown) *View {
 	return v
 }
 
-func trusted(t *testing.T, sites []shown) (v *View, doubted []format.NodeID) {
+func trusted(t *testing.T, sites []shown) (v *View, disputed []format.NodeID) {
 	v = viewOf(sites)
 	_, err := v.Elect()
 	if err == nil {
-		doubted, err = v.Trust(genuine)
+		disputed, err = v.Trust(genuine)
 	}
 	if err != nil {
 		t.Fatal(err)
 	}
-	return v, doubted
+	return v, disputed
 }
 
 func TestElection(t *testing.T) {
@@ -150,17 +150,17 @@ func TestTrust(t *testing.T) {
 		name    string
 		sites   []shown
 		roster  uint64
-		doubted []format.NodeID
+		disputed []format.NodeID
 	}{
 		{"one node is enough for a genuine roster", []shown{{node: 0, epoch: 13}, {node: 1, epoch: 11}, {node: 2, epoch: 11}}, 13, nil},
-		{"a later forged one is doubted", []shown{{node: 0, epoch: 11}, {node: 1, epoch: 99, forged: true}, {node: 2, epoch: 11}}, 11, []format.NodeID{1}},
+		{"a later forged one is disputed", []shown{{node: 0, epoch: 11}, {node: 1, epoch: 99, forged: true}, {node: 2, epoch: 11}}, 11, []format.NodeID{1}},
 		{"an earlier one may be under retired keys", []shown{{node: 0, epoch: 12}, {node: 1, epoch: 11, forged: true}, {node: 2, epoch: 12}}, 12, nil},
 		{"another volume's does not count", []shown{{node: 0, epoch: 11}, {node: 1, epoch: 11}, {node: 2, epoch: 99, volume: 7}}, 11, nil},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			v, doubted := trusted(t, c.sites)
-			if v.Roster.Epoch != c.roster || !slices.Equal(doubted, c.doubted) {
-				t.Errorf("it trusts roster %d, and doubts %v", v.Roster.Epoch, doubted)
+			v, disputed := trusted(t, c.sites)
+			if v.Roster.Epoch != c.roster || !slices.Equal(disputed, c.disputed) {
+				t.Errorf("it trusts roster %d, and disputes %v", v.Roster.Epoch, disputed)
 			}
 		})
 	}
