@@ -16,6 +16,7 @@ import (
 const (
 	// A program that makes one call after another is back within spinFor. Waking
 	// a thread for each of its requests would take longer than answering them.
+	// Gain: 19 to 22% on random reads and on reading a tree (docs/performance.md).
 	spinFor = 60 * time.Microsecond
 
 	replyHeaderSize = 16
@@ -47,7 +48,7 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 	}
 	for spun := false; ; spun = !until.IsZero() {
 		// A call that never waits is kept from Go's scheduler, which would wake
-		// other threads to take over from it.
+		// other threads to take over from it. Gain, with send: 8% on random reads.
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case n == 0:

@@ -22,6 +22,7 @@ const (
 	// shunFor is how long later reads avoid a node that was overtaken.
 	shunFor = 2 * time.Second
 	// pollFor is enough for a fast disk to fetch the rows of a small read.
+	// Gain: 43% on random reads from a disk (docs/performance.md).
 	pollFor = 400 * time.Microsecond
 	// maxPolls is more tries than fit in pollFor. It ends a poll under a
 	// simulated clock, which stands still while anything runs.

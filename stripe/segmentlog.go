@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -137,12 +138,7 @@ func (s *Store) join() error {
 }
 
 func appends(conns fleet.Connections) bool {
-	for _, conn := range conns {
-		if conn != nil && !conn.Appends() {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(conns, func(conn *fleet.Connection) bool { return conn != nil && !conn.Appends() })
 }
 
 const (

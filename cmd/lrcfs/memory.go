@@ -29,9 +29,9 @@ func tuneMemory() {
 	}
 	// Buffers in use, the index's tables and the kernel take the other half.
 	heap := min(memoryLimit, have.Memory/2)
-	// Page faults would take a fifth of a mount's time. Go has no switch for huge
-	// pages, but it reuses its lowest free addresses, and advice stays with an
-	// address. The slice is never touched, so it takes no memory.
+	// Huge pages gain 18% on reading a tree from a new mount (docs/performance.md).
+	// Go has no switch for them, but it reuses its lowest free addresses, and advice
+	// stays with an address. The slice is never touched, so it takes no memory.
 	if heap == memoryLimit {
 		_ = unix.Madvise(make([]byte, hugeHeap), unix.MADV_HUGEPAGE) // only a hint
 		debug.FreeOSMemory()

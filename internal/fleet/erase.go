@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -86,9 +87,13 @@ func (f *Fleet) Purge() error {
 	if err != nil {
 		return err
 	}
-	conns := f.Connections(f.Newest())
+	scheme, oldest := f.Newest(), f.Schemes()[0].Epoch
+	conns := f.Connections(scheme)
 	errs := conns.Each(conns.Alive(), func(_ int, c *Connection) error {
-		for _, id := range c.retired() {
+		for id := range read(f, func() map[format.SegmentID]int64 { return maps.Clone(c.loc.Files) }) {
+			if id.Epoch >= oldest {
+				continue
+			}
 			if err := c.Remove(id); err != nil {
 				return err
 			}
@@ -98,19 +103,8 @@ func (f *Fleet) Purge() error {
 	_, _, err = f.Sweep(false)
 	// A write to a directory also makes the removals from it durable.
 	err = errors.Join(append(errs, err, f.editIdentities(func(*Connection) bool { return true }, func(*format.Identity) {}))...)
-	if scheme := f.Newest(); conns.Alive() != scheme.All() {
+	if conns.Alive() != scheme.All() {
 		err = errors.Join(fmt.Errorf("old segments may remain: %s", f.Describe(scheme.IDs(scheme.All()&^conns.Alive()))), err)
 	}
 	return err
-}
-
-func (c *Connection) retired() (ids []format.SegmentID) {
-	c.loc.fleet.mu.RLock()
-	defer c.loc.fleet.mu.RUnlock()
-	for id := range c.loc.Files {
-		if id.Epoch < c.loc.fleet.view.Schemes[0].Epoch {
-			ids = append(ids, id)
-		}
-	}
-	return ids
 }

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -143,12 +144,11 @@ func (f *Fleet) Create(volume format.VolumeID, r format.Roster) error {
 func (f *Fleet) Vacant() error {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
+	var first error
 	for _, loc := range f.locations {
-		if err := loc.vacant(); err != nil {
-			return err
-		}
+		first = cmp.Or(first, loc.vacant())
 	}
-	return nil
+	return first
 }
 
 func (loc *location) vacant() error {

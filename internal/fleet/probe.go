@@ -27,18 +27,14 @@ const (
 // Probe examines every node now. If ctx ends first, slow nodes are left to finish
 // in the background.
 func (f *Fleet) Probe(ctx context.Context) {
-	f.probeAll(ctx, f.where(func(*location) bool { return true }), true)
+	each(ctx, f.where(func(*location) bool { return true }), func(loc *location) { f.probe(loc, true) })
 }
 
 // ProbeSpace asks the present nodes how much space they have now.
 func (f *Fleet) ProbeSpace() { f.probePresent(false) }
 
 func (f *Fleet) probePresent(list bool) {
-	f.probeAll(context.Background(), f.where(func(loc *location) bool { return loc.Present }), list)
-}
-
-func (f *Fleet) probeAll(ctx context.Context, all []*location, list bool) {
-	each(ctx, all, func(loc *location) { f.probe(loc, list) })
+	each(context.Background(), f.where(func(loc *location) bool { return loc.Present }), func(loc *location) { f.probe(loc, list) })
 }
 
 // each runs fn on locations in parallel, until they are done or ctx is.

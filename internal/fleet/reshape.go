@@ -83,7 +83,7 @@ func (f *Fleet) Relocate(ctx context.Context, nodes []node.Node) {
 	f.changes.Add(1)
 	f.mu.Unlock()
 	_ = release(left) // they are no longer ours
-	f.probeAll(ctx, added, true)
+	each(ctx, added, func(loc *location) { f.probe(loc, true) })
 }
 
 // Enlist returns the IDs of the nodes at the given included locations, making

@@ -65,11 +65,7 @@ func (c *Connection) claimRoom(id format.SegmentID, size int64) (release func(),
 			return nil, fmt.Errorf("node %d: %w", c.ID, ErrNoRoom)
 		}
 	}
-	return func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		loc.Incoming -= growth
-	}, nil
+	return func() { f.update(func() { loc.Incoming -= growth }) }, nil
 }
 
 // Cramped is Catalog.Cramped.

@@ -49,9 +49,8 @@ func (s *state) locationNamed(name string) *location {
 }
 
 func (s *state) enact(r format.Roster) error {
-	err := s.view.Enact(r)
-	s.rosterChanged()
-	return err
+	defer s.rosterChanged()
+	return s.view.Enact(r)
 }
 
 func (s *state) rosterChanged() {

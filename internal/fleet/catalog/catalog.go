@@ -105,9 +105,7 @@ func (c *Catalog) Lost() (count int, newest format.SegmentID) {
 	for id, s := range c.segments {
 		if s.Lost {
 			count++
-		}
-		if s.Lost && id.Compare(newest) > 0 {
-			newest = id
+			newest = slices.MaxFunc([]format.SegmentID{id, newest}, format.SegmentID.Compare)
 		}
 	}
 	return count, newest
