@@ -55,10 +55,7 @@ func (f *Fleet) Schemes() []*format.Scheme {
 }
 
 // Newest returns the generation that takes new writes.
-func (f *Fleet) Newest() *format.Scheme {
-	schemes := f.Schemes()
-	return schemes[len(schemes)-1]
-}
+func (f *Fleet) Newest() *format.Scheme { return read(f, f.view.Newest) }
 
 // SchemeOf returns a segment's generation, or nil if that has been retired.
 func (f *Fleet) SchemeOf(id format.SegmentID) *format.Scheme {
