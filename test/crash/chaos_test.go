@@ -242,12 +242,13 @@ func (c *chaos) round() error {
 			c.created[creation{node, op.Name}] = true
 		}
 		left--
-		if left < 0 {
+		switch {
+		case left < 0:
 			cutIndex = c.copyIndex(indexDir) // first, so that it knows of no commit that the nodes lack
 			cut = c.fork(0)
-		} else if rng.IntN(8*len(c.Nodes)) < leaving {
+		case rng.IntN(8*len(c.Nodes)) < leaving:
 			c.Nodes[node].SetOffline(true)
-		} else if op.Kind == nodetest.OpSync && rng.IntN(4*len(c.Nodes)) < leaving {
+		case op.Kind == nodetest.OpSync && rng.IntN(4*len(c.Nodes)) < leaving:
 			return syscall.EIO
 		}
 		if rng.IntN(2) == 0 {

@@ -147,9 +147,9 @@ func TestElection(t *testing.T) {
 
 func TestTrust(t *testing.T) {
 	for _, c := range []struct {
-		name    string
-		sites   []shown
-		roster  uint64
+		name     string
+		sites    []shown
+		roster   uint64
 		disputed []format.NodeID
 	}{
 		{"one node is enough for a genuine roster", []shown{{node: 0, epoch: 13}, {node: 1, epoch: 11}, {node: 2, epoch: 11}}, 13, nil},
