@@ -10,19 +10,17 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
 // listPage is how many entries one query fetches. The volume's writers wait meanwhile.
 const listPage = 256
 
-// A file is an open file of any type. It is only an inode number, which is never
-// given out again, so one that is not closed keeps nothing alive.
+// A file is an open file of any type. It is only a handle, so one that is not
+// closed keeps nothing alive.
 type file struct {
 	volume *Volume
 	path   string
-	ino    volume.Ino
+	handle handle
 	kind   fs.FileMode
 	closed atomic.Bool
 	window atomic.Pointer[window]
@@ -50,7 +48,7 @@ func (f *file) Stat() (fs.FileInfo, error) {
 	if err := f.checkOpen(); err != nil {
 		return nil, pathError("stat", f.path, err)
 	}
-	attr, err := f.volume.stat(f.ino)
+	attr, err := f.volume.stat(f.handle)
 	if err != nil {
 		return nil, pathError("stat", f.path, err)
 	}
@@ -84,7 +82,7 @@ func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 	}
 	for n < len(p) {
 		count := min(len(p)-n, maxRead)
-		a, err := f.volume.query(query{Op: opRead, Ino: f.ino, Offset: off + int64(n), Count: count})
+		a, err := f.volume.query(query{Op: opRead, handle: f.handle, Offset: off + int64(n), Count: count})
 		if err != nil {
 			return n, pathError("read", f.path, err)
 		}
@@ -125,13 +123,13 @@ func (f *file) locate(offset int64, whence int) (int64, error) {
 	case io.SeekCurrent:
 		return f.offset + offset, nil
 	case io.SeekEnd:
-		attr, err := f.volume.stat(f.ino)
+		attr, err := f.volume.stat(f.handle)
 		return attr.Size + offset, err
 	case unix.SEEK_DATA:
-		a, err := f.volume.query(query{Op: opSeekData, Ino: f.ino, Offset: offset})
+		a, err := f.volume.query(query{Op: opSeekData, handle: f.handle, Offset: offset})
 		return a.Offset, err
 	case unix.SEEK_HOLE:
-		a, err := f.volume.query(query{Op: opSeekHole, Ino: f.ino, Offset: offset})
+		a, err := f.volume.query(query{Op: opSeekHole, handle: f.handle, Offset: offset})
 		return a.Offset, err
 	}
 	return 0, fs.ErrInvalid
@@ -161,12 +159,12 @@ func (f *file) ReadDir(n int) ([]fs.DirEntry, error) {
 
 // fetch takes in the next page of a listing, as much of it as can be read.
 func (f *file) fetch() (more bool, err error) {
-	a, err := f.volume.query(query{Op: opList, Ino: f.ino, Offset: f.offset, Count: listPage})
+	a, err := f.volume.query(query{Op: opList, handle: f.handle, Offset: f.offset, Count: listPage})
 	for i := range min(len(a.Entries), len(a.Names)) {
 		e := a.Entries[i]
 		e.Name, f.offset = string(a.Names[i]), int64(e.Cookie)
 		if e.Name != "." && e.Name != ".." {
-			f.fetched = append(f.fetched, &entry{f.volume, path.Join(f.path, e.Name), e})
+			f.fetched = append(f.fetched, &entry{f.volume, path.Join(f.path, e.Name), e, a.Epoch})
 		}
 	}
 	return len(a.Entries) == listPage, err

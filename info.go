@@ -24,7 +24,7 @@ type FileInfo interface {
 type info struct {
 	volume *Volume
 	path   string
-	attr   volume.Attr
+	attr   inode
 }
 
 var _ FileInfo = (*info)(nil)
@@ -56,13 +56,13 @@ func timespec(t volume.Time) syscall.Timespec {
 }
 
 func (i *info) Xattrs() (map[string][]byte, error) {
-	list, err := i.volume.query(query{Op: opListXattrs, Ino: i.attr.Ino})
+	list, err := i.volume.query(query{Op: opListXattrs, handle: i.attr.handle()})
 	if err != nil {
 		return nil, pathError("listxattr", i.path, err)
 	}
 	xattrs := map[string][]byte{}
 	for _, name := range list.Names {
-		value, err := i.volume.query(query{Op: opGetXattr, Ino: i.attr.Ino, Name: name})
+		value, err := i.volume.query(query{Op: opGetXattr, handle: i.attr.handle(), Name: name})
 		switch {
 		case err == nil:
 			xattrs[string(name)] = value.Data
@@ -97,6 +97,7 @@ type entry struct {
 	volume *Volume
 	path   string
 	listed volume.Entry
+	epoch  uint64
 }
 
 func (e *entry) Name() string      { return e.listed.Name }
@@ -106,9 +107,9 @@ func (e *entry) String() string    { return fs.FormatDirEntry(e) }
 
 func (e *entry) Info() (fs.FileInfo, error) {
 	if e.listed.Held {
-		return &info{e.volume, e.path, e.listed.Attr}, nil
+		return &info{e.volume, e.path, inode{e.listed.Attr, e.epoch}}, nil
 	}
-	attr, err := e.volume.stat(e.listed.Attr.Ino)
+	attr, err := e.volume.stat(handle{Ino: e.listed.Attr.Ino})
 	if err != nil {
 		return nil, pathError("lstat", e.path, err)
 	}

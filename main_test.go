@@ -83,37 +83,48 @@ func (b *builder) write(ino volume.Ino, off int64, contents string) {
 // makeVolume makes dir/vol.json, on the nodes dir/0 to dir/3.
 func makeVolume(dir string, fill func(*builder)) (path string, err error) {
 	var locations []string
-	var nodes []node.Node
 	for i := range 4 {
 		locations = append(locations, filepath.Join(dir, fmt.Sprint(i)))
-		nodes = append(nodes, node.NewDir(locations[i]))
 	}
 	cfg, err := config.New(filepath.Join(dir, "vol.json"), locations)
 	if err != nil {
 		return "", err
 	}
-	layout, err := lrc.Choose(len(nodes), lrc.DefaultRequest(len(nodes)))
+	layout, err := lrc.Choose(len(locations), lrc.DefaultRequest(len(locations)))
 	if err != nil {
 		return "", err
 	}
 	if _, err := service.Create(cfg, layout, true, zerolog.Nop()); err != nil {
 		return "", err
 	}
+	return cfg.Path, change(cfg.Path, fill)
+}
+
+// change writes to a volume that nobody holds.
+func change(path string, fill func(*builder)) error {
+	cfg, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	var nodes []node.Node
+	for _, location := range cfg.Nodes {
+		nodes = append(nodes, node.NewDir(location))
+	}
 	f := fleet.New(nodes, fleet.Options{})
 	defer f.Close()
 	store, err := stripe.Open(f, stripe.Options{})
 	if err != nil {
-		return "", err
+		return err
 	}
 	b := new(builder)
 	if b.ledger, err = ledger.Open(f, store, ledger.Options{IndexDir: cfg.Index}); err != nil {
-		return "", err
+		return err
 	}
 	if b.volume, err = volume.Open(b.ledger, zerolog.Nop()); err == nil {
 		fill(b)
 		b.volume.Close()
 	}
-	return cfg.Path, errors.Join(err, b.err, b.ledger.Close())
+	return errors.Join(err, b.err, b.ledger.Close())
 }
 
 func newVolume(t *testing.T, fill func(*builder)) string {

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/control"
-	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
 // courtesy is how long a reader leaves the nodes alone after their holder has
@@ -121,17 +120,17 @@ func (v *Volume) pause(d time.Duration) error {
 	}
 }
 
-func (v *Volume) stat(ino volume.Ino) (volume.Attr, error) {
-	a, err := v.query(query{Op: opStat, Ino: ino})
-	return a.Attr, err
+func (v *Volume) stat(h handle) (inode, error) {
+	a, err := v.query(query{Op: opStat, handle: h})
+	return inode{a.Attr, a.Epoch}, err
 }
 
-func (v *Volume) lookup(dir volume.Ino, name string) (volume.Attr, error) {
-	a, err := v.query(query{Op: opLookup, Ino: dir, Name: []byte(name)})
-	return a.Attr, err
+func (v *Volume) lookup(dir handle, name string) (inode, error) {
+	a, err := v.query(query{Op: opLookup, handle: dir, Name: []byte(name)})
+	return inode{a.Attr, a.Epoch}, err
 }
 
-func (v *Volume) readlink(ino volume.Ino) (string, error) {
-	a, err := v.query(query{Op: opReadlink, Ino: ino})
+func (v *Volume) readlink(h handle) (string, error) {
+	a, err := v.query(query{Op: opReadlink, handle: h})
 	return string(a.Data), err
 }

@@ -33,8 +33,8 @@ func (t *tree) Open(name string) (fs.File, error) {
 	return t.newFile(name, attr), nil
 }
 
-func (t *tree) newFile(name string, attr volume.Attr) *file {
-	return &file{volume: t.volume, path: name, ino: attr.Ino, kind: fileMode(attr.Mode).Type()}
+func (t *tree) newFile(name string, attr inode) *file {
+	return &file{volume: t.volume, path: name, handle: attr.handle(), kind: fileMode(attr.Mode).Type()}
 }
 
 func (t *tree) ReadDir(name string) ([]fs.DirEntry, error) {
@@ -67,36 +67,36 @@ func (t *tree) ReadLink(name string) (string, error) {
 	if fileMode(attr.Mode).Type() != fs.ModeSymlink {
 		return "", pathError("readlink", name, fs.ErrInvalid)
 	}
-	target, err := t.volume.readlink(attr.Ino)
+	target, err := t.volume.readlink(attr.handle())
 	return target, pathError("readlink", name, err)
 }
 
 // find walks to name as the kernel would, but never leaves the tree. With
 // follow, it also follows a link at the end.
-func (t *tree) find(name string, follow bool) (volume.Attr, error) {
+func (t *tree) find(name string, follow bool) (inode, error) {
 	if !fs.ValidPath(strings.ToValidUTF8(name, "_")) || strings.Contains(name, "\x00") {
-		return volume.Attr{}, fs.ErrInvalid
+		return inode{}, fs.ErrInvalid
 	}
 	// trail leads from the root to where we are, so ".." needs no look-up.
-	trail := []volume.Attr{{Ino: t.root, Mode: syscall.S_IFDIR}}
+	trail := []inode{{Attr: volume.Attr{Ino: t.root, Mode: syscall.S_IFDIR}}}
 	rest := strings.Split(name, "/")
 	for links := 0; len(rest) > 0; {
 		here, element := trail[len(trail)-1], rest[0]
 		rest = rest[1:]
 		switch {
 		case !fileMode(here.Mode).IsDir():
-			return volume.Attr{}, syscall.ENOTDIR
+			return inode{}, syscall.ENOTDIR
 		case element == "" || element == ".":
 			continue
 		case element == ".." && len(trail) == 1:
-			return volume.Attr{}, outsideError{}
+			return inode{}, outsideError{}
 		case element == "..":
 			trail = trail[:len(trail)-1]
 			continue
 		}
-		next, err := t.volume.lookup(here.Ino, element)
+		next, err := t.volume.lookup(here.handle(), element)
 		if err != nil {
-			return volume.Attr{}, err
+			return inode{}, err
 		}
 		isLink, last := fileMode(next.Mode).Type() == fs.ModeSymlink, len(rest) == 0
 		if !isLink || last && !follow {
@@ -104,19 +104,19 @@ func (t *tree) find(name string, follow bool) (volume.Attr, error) {
 			continue
 		}
 		links++
-		target, err := t.volume.readlink(next.Ino)
+		target, err := t.volume.readlink(next.handle())
 		switch {
 		case err != nil:
-			return volume.Attr{}, err
+			return inode{}, err
 		case links > maxLinks:
-			return volume.Attr{}, syscall.ELOOP
+			return inode{}, syscall.ELOOP
 		case path.IsAbs(target):
-			return volume.Attr{}, outsideError{}
+			return inode{}, outsideError{}
 		}
 		rest = append(strings.Split(target, "/"), rest...)
 	}
 	if len(trail) == 1 {
-		return t.volume.stat(t.root)
+		return t.volume.stat(handle{Ino: t.root})
 	}
 	return trail[len(trail)-1], nil
 }

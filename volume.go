@@ -59,7 +59,7 @@ func Open(ctx context.Context, config string, o Options) (*Volume, error) {
 		return nil, errors.Join(err, v.Close())
 	}
 	stop := context.AfterFunc(ctx, v.end)
-	_, err = v.stat(volume.Root)
+	_, err = v.stat(handle{Ino: volume.Root})
 	if !stop() {
 		err = ctx.Err()
 	}
@@ -91,13 +91,14 @@ func newVolume(path string, o Options) (*Volume, error) {
 //   - Names are as [fs.ValidPath] wants them, but need not be UTF-8.
 //   - Modes are reported and not enforced.
 //   - Errors are a [*fs.PathError]. Lost data gives syscall.EIO, and a file that
-//     was deleted while open gives syscall.ESTALE.
+//     was deleted while open gives syscall.ESTALE. So does one that a crash or a
+//     rollback has undone, or whose access time was set before the writer changed.
 func (v *Volume) FS() fs.FS { return &tree{v, volume.Root} }
 
 // Snapshot is like FS, for the files of a snapshot. If there is none of that
 // name, the error matches [fs.ErrNotExist].
 func (v *Volume) Snapshot(name string) (fs.FS, error) {
-	root, err := v.lookup(volume.Snapshots, name)
+	root, err := v.lookup(handle{Ino: volume.Snapshots}, name)
 	if errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.ENAMETOOLONG) {
 		err = syscall.ENOENT
 	}

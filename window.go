@@ -20,7 +20,7 @@ func (f *file) readSmall(p []byte, off int64) bool {
 	w := f.window.Load()
 	if w == nil || w.hold != hold || w.offset != start {
 		// After an error it stays empty, so that only reads of the lost bytes fail.
-		a, _ := f.volume.query(query{Op: opRead, Ino: f.ino, Offset: start, Count: windowSize})
+		a, _ := f.volume.query(query{Op: opRead, handle: f.handle, Offset: start, Count: windowSize})
 		w = &window{hold, start, a.Data}
 		f.window.Store(w)
 	}

@@ -125,11 +125,8 @@ func (f *Fleet) Create(volume format.VolumeID, r format.Roster) error {
 	}
 	f.recording.Lock()
 	defer f.recording.Unlock()
-	f.mu.Lock()
-	f.view.Volume = volume
-	err := f.enact(r)
-	f.mu.Unlock()
-	if err != nil {
+	f.update(func() { f.view.Volume = volume })
+	if err := f.Prefer(r); err != nil {
 		return err
 	}
 	for i, id := range r.Members() {

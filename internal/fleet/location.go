@@ -121,7 +121,7 @@ func release(all []*location) error {
 // disk can be unmounted. One that only refuses writes keeps its connection, and the
 // next read opens it again.
 func (loc *location) park() {
-	if !loc.node.Appends() || loc.node.Hung() {
+	if !loc.node.Appends() {
 		return
 	}
 	loc.probing.Lock()
@@ -130,7 +130,7 @@ func (loc *location) park() {
 		return
 	}
 	defer loc.busy.Unlock()
-	if loc.fleet.offline(loc) {
+	if !loc.node.Hung() && loc.fleet.offline(loc) {
 		loc.parked.Store(loc.node.Close() == nil)
 	}
 }

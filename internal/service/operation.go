@@ -181,9 +181,9 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 
 // Reading defines an operation that only reads files, and has every holder of a
 // volume answer it from then on. Call it to initialize a package's variable.
-func Reading[Req, Res any](name string, read func(v *volume.Volume, salvaged bool, req Req) (Res, error)) Operation[Req, Res] {
+func Reading[Req, Res any](name string, read func(v *volume.Volume, epoch uint64, salvaged bool, req Req) (Res, error)) Operation[Req, Res] {
 	op := Operation[Req, Res]{name: name, run: func(s *service, _ context.Context, req Req, _ Report) (Res, error) {
-		return read(volume.Peek(s.ledger, s.log), s.salvaging, req)
+		return read(volume.Peek(s.ledger, s.log), s.fleet.Roster().Epoch, s.salvaging, req)
 	}}
 	operations, sharing = append(operations, op.register), append(sharing, name)
 	return op
@@ -196,6 +196,7 @@ func (op Operation[Req, Res]) Share(ctx context.Context, c Caller, salvage bool,
 	o := MountOptions{FS: fs.Options{ReadOnly: true}, Log: c.Log, Salvage: salvage}.openOptions()
 	o.ledger.Manual = true
 	return c.keep(ctx, o, sharesTurn, func(ctx context.Context, s *service) {
+		s.fleet.Watch(ctx) // or a node that has been away once would stay so
 		use(ctx, func(req Req) (Res, error) { return op.run(s, ctx, req, nil) })
 	})
 }

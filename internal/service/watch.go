@@ -24,6 +24,9 @@ func Watch(ctx context.Context, c Caller) error {
 			if first {
 				c.Log.Info().Msg("another process has the volume open; waiting to take over")
 			}
+			if _, err := StoredLayout.Ask(ctx, c, None{}); control.Nobody(err) {
+				continue // a mere reader makes way for any such call
+			}
 		case err != nil && first:
 			return err
 		case err != nil:
