@@ -74,7 +74,7 @@ func (f *Fleet) JournalEnds() JournalEnds {
 // CheckAlone lists the nodes, and raises the fence if a journal of another process
 // ends later than it did, and past what repair may have filled in.
 func (f *Fleet) CheckAlone(before JournalEnds, filled format.Frame) error {
-	f.probePresent(true)
+	f.probeAnswering(true)
 	for id, end := range f.JournalEnds() {
 		if was, listed := before[id]; listed && end.Compare(was) > 0 && end.Compare(filled) > 0 {
 			f.update(f.raiseFence)

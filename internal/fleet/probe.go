@@ -30,11 +30,12 @@ func (f *Fleet) Probe(ctx context.Context) {
 	each(ctx, f.where(func(*location) bool { return true }), func(loc *location) { f.probe(loc, true) })
 }
 
-// ProbeSpace asks the present nodes how much space they have now.
-func (f *Fleet) ProbeSpace() { f.probePresent(false) }
+// ProbeSpace asks the nodes that answer how much space they have now.
+func (f *Fleet) ProbeSpace() { f.probeAnswering(false) }
 
-func (f *Fleet) probePresent(list bool) {
-	each(context.Background(), f.where(func(loc *location) bool { return loc.Present }), func(loc *location) { f.probe(loc, list) })
+func (f *Fleet) probeAnswering(list bool) {
+	answers := func(loc *location) bool { return loc.Present || errors.Is(loc.failure, node.ErrVanishing) }
+	each(context.Background(), f.where(answers), func(loc *location) { f.probe(loc, list) })
 }
 
 // each runs fn on locations in parallel, until they are done or ctx is.
@@ -208,22 +209,21 @@ func (f *Fleet) checkWrite(loc *location, due func(*catalog.Node) bool) {
 	if !wanted {
 		return
 	}
-	err := loc.node.CheckWrite()
-	if node.HostFault(err) || errors.Is(err, node.ErrOffline) { // the next probe will tell
-		return
-	}
-	if errors.Is(err, node.ErrTimeout) {
+	switch err := loc.node.CheckWrite(); {
+	case node.HostFault(err), errors.Is(err, node.ErrOffline): // the next probe will tell
+	case errors.Is(err, node.ErrTimeout):
 		conn.fail(err)
-		return
+	default:
+		conn.update(func(*location) {
+			was := loc.Refused
+			loc.NoteWrite(err)
+			if loc.Refusal() != 0 {
+				loc.Joined = 0
+			}
+			if loc.Refused != was {
+				f.measure()
+				f.changes.Add(1)
+			}
+		})
 	}
-	conn.update(func(*location) {
-		was := loc.Refused
-		loc.NoteWrite(err)
-		if loc.Refusal() != 0 {
-			loc.Joined = 0
-		}
-		if loc.Refused != was {
-			f.changes.Add(1)
-		}
-	})
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 )
 
@@ -84,6 +85,31 @@ func TestRemovalsCommitWhateverFillsANode(t *testing.T) {
 				w.getOut(12)
 			})
 		}
+	}
+}
+
+// No probe is made here, so the write itself has to find the room.
+func TestFirstWriteFindsTheRoomThatWasMade(t *testing.T) {
+	const tiny = 50 // an object whose removal makes no room
+	for name, meanwhile := range map[string]func(w *world){
+		"nothing":   func(*world) {},
+		"a removal": func(w *world) { w.must("removing", w.free(tiny)) },
+		// The node notices that too, if it was a file in its own directory that filled it.
+		"a file vanishes": func(w *world) {
+			w.Nodes[2].SetHook(func(nodetest.Op) error { return node.ErrVanishing })
+			w.must("committing without the node", w.free(tiny))
+			w.unwatch()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := filled(t, 4)
+			w.must("the tiny object", errors.Join(w.store(tiny, 0, 1), w.compact()))
+			w.Nodes[2].SetCapacity(stored(w.Nodes[2]))
+			w.Fleet.Probe(t.Context())
+			meanwhile(w)
+			w.Nodes[2].SetCapacity(diskSize)
+			w.must("a write", w.store(99, 0, 100))
+		})
 	}
 }
 
