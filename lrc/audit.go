@@ -128,11 +128,11 @@ func (a *auditor) findLeak(e Eavesdropper) {
 // greedy visits one eavesdropper, who always takes what shows the most next.
 func (p *enumerator) greedy(nodes, repairs int) {
 	var held, watched Set
-	take := func(taken *Set, count int, rows func(sight) []int) {
+	take := func(taken *Set, count int, rows func(node int) []int) {
 		for range count {
 			rank, best, most := p.span.Rank(), 0, 0
 			for _, node := range (All(len(p.sights)) &^ held &^ watched).Nodes() {
-				addRows(p.span, p.rows, rows(p.sights[node]))
+				addRows(p.span, p.rows, rows(node))
 				if gain := p.span.Rank() - rank; gain > most {
 					best, most = node, gain
 				}
@@ -141,12 +141,17 @@ func (p *enumerator) greedy(nodes, repairs int) {
 			if most == 0 {
 				return
 			}
-			addRows(p.span, p.rows, rows(p.sights[best]))
+			addRows(p.span, p.rows, rows(best))
 			*taken = taken.With(best)
 		}
 	}
-	take(&watched, repairs, func(s sight) []int { return s.watched })
-	take(&held, nodes, func(s sight) []int { return s.held })
+	take(&watched, repairs, func(node int) []int {
+		if !p.mayWatch(node, watched) {
+			return nil
+		}
+		return p.sights[node].watched
+	})
+	take(&held, nodes, func(node int) []int { return p.sights[node].held })
 	p.visit(held, watched)
 	p.span.Truncate(0)
 }

@@ -117,10 +117,11 @@ func (c *Code) IsData(node int) bool { return c.layout.isData(node) }
 // Protects reports whether the layout allows for an eavesdropper who watches
 // the repair of this node. The caller must see to it that at most ExposedRepairs
 // nodes are rebuilt in view, each from the rows that [Code.Repairer] picks when
-// it alone is lost.
+// it alone is lost. With [WatchOneParity] this is true of every parity node, and
+// the caller must also allow only one of them.
 func (c *Code) Protects(node int) bool {
 	l := c.layout
-	return l.ExposedRepairs > 0 && All(l.Nodes).Has(node) && (l.Watched == WatchAny || l.isData(node))
+	return l.ExposedRepairs > 0 && All(l.Nodes).Has(node) && (l.Watched != WatchData || l.isData(node))
 }
 
 // RowsOf returns the rows that the nodes hold.

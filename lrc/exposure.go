@@ -1,11 +1,16 @@
 package lrc
 
-import "github.com/lrcfs/lrcfs/gf"
+import (
+	"slices"
+
+	"github.com/lrcfs/lrcfs/gf"
+)
 
 // A sight lists the rows that an eavesdropper gets from one node.
 type sight struct {
-	held    []int
-	watched []int // what its repair downloads; nil if that cannot be watched
+	held     []int
+	watched  []int // what its repair downloads; nil if that cannot be watched
+	rationed bool  // of all such nodes, the repair of only one can be watched
 }
 
 // An enumerator visits every eavesdropper up to a given strength, keeping the span
@@ -18,6 +23,12 @@ type enumerator struct {
 	visit func(held, watched Set) bool
 }
 
+// mayWatch reports whether a node's repair can be watched beside those that are.
+func (p *enumerator) mayWatch(node int, watched Set) bool {
+	rationed := func(node int) bool { return p.sights[node].rationed }
+	return p.sights[node].watched != nil && (!rationed(node) || !slices.ContainsFunc(watched.Nodes(), rationed))
+}
+
 // from extends an eavesdropper by at most the given numbers of nodes and
 // repairs, taken from the node first onwards.
 func (p *enumerator) from(first int, held, watched Set, nodes, repairs int) {
@@ -27,7 +38,7 @@ func (p *enumerator) from(first int, held, watched Set, nodes, repairs int) {
 	rank := p.span.Rank()
 	for node := first; node < len(p.sights); node++ {
 		sight := p.sights[node]
-		if repairs > 0 && sight.watched != nil {
+		if repairs > 0 && p.mayWatch(node, watched) {
 			addRows(p.span, p.rows, sight.watched)
 			p.from(node+1, held, watched.With(node), nodes, repairs-1)
 			p.span.Truncate(rank)
@@ -45,7 +56,8 @@ func (g *group) sights(first int, whose Watched) []sight {
 	sights := make([]sight, g.nodes())
 	for node := range sights {
 		sights[node].held = sequence(first+node*g.alpha, g.alpha)
-		if whose == WatchAny || node < g.dataNodes {
+		sights[node].rationed = whose == WatchOneParity && node >= g.dataNodes
+		if whose != WatchData || node < g.dataNodes {
 			for _, row := range g.repairRows(node) {
 				sights[node].watched = append(sights[node].watched, first+row)
 			}
@@ -89,9 +101,13 @@ func (g *group) exposure(nodes, repairs int, whose Watched) exposure {
 	return e
 }
 
-// plus returns the exposure with one more group. Groups are independent, so
+// plus returns the exposure with more groups. Groups are independent, so
 // ranks add, and the eavesdropper shares out its strength as it likes.
-func (e exposure) plus(group exposure) exposure {
+func (e exposure) plus(groups ...exposure) exposure {
+	if len(groups) == 0 {
+		return e
+	}
+	group := groups[0]
 	sum := newExposure(len(e)-1, len(e[0])-1)
 	for a := range sum {
 		for b := range sum[a] {
@@ -102,7 +118,7 @@ func (e exposure) plus(group exposure) exposure {
 			}
 		}
 	}
-	return sum
+	return sum.plus(groups[1:]...)
 }
 
 // expose returns the exposure of a whole layout, up to its own eavesdropper.
@@ -118,12 +134,32 @@ func expose(l Layout, code localCode) exposure {
 		}
 		return e
 	}
-	var group exposure
-	for g := range l.groups() {
-		if g == 0 || l.dataIn(g) < l.GroupData {
-			group = newGroup(code, l.dataIn(g)).exposure(l.ExposedNodes, l.ExposedRepairs, l.Watched)
+	groups := exposeGroups(l, code, l.Watched)
+	if l.Watched != WatchOneParity || len(groups) == 1 {
+		return e.plus(groups...)
+	}
+	// One group gets the parity repair. All but the last are alike.
+	dataOnly := exposeGroups(l, code, WatchData)
+	last := len(groups) - 1
+	inFirst := e.plus(groups[0]).plus(dataOnly[1:]...)
+	inLast := e.plus(groups[last]).plus(dataOnly[:last]...)
+	for a := range e {
+		for b := range e[a] {
+			e[a][b] = max(inFirst[a][b], inLast[a][b])
 		}
-		e = e.plus(group)
 	}
 	return e
+}
+
+// exposeGroups returns the exposure of each group by itself.
+func exposeGroups(l Layout, code localCode, whose Watched) []exposure {
+	groups := make([]exposure, l.groups())
+	for g := range groups {
+		if g > 0 && l.dataIn(g) == l.GroupData {
+			groups[g] = groups[0]
+			continue
+		}
+		groups[g] = newGroup(code, l.dataIn(g)).exposure(l.ExposedNodes, l.ExposedRepairs, whose)
+	}
+	return groups
 }

@@ -35,6 +35,8 @@ type Watched string
 const (
 	WatchAny  Watched = "any"
 	WatchData Watched = "data"
+	// WatchOneParity is data nodes, and at most one parity node of the whole layout.
+	WatchOneParity Watched = "one-parity"
 )
 
 // Layout holds the parameters of a code. Nodes are numbered group by group,
@@ -84,16 +86,18 @@ func (l Layout) Validate() error {
 	return nil
 }
 
-func (l Layout) checkNames() error {
-	if l.Local != MDS && l.Local != Zigzag && l.Local != Paired {
-		return &LayoutError{"local", fmt.Sprintf("%.32q is not a local code", l.Local), `use "mds", "zigzag" or "paired"`}
+func (l Layout) checkNames() error { return cmp.Or(l.Local.check(), l.Watched.check()) }
+
+func (l Local) check() error {
+	if l != MDS && l != Zigzag && l != Paired {
+		return &LayoutError{"local", fmt.Sprintf("%.32q is not a local code", l), `use "mds", "zigzag" or "paired"`}
 	}
-	return l.Watched.check()
+	return nil
 }
 
 func (w Watched) check() error {
-	if w != WatchAny && w != WatchData {
-		return &LayoutError{"watched", fmt.Sprintf("%.32q is not a kind of node", w), `use "any" or "data"`}
+	if w != WatchAny && w != WatchData && w != WatchOneParity {
+		return &LayoutError{"watched", fmt.Sprintf("%.32q is not a kind of node", w), `use "any", "data" or "one-parity"`}
 	}
 	return nil
 }
