@@ -60,11 +60,38 @@ func (e *ImpossibleError) Error() string {
 	return fmt.Sprintf("no layout on %d nodes meets (%v); add nodes, or ask for %s", e.Nodes, e.Request, strings.Join(nearest, " or "))
 }
 
-// Choose gives these up only when no layout within them meets the request.
+// DefaultMaxRepair is the nodes' worth that [Choose] lets a repair read.
+const DefaultMaxRepair = 3
+
 const (
-	repairLimit    = 3 // nodes' worth read to rebuild any node
 	writeCostLimit = 64
+	// Regenerating groups that hide from a repair need many random rows. Under
+	// the usual limit only the smallest would be left, which waste the most space.
+	regeneratingCostLimit = 10 * writeCostLimit
 )
+
+// Preferences steer the choice among the layouts that meet a request.
+type Preferences struct {
+	// MaxRepair is the nodes' worth that may be read to rebuild any node. It is
+	// given up if no layout within it and the limit on cost meets the request.
+	MaxRepair int
+	// Local, unless empty, is the only local code to consider.
+	Local Local
+	// Regenerating puts zigzag and paired groups, the paper's secure MSR-LRC,
+	// before mds ones for a request that exposes repairs, but not those of any
+	// node. Only such groups gain from that restriction.
+	Regenerating bool
+}
+
+func (p Preferences) check() error {
+	if p.MaxRepair < 1 {
+		return &LayoutError{"max_repair", fmt.Sprintf("%d is too little, as a repair reads at least a node's worth", p.MaxRepair), "use 1 or more"}
+	}
+	if p.Local == "" {
+		return nil
+	}
+	return p.Local.check()
+}
 
 // Choose picks the layout for a request. Of those that meet it, that rebuild
 // any node from at most three nodes' worth and that have a write cost of at most
@@ -75,11 +102,18 @@ const (
 // The error is an [*ImpossibleError], or a [*LayoutError] for numbers that make
 // no sense.
 func Choose(nodes int, r Request) (Layout, error) {
-	if err := cmp.Or(checkNodes(nodes), r.check()); err != nil {
+	return Preferences{MaxRepair: DefaultMaxRepair}.Choose(nodes, r)
+}
+
+// Choose is the package's [Choose] with other preferences. Where they ask for
+// zigzag or paired groups and the request exposes repairs, the limit on the
+// write cost is 640.
+func (p Preferences) Choose(nodes int, r Request) (Layout, error) {
+	c, err := p.catalog(nodes, r)
+	if err != nil {
 		return Layout{}, err
 	}
-	c := newCatalog(nodes, r)
-	best, ok := c.pick(r)
+	best, ok := c.pick(r, p.limits(r))
 	if !ok {
 		return Layout{}, &ImpossibleError{nodes, r, c.nearest(r)}
 	}
@@ -90,14 +124,24 @@ func Choose(nodes int, r Request) (Layout, error) {
 // four losses with nothing exposed, with one node, with two, and with one node
 // and one repair, in that order. The error is a [*LayoutError].
 func Worthwhile(nodes int) ([]Figures, error) {
-	if err := checkNodes(nodes); err != nil {
-		return nil, err
+	return Preferences{MaxRepair: DefaultMaxRepair}.Worthwhile(nodes)
+}
+
+// Worthwhile is the package's [Worthwhile] with other preferences, and against
+// other eavesdroppers if any are given.
+func (p Preferences) Worthwhile(nodes int, against ...Eavesdropper) ([]Figures, error) {
+	if len(against) == 0 {
+		against = []Eavesdropper{{0, 0, WatchAny}, {1, 0, WatchAny}, {2, 0, WatchAny}, {1, 1, WatchAny}}
 	}
-	c := newCatalog(nodes, Request{ExposedNodes: 2, ExposedRepairs: 1, Watched: WatchAny})
 	var table []Figures
-	for _, exposed := range [][2]int{{0, 0}, {1, 0}, {2, 0}, {1, 1}} {
-		for survive := 1; survive <= 4; survive++ {
-			if s, ok := c.pick(Request{survive, exposed[0], exposed[1], WatchAny}); ok {
+	for _, e := range against {
+		r := Request{0, e.Nodes, e.Repairs, e.Watched}
+		c, err := p.catalog(nodes, r)
+		if err != nil {
+			return nil, err
+		}
+		for r.Survive = 1; r.Survive <= 4; r.Survive++ {
+			if s, ok := c.pick(r, p.limits(r)); ok {
 				table = append(table, s.figures())
 			}
 		}
@@ -105,66 +149,42 @@ func Worthwhile(nodes int) ([]Figures, error) {
 	return slices.Compact(table), nil
 }
 
-// A family is the layouts that differ only in dimension and eavesdropper.
-type family struct {
-	layout   Layout
-	local    localCode
-	exposure exposure
+// catalog checks a request, and returns the families that may be picked for it.
+func (p Preferences) catalog(nodes int, r Request) (catalog, error) {
+	if err := cmp.Or(checkNodes(nodes), r.check(), p.check()); err != nil {
+		return nil, err
+	}
+	kinds := []Local{MDS, Zigzag, Paired}
+	if p.Local != "" {
+		kinds = []Local{p.Local}
+	}
+	c := newCatalog(nodes, kinds, r)
+	if len(c) == 0 {
+		return nil, &LayoutError{"local", fmt.Sprintf("%d nodes cannot be split into %s groups", nodes, p.Local), `use "mds", or another number of nodes`}
+	}
+	return c, nil
 }
 
-// A catalog holds every family on some number of nodes.
-type catalog []family
-
-// newCatalog prepares for requests that expose no more than the strongest.
-func newCatalog(nodes int, strongest Request) catalog {
-	var c catalog
-	for _, kind := range []Local{MDS, Zigzag, Paired} {
-		for data := 1; data < nodes; data++ {
-			for parity := 1; data+parity <= nodes; parity++ {
-				l := Layout{kind, nodes, data, parity, 1, 0, 0, strongest.Watched}
-				// With one data or one parity node, nothing improves on MDS.
-				if kind != MDS && min(data, parity) == 1 || l.Validate() != nil {
-					continue
-				}
-				if local, err := chooseLocal(l); err == nil {
-					l.ExposedNodes = min(strongest.ExposedNodes, l.dataNodes())
-					l.ExposedRepairs = min(strongest.ExposedRepairs, l.dataNodes())
-					c = append(c, family{l, local, expose(l, local)})
-				}
-			}
-		}
-	}
-	return c
+// limits are given up only when no layout within them meets the request.
+type limits struct {
+	repair       int // nodes' worth read to rebuild any node
+	writeCost    int
+	regenerating bool // no mds groups
 }
 
-// smallest returns the family's layout that has just room for data beside the
-// request's eavesdropper. No other survives more losses.
-func (f family) smallest(r Request) (shape, bool) {
-	l := f.layout
-	if r.ExposedNodes > l.ExposedNodes || r.ExposedRepairs > l.ExposedRepairs {
-		return shape{}, false
+func (p Preferences) limits(r Request) limits {
+	asked := p.Local == Zigzag || p.Local == Paired || p.Local == "" && p.Regenerating && r.Watched != WatchAny
+	l := limits{repair: min(p.MaxRepair, MaxNodes), writeCost: writeCostLimit}
+	if asked && r.ExposedRepairs > 0 {
+		l.writeCost, l.regenerating = regeneratingCostLimit, true
 	}
-	random := f.exposure[r.ExposedNodes][r.ExposedRepairs]
-	l.Dimension, l.ExposedNodes, l.ExposedRepairs = random/f.local.alpha+1, r.ExposedNodes, r.ExposedRepairs
-	return shape{l, f.local, random}, l.Dimension <= l.dataNodes()
-}
-
-func (c catalog) pick(r Request) (best shape, found bool) {
-	for _, f := range c {
-		s, ok := f.smallest(r)
-		for ; ok && s.layout.Dimension <= s.layout.dataNodes() && s.layout.distance() > r.Survive; s.layout.Dimension++ {
-			if !found || compare(s.costs(), best.costs()) < 0 {
-				best, found = s, true
-			}
-		}
-	}
-	return best, found
+	return l
 }
 
 // compare orders layouts on the same nodes, the better first.
-func compare(a, b Figures) int {
+func (l limits) compare(a, b Figures) int {
 	return cmp.Or(
-		cmp.Compare(a.concessions(), b.concessions()),
+		cmp.Compare(l.concessions(a), l.concessions(b)),
 		cmp.Compare(b.Secure*a.Alpha, a.Secure*b.Alpha),
 		cmp.Compare(a.RepairData*b.Alpha, b.RepairData*a.Alpha),
 		cmp.Compare(a.WriteCost, b.WriteCost),
@@ -173,46 +193,18 @@ func compare(a, b Figures) int {
 	)
 }
 
-// concessions weighs the limits that a layout breaks. Cost weighs more, since
-// every write pays it and repairs are rare.
-func (f Figures) concessions() int {
+// concessions weighs the limits that a layout breaks. Cost weighs more than
+// repair, since every write pays it and repairs are rare.
+func (l limits) concessions(f Figures) int {
 	weight := 0
-	if max(f.RepairData, f.RepairParity) > repairLimit*f.Alpha {
+	if max(f.RepairData, f.RepairParity) > l.repair*f.Alpha {
 		weight++
 	}
-	if f.WriteCost > writeCostLimit {
+	if f.WriteCost > l.writeCost {
 		weight += 2
 	}
+	if l.regenerating && f.Layout.Local == MDS {
+		weight += 4
+	}
 	return weight
-}
-
-// nearest returns the possible requests that give up the least of r.
-func (c catalog) nearest(r Request) []Request {
-	var possible []Request
-	for nodes := min(r.ExposedNodes, MaxNodes); nodes >= 0; nodes-- {
-		for repairs := min(r.ExposedRepairs, MaxNodes-nodes); repairs >= 0; repairs-- {
-			weaker := Request{0, nodes, repairs, r.Watched}
-			most := c.mostSurvived(weaker)
-			weaker.Survive = min(r.Survive, most)
-			covered := func(o Request) bool { return o.Survive >= weaker.Survive && o.ExposedRepairs >= repairs }
-			if most > 0 && !slices.ContainsFunc(possible, covered) {
-				possible = append(possible, weaker)
-			}
-		}
-	}
-	strength := func(r Request) int { return r.Survive + r.ExposedNodes + r.ExposedRepairs }
-	slices.SortStableFunc(possible, func(a, b Request) int { return strength(b) - strength(a) })
-	return possible[:min(len(possible), 3)]
-}
-
-// mostSurvived returns the most losses that a layout for the request's
-// eavesdropper survives, or 0 if there is no such layout.
-func (c catalog) mostSurvived(r Request) int {
-	most := 0
-	for _, f := range c {
-		if s, ok := f.smallest(r); ok {
-			most = max(most, s.layout.distance()-1)
-		}
-	}
-	return most
 }

@@ -43,11 +43,11 @@ func TestEveryCountHasADefault(t *testing.T) {
 func TestNoLayoutBeatsTheChosenOne(t *testing.T) {
 	const nodes = 9
 	for _, r := range []Request{{1, 0, 0, WatchAny}, {2, 1, 0, WatchAny}, {5, 1, 0, WatchAny}, {2, 1, 1, WatchAny}, {2, 0, 2, WatchData}} {
-		chosen := mustChoose(t, nodes, r)
+		chosen, usual := mustChoose(t, nodes, r), limits{repair: 3, writeCost: 64}
 		for _, kind := range []Local{MDS, Zigzag, Paired} {
 			for i := range 4 * nodes * nodes {
 				f, err := Describe(Layout{kind, nodes, 1 + i%4, i / 4 % nodes, i / 4 / nodes, r.ExposedNodes, r.ExposedRepairs, r.Watched})
-				if err == nil && f.Distance > r.Survive && f.concessions() <= chosen.concessions() && f.Usable() > chosen.Usable() {
+				if err == nil && f.Distance > r.Survive && usual.concessions(f) <= usual.concessions(chosen) && f.Usable() > chosen.Usable() {
 					t.Errorf("%v: %v has more space than %v", r, f.Layout, chosen.Layout)
 				}
 			}
@@ -127,5 +127,48 @@ func TestWorthwhile(t *testing.T) {
 	}
 	if f, err := ReedSolomon(10, 3); err != nil || f.Usable() != 0.7 || f.Distance != 4 || f.RepairData != 7 || f.Random != 0 {
 		t.Errorf("Reed-Solomon: %+v, error %v", f, err)
+	}
+}
+
+func TestPreferencesLeadToTheSecureMSRLRC(t *testing.T) {
+	forced := map[string]Local{"secure-msr-lrc-data": "", "paper-secure-msr": "", "secure-msr-lrc-any": Zigzag, "paper-secure-msr-lrc": Paired}
+	for _, row := range readTable(t) {
+		local, ok := forced[row.name]
+		if !ok {
+			continue
+		}
+		delete(forced, row.name)
+		l, p := row.layout, Preferences{DefaultMaxRepair, local, true}
+		if got, err := p.Choose(l.Nodes, Request{l.distance() - 1, l.ExposedNodes, l.ExposedRepairs, l.Watched}); err != nil || got != l {
+			t.Errorf("%s: got %v, error %v", row.name, got, err)
+		}
+	}
+	if len(forced) > 0 {
+		t.Errorf("the table lacks %v", forced)
+	}
+}
+
+func TestPreferences(t *testing.T) {
+	usual := Preferences{DefaultMaxRepair, "", true}
+	for _, test := range []struct {
+		preferences Preferences
+		request     Request
+		want        Layout
+	}{
+		{usual, DefaultRequest(10), defaultLayout},
+		{usual, Request{3, 1, 1, WatchAny}, Layout{MDS, 10, 1, 1, 4, 1, 1, WatchAny}},
+		{usual, Request{2, 0, 2, WatchOneParity}, Layout{Paired, 5, 3, 2, 3, 0, 2, WatchOneParity}},
+		{usual, Request{1, 1, 1, WatchData}, Layout{Zigzag, 5, 3, 2, 3, 1, 1, WatchData}},
+		// No regenerating groups leave room beside this eavesdropper.
+		{usual, Request{1, 11, 1, WatchData}, Layout{MDS, 20, 3, 1, 15, 11, 1, WatchData}},
+		{Preferences{MaxRepair: 3}, Request{4, 1, 1, WatchData}, Layout{MDS, 15, 2, 1, 8, 1, 1, WatchData}},
+		{Preferences{MaxRepair: 4}, DefaultRequest(10), Layout{MDS, 10, 4, 1, 6, 1, 0, WatchAny}},
+		{Preferences{MaxRepair: 1}, DefaultRequest(10), Layout{MDS, 10, 1, 1, 4, 1, 0, WatchAny}},
+		{Preferences{MaxRepair: math.MaxInt}, Request{1, 0, 0, WatchAny}, Layout{MDS, 10, 9, 1, 9, 0, 0, WatchAny}},
+		{Preferences{3, MDS, true}, DefaultRequest(10), Layout{MDS, 10, 3, 1, 5, 1, 0, WatchAny}},
+	} {
+		if got, err := test.preferences.Choose(test.want.Nodes, test.request); err != nil || got != test.want {
+			t.Errorf("%+v, %v: got %v, want %v; error %v", test.preferences, test.request, got, test.want, err)
+		}
 	}
 }

@@ -48,6 +48,14 @@ func (l Layout) distance() int {
 // CanDecode reports whether the nodes hold enough to decode everything.
 func (c *Code) CanDecode(have Set) bool { return c.layout.usable(have) >= c.layout.Dimension }
 
+// SafeNodes returns the largest count of which no set of nodes decodes, for a
+// valid layout. Fewer than Dimension nodes hold too few rows, and the first
+// Dimension data nodes hold enough.
+func (l Layout) SafeNodes() int { return l.Dimension - 1 }
+
+// SafeNodes returns the largest count of which no set of nodes decodes.
+func (c *Code) SafeNodes() int { return c.layout.SafeNodes() }
+
 // Quorum reports whether the nodes can decode while the others cannot. Any two
 // quorums therefore share a node.
 func (c *Code) Quorum(have Set) bool { return c.CanDecode(have) && !c.CanDecode(^have) }
