@@ -24,7 +24,7 @@ The flags try another eavesdropper than the layout allows for. Exits 1 on a leak
 		Example: "  lrcfs audit vol.json\n  lrcfs audit vol.json --exposed-nodes 2",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			cfg, code, err := loadCode(cmd, args[0])
+			cfg, code, _, err := loadCode(cmd, args[0])
 			if err != nil {
 				return err
 			}
@@ -46,7 +46,7 @@ The flags try another eavesdropper than the layout allows for. Exits 1 on a leak
 	}
 	cmd.Flags().IntVar(&nodes, "exposed-nodes", 0, "nodes that the eavesdropper holds (default: the layout's)")
 	cmd.Flags().IntVar(&repairs, "exposed-repairs", 0, "further nodes whose repair it watches (default: the layout's)")
-	cmd.Flags().StringVar(&watched, "watched", "", "the `KIND` of those nodes, any or data (default: the layout's)")
+	cmd.Flags().StringVar(&watched, "watched", "", "the `KIND` of those nodes, any, data or one-parity (default: the layout's)")
 	return addJSONFlag(cmd)
 }
 

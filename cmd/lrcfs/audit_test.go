@@ -10,7 +10,7 @@ import (
 // No configuration has a broken precoder, and a search takes seconds to give up,
 // so these are the findings that lrc's own tests get in such cases.
 func TestAuditClaimsAProofOnlyForACompletePass(t *testing.T) {
-	layout, err := choose(10, lrc.DefaultRequest(10))
+	layout, err := usualChoice(10).pick()
 	if err != nil {
 		t.Fatal(err)
 	}

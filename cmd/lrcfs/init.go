@@ -15,23 +15,24 @@ import (
 )
 
 func newInit() *cobra.Command {
-	var asked lrc.Request
+	asked := usualChoice(0)
 	cmd := &cobra.Command{
 		Use:   "init CONFIG [NODE...]",
 		Short: "Create a volume",
 		Long: `Create the volume that CONFIG describes. With nodes, also write CONFIG and pick
 the layout. An existing volume or file is never overwritten.`,
-		Example: "  lrcfs init vol.json /mnt/disk{0..9}/lrcfs\n  lrcfs init vol.json --survive 2 a b c d e f",
-		Args:    cobra.MinimumNArgs(1),
-		RunE:    func(cmd *cobra.Command, args []string) error { return runInit(cmd, args[0], args[1:], asked) },
+		Example: `  lrcfs init vol.json /mnt/disk{0..9}/lrcfs
+  lrcfs init vol.json --survive 2 a b c d e f
+  lrcfs init vol.json --exposed-repairs 1 --watched data a b c d e`,
+		Args: cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return runInit(cmd, args[0], args[1:], asked) },
 	}
-	cmd.Flags().IntVar(&asked.Survive, "survive", 0, "nodes that may be lost (default 1 up to four nodes, 2 up to nine, then 3)")
-	cmd.Flags().IntVar(&asked.ExposedNodes, "exposed-nodes", 1, "nodes that may be stolen without revealing anything")
-	cmd.Flags().IntVar(&asked.ExposedRepairs, "exposed-repairs", 0, "further nodes whose repair may be watched")
+	asked.addRequestFlags(cmd)
+	asked.addPreferenceFlags(cmd)
 	return cmd
 }
 
-func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request) error {
+func runInit(cmd *cobra.Command, path string, nodes []string, asked choice) error {
 	load := config.Load
 	if len(nodes) > 0 {
 		load = func(path string) (*config.Config, error) { return config.New(path, nodes) }
@@ -40,16 +41,17 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 	if err != nil {
 		return err
 	}
+	var remarks []string
 	if cfg.Code == nil {
-		request := lrc.DefaultRequest(len(cfg.Nodes))
-		request.ExposedNodes, request.ExposedRepairs = asked.ExposedNodes, asked.ExposedRepairs
-		if cmd.Flags().Changed("survive") {
-			request.Survive = asked.Survive
+		asked.nodes = len(cfg.Nodes)
+		if !cmd.Flags().Changed("survive") {
+			asked.Survive = lrc.DefaultRequest(asked.nodes).Survive
 		}
-		if cfg.Code, err = choose(len(cfg.Nodes), request); err != nil {
+		if cfg.Code, err = asked.pick(); err != nil {
 			return err
 		}
-	} else if slices.ContainsFunc([]string{"survive", "exposed-nodes", "exposed-repairs"}, cmd.Flags().Changed) {
+		remarks = asked.remarks(*cfg.Code, cmd.Flags().Changed("max-repair"))
+	} else if slices.ContainsFunc(choiceFlags, cmd.Flags().Changed) {
 		return cfg.Fault("code", "it fixes the layout, so the flags cannot", "remove the key or the flags")
 	}
 	figures, err := lrc.Describe(*cfg.Code)
@@ -62,11 +64,11 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked lrc.Request)
 	}
 	fmt.Printf("Created a volume: %s.\n", cfg.Code)
 	fmt.Printf("Any %s may be lost, and %s of the space holds files.\n", count(figures.Distance-1, "node"), percent(figures.Usable()))
-	fmt.Println(describeSecrecy(*cfg.Code))
+	fmt.Println(describeSecrecy(*cfg.Code, newFormat))
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
 	if len(nodes) > 0 && filepath.Ext(path) == "" {
 		warnings = append(warnings, fmt.Sprintf("%q is the configuration file, and no node; the first argument is CONFIG", path))
 	}
-	warn(warnings)
+	warn(append(remarks, warnings...))
 	return nil
 }

@@ -12,47 +12,29 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
+// newFormat is the storage format of a new volume.
+const newFormat = 2
+
 // loadCode returns a configuration and the code that it names, or else that of
-// its volume, or else the one that init would pick.
-func loadCode(cmd *cobra.Command, path string) (*config.Config, *lrc.Code, error) {
-	cfg, err := config.Load(path)
-	if err != nil {
-		return nil, nil, err
+// its volume, or else the one that init would pick, and the storage format.
+func loadCode(cmd *cobra.Command, path string) (cfg *config.Config, code *lrc.Code, format int, err error) {
+	if cfg, err = config.Load(path); err != nil {
+		return nil, nil, 0, err
 	}
 	layout := cfg.Code
 	if layout == nil {
 		if layout, err = do(cmd, path, service.StoredLayout, service.None{}); err != nil {
-			return nil, nil, err
+			return nil, nil, 0, err
 		}
 	}
 	if layout == nil {
 		warn([]string{path + " names no code and its nodes hold no volume, so this is the layout that init would pick"})
-		if layout, err = choose(len(cfg.Nodes), lrc.DefaultRequest(len(cfg.Nodes))); err != nil {
-			return nil, nil, err
+		if layout, err = usualChoice(len(cfg.Nodes)).pick(); err != nil {
+			return nil, nil, 0, err
 		}
 	}
-	code, err := lrc.New(*layout)
-	return cfg, code, err
-}
-
-// choose picks a layout, or says which flags of init would get one.
-func choose(nodes int, r lrc.Request) (*lrc.Layout, error) {
-	layout, err := lrc.Choose(nodes, r)
-	if impossible, ok := errors.AsType[*lrc.ImpossibleError](err); ok {
-		message := fmt.Sprintf("no layout on %d nodes meets %s\nAdd nodes, or ask init for the nearest that is possible:", nodes, requestFlags(r))
-		for _, near := range impossible.Nearest {
-			message += "\n  " + requestFlags(near)
-			if near.ExposedNodes+near.ExposedRepairs == 0 {
-				message += "  (stores plain text)"
-			}
-		}
-		return nil, service.UsageError(message)
-	}
-	return &layout, flagError(err)
-}
-
-func requestFlags(r lrc.Request) string {
-	return fmt.Sprintf("--survive %d --exposed-nodes %d --exposed-repairs %d", r.Survive, r.ExposedNodes, r.ExposedRepairs)
+	code, err = lrc.New(*layout)
+	return cfg, code, newFormat, err
 }
 
 // flagError puts a fault in a layout's numbers down to the command line.
@@ -96,29 +78,6 @@ func figuresOf(f lrc.Figures) layoutFigures {
 		Distance: f.Distance, Bound: f.Bound, Survived: fmt.Sprintf("%d/%d", f.Survived, f.Patterns),
 		RepairData: f.RepairData, RepairParity: f.RepairParity, WriteCost: f.WriteCost, ReadCost: f.ReadCost,
 	}
-}
-
-// describeSecrecy says in a sentence from whom a layout hides its files.
-func describeSecrecy(l lrc.Layout) string {
-	if l.ExposedNodes+l.ExposedRepairs == 0 {
-		return "Nothing is hidden: the nodes hold plain text."
-	}
-	return "Nothing is revealed to someone who " + describeEavesdropper(l.Eavesdropper()) + "."
-}
-
-func describeEavesdropper(e lrc.Eavesdropper) string {
-	kind := "node"
-	if e.Watched == lrc.WatchData {
-		kind = "data node"
-	}
-	holds, watches := "holds "+count(e.Nodes, "node"), "watches the repair of "+count(e.Repairs, kind)
-	switch {
-	case e.Repairs == 0:
-		return holds
-	case e.Nodes == 0:
-		return watches
-	}
-	return holds + " and " + watches
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }

@@ -35,11 +35,11 @@ configuration, describe its layout. Neither needs a volume.`,
 				}
 				return report(cmd, table, describeComparison)
 			}
-			_, code, err := loadCode(cmd, args[0])
+			_, code, format, err := loadCode(cmd, args[0])
 			if err != nil {
 				return err
 			}
-			return report(cmd, figuresOf(code.Figures()), func(layoutFigures) string { return describeCode(code) })
+			return report(cmd, figuresOf(code.Figures()), func(layoutFigures) string { return describeCode(code, format) })
 		},
 	})
 }
@@ -117,7 +117,7 @@ func describeComparison(c comparison) string {
 
 func nodesWorth(rows, alpha int) string { return fmt.Sprintf("%.3g", float64(rows)/float64(alpha)) }
 
-func describeCode(code *lrc.Code) string {
+func describeCode(code *lrc.Code, format int) string {
 	f := code.Figures()
 	var b fields
 	b.add("Layout", "%s", f.Layout)
@@ -133,5 +133,5 @@ func describeCode(code *lrc.Code) string {
 	b.add("Repair", "reads %s nodes' worth for a data node, and %s for a parity node",
 		nodesWorth(f.RepairData, f.Alpha), nodesWorth(f.RepairParity, f.Alpha))
 	b.add("Cost", "%d byte multiplications per byte written, and %d per byte read", f.WriteCost, f.ReadCost)
-	return b.String() + "\n" + describeSecrecy(f.Layout) + "\n"
+	return b.String() + "\n" + describeSecrecy(f.Layout, format) + "\n"
 }

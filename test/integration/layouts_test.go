@@ -249,7 +249,7 @@ func TestInitMakesWhatPlanLists(t *testing.T) {
 		if got, _ := harness.JSON[plannedLayout](v, "plan", fmt.Sprint(i, ".json")); got.Code != want.Code {
 			t.Errorf("init made %+v, want %+v", got, want)
 		}
-		if strings.Contains(said, "plain text") != (want.Code.ExposedNodes == 0) {
+		if strings.Contains(said, "rests on the cipher") != (want.Code.ExposedNodes == 0) {
 			t.Errorf("%+v: init said %q", want, said)
 		}
 	}
@@ -264,11 +264,11 @@ func TestImpossibleInitNamesTheNearestAndMakesNothing(t *testing.T) {
 	args := append([]string{"init", v.Config}, v.Nodes...)
 	v.Expect(2, "--survive: -1 is negative", append(args, "--survive", "-1")...)
 	said := v.Expect(2, "no layout on 3 nodes", append(args, "--survive", "2")...)
-	want := ":\n  --survive 1 --exposed-nodes 1 --exposed-repairs 0\n  --survive 2 --exposed-nodes 0 --exposed-repairs 0  (stores plain text)\n"
+	want := ":\n  --survive 1 --exposed-nodes 1 --exposed-repairs 0\n  --survive 2 --exposed-nodes 0 --exposed-repairs 0  (hides nothing by coding)\n"
 	if made := v.Sh("ls"); !strings.HasSuffix(said.Stderr, want) || made != "mnt\n" {
 		t.Errorf("%s\nand the directory has %q", said, made)
 	}
-	v.Expect(0, "plain text", append(args, "--survive", "2", "--exposed-nodes", "0")...)
+	v.Expect(0, "only a passphrase can", append(args, "--survive", "2", "--exposed-nodes", "0")...)
 }
 
 func TestAuditOfAConfigurationWithoutCodeAsksTheVolume(t *testing.T) {
@@ -279,5 +279,5 @@ func TestAuditOfAConfigurationWithoutCodeAsksTheVolume(t *testing.T) {
 	v.Must("init", v.Config, "--exposed-nodes", "0")
 	v.Expect(1, "LEAK", "audit", v.Config, "--exposed-nodes", "1")
 	v.Mount()
-	v.Expect(0, "plain text", "plan", v.Config)
+	v.Expect(0, "rests on the cipher", "plan", v.Config)
 }
