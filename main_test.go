@@ -94,7 +94,7 @@ func makeVolume(dir string, fill func(*builder)) (path string, err error) {
 	if err != nil {
 		return "", err
 	}
-	if _, err := service.Create(cfg, layout, true, zerolog.Nop()); err != nil {
+	if _, err := service.Create(cfg, layout, service.CreateOptions{WriteConfig: true}); err != nil {
 		return "", err
 	}
 	return cfg.Path, change(cfg.Path, fill)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/fs"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
+	"github.com/lrcfs/lrcfs/internal/passfile"
 	"github.com/lrcfs/lrcfs/internal/service"
 )
 
@@ -36,13 +37,19 @@ func (v *Volume) Mount(ctx context.Context, dir string, o MountOptions) error {
 			return err
 		}
 		options.ReadOnly = options.ReadOnly || v.options.ReadOnly
+		passphrase := v.caller.Passphrase
+		if options.Passfile != "" {
+			if passphrase, err = passfile.Read(options.Passfile); err != nil {
+				return err
+			}
+		}
 		ready := func() {
 			if o.Ready != nil {
 				go o.Ready() // it may call Close, which waits for us
 			}
 		}
 		return service.Mount(ctx, v.caller.Config, hostfs.Resolve(dir), service.MountOptions{
-			FS: options, Log: v.options.Log, Salvage: v.options.Salvage, Ready: ready, Embedded: true,
+			FS: options, Log: v.options.Log, Passphrase: passphrase, Salvage: v.options.Salvage, Ready: ready, Embedded: true,
 		})
 	})
 }

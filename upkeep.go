@@ -18,6 +18,8 @@ type Status struct {
 	State      string // "healthy", "degraded", "repairing", "read-only" or "unavailable"
 	Reason     string // why, if the nodes do not tell
 	MountPoint string // empty unless it is mounted
+	Format     int    // the oldest in use
+	Passphrase bool   // whether it has one
 	CanLose    int    // further nodes that may be lost
 	TotalBytes int64  // room for files, before coding
 	UsedBytes  int64
@@ -41,7 +43,7 @@ type NodeStatus struct {
 func (v *Volume) Status(ctx context.Context) (Status, error) {
 	s, err := do(ctx, v, service.Status, service.None{})
 	status := Status{
-		State: string(s.State), Reason: s.Reason, MountPoint: s.MountPoint, CanLose: s.CanLose,
+		State: string(s.State), Reason: s.Reason, MountPoint: s.MountPoint, Format: s.Format, Passphrase: s.Passphrase, CanLose: s.CanLose,
 		TotalBytes: s.TotalBytes, UsedBytes: s.UsedBytes, FreeBytes: s.FreeBytes, Warnings: s.Warnings,
 	}
 	for _, n := range s.Nodes {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"slices"
 	"sync"
 	"syscall"
 
@@ -12,11 +13,19 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/volume"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // extensible makes a struct need keyed literals and keeps it from being compared,
 // so that any field can be added later.
 type extensible [0]func()
+
+var (
+	// ErrLocked reports that the volume has a passphrase, and none was given.
+	ErrLocked = stripe.ErrLocked
+	// ErrPassphrase reports that the one given is wrong.
+	ErrPassphrase = stripe.ErrPassphrase
+)
 
 // Options configure [Open]. The zero value is ready to use.
 type Options struct {
@@ -28,6 +37,9 @@ type Options struct {
 	// Salvage shows what is left of a volume whose newest state is out of reach,
 	// as "lrcfs mount --salvage" does. It implies ReadOnly.
 	Salvage bool
+	// Passphrase is the volume's, if it has one. It is needed unless another process
+	// has the volume open, as a mount does.
+	Passphrase []byte
 	// Log receives warnings, and the cause of each syscall.EIO that arises in
 	// this process. The zero value discards them.
 	Log zerolog.Logger
@@ -75,7 +87,7 @@ func newVolume(path string, o Options) (*Volume, error) {
 		return nil, err
 	}
 	o.ReadOnly = o.ReadOnly || o.Salvage
-	v := &Volume{caller: service.Caller{Config: cfg, Log: o.Log}, options: o}
+	v := &Volume{caller: service.Caller{Config: cfg, Log: o.Log, Passphrase: slices.Clone(o.Passphrase)}, options: o}
 	v.life, v.end = context.WithCancel(context.Background())
 	return v, nil
 }

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"errors"
 	"fmt"
 	"regexp"
 	"strings"
@@ -16,30 +17,41 @@ type Options struct {
 	Options []string
 	// ReadOnly mounts read-only, whatever Options says.
 	ReadOnly bool
+	// Passfile is the value of the option passfile. It is for the caller, which
+	// opens the volume.
+	Passfile string
 	// Log receives complaints about the connection to the kernel.
 	Log zerolog.Logger
 }
 
 // ParseOptions checks comma-separated lists of mount options, as given to -o or
-// in fstab. It fills in Options, and ReadOnly if they ask for that.
+// in fstab. It fills in Options, and ReadOnly and Passfile as they say.
 func ParseOptions(lists ...string) (Options, error) {
 	o := Options{Options: splitOptions(lists)}
 	flags, err := o.flags()
 	if err != nil {
 		return Options{}, err
 	}
-	o.ReadOnly = flags.readOnly
+	o.ReadOnly, o.Passfile = flags.readOnly, flags.passfile
 	return o, nil
 }
 
 // mountFlags is what mount options decide. The zero value is the default.
 type mountFlags struct {
 	readOnly, dev, suid, noExec, allowOther bool
+	passfile                                string
 }
 
 func (o Options) flags() (mountFlags, error) {
 	var f mountFlags
 	for _, option := range splitOptions(o.Options) {
+		if path, ok := strings.CutPrefix(option, "passfile="); ok {
+			f.passfile = strings.Trim(path, `"`)
+			if f.passfile == "" {
+				return mountFlags{}, errors.New("the mount option passfile= names no file")
+			}
+			continue
+		}
 		switch option {
 		case "ro", "rw":
 			f.readOnly = option == "ro"
@@ -53,7 +65,7 @@ func (o Options) flags() (mountFlags, error) {
 			f.allowOther = true
 		default:
 			if !hasNoEffect(option) {
-				return mountFlags{}, fmt.Errorf("unknown mount option %q; lrcfs knows ro, rw, allow_other, "+
+				return mountFlags{}, fmt.Errorf("unknown mount option %q; lrcfs knows ro, rw, allow_other, passfile=FILE, "+
 					"[no]dev, [no]suid, [no]exec and the usual fstab options such as nofail", option)
 			}
 		}

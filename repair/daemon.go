@@ -23,7 +23,9 @@ func (r *Repairer) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	wg.Go(func() { r.keepLogging(ctx) })
 	wg.Go(func() { r.keepRepairing(ctx) })
-	wg.Go(func() { r.keepScrubbing(ctx) })
+	if !r.locked() {
+		wg.Go(func() { r.keepScrubbing(ctx) })
+	}
 	wg.Go(func() { clock.WatchPauses(ctx, r.notePause) })
 	wg.Wait()
 }

@@ -16,8 +16,7 @@ import (
 )
 
 const (
-	// workers lets one segment be synced while others are read. Each holds its
-	// segment's new files in memory.
+	// workers lets one segment be synced while others are read.
 	workers = 3
 
 	retryAfter = 30 * time.Second
@@ -86,6 +85,9 @@ func (p *pass) jobs() (jobs []job) {
 
 func (p *pass) run() error {
 	defer p.update(func() { p.repairing = Progress{} })
+	if p.locked() {
+		p.vouch = p.fleet.GuessAll()
+	}
 	for !p.overtaken() {
 		changes, jobs := p.fleet.Changes(), p.jobs()
 		if len(jobs) == 0 {
@@ -121,8 +123,8 @@ func (p *pass) work(jobs []job, changes uint64) {
 	running.SetLimit(workers)
 	planned := time.Now()
 	for i, j := range jobs {
-		if i > 0 && j.Scheme.Code.CanLose(j.Sound) > jobs[i-1].Scheme.Code.CanLose(jobs[i-1].Sound) {
-			_ = running.Wait() // segments that are closer to loss finish first
+		if i > 0 && (j.CanLose > jobs[i-1].CanLose || format.KeysFirst(j.ID, jobs[i-1].ID) > 0) {
+			_ = running.Wait() // the keys, and segments that are closer to loss, finish first
 		}
 		// Another loss changes what is most urgent; planning anew takes time too.
 		if p.pacer.ctx.Err() != nil || p.overtaken() || p.fleet.Changes() != changes && time.Since(planned) > time.Second {
@@ -204,7 +206,8 @@ func (p *pass) close(j job, show func(done int64)) error {
 	if _, needed := p.fleet.Segment(j.ID); !needed {
 		return nil
 	}
-	if j.targets&j.Suspect == 0 || p.store == nil {
+	blind := !p.canVerify(j.ID)
+	if j.targets&j.Suspect == 0 || blind {
 		b := p.newRebuilding(j.Gap, j.targets)
 		defer b.release()
 		err := b.run(j.Length, func(read, offset int64) error {
@@ -213,12 +216,12 @@ func (p *pass) close(j job, show func(done int64)) error {
 		})
 		var written int64
 		var storeErr error
-		if err == nil || p.store == nil { // without the keys, a part is the best there is
+		if err == nil || blind { // without the keys, a part is the best there is
 			written, storeErr = b.store(err == nil)
 		}
 		p.count(b.read, written, j.Scheme.IDs(b.used))
-		if err == nil || p.store == nil || p.pacer.ctx.Err() != nil {
-			p.update(func() { p.vouch = p.vouch && (err == nil || p.store != nil) })
+		if err == nil || blind || p.pacer.ctx.Err() != nil {
+			p.update(func() { p.vouch = p.vouch && (err == nil || !blind) })
 			return errors.Join(err, storeErr)
 		}
 	}

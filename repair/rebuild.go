@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -23,40 +22,40 @@ type rebuilding struct {
 	conns   fleet.Connections
 	helpers lrc.Set
 	targets lrc.Set
-	want    []int
 	signed  func(format.Header) bool // nil without the keys
 
-	files   [][]byte // by position
-	buffers []*buffer.Buffer
-	read    int64
-	used    lrc.Set
+	files []*fleet.Replacement // by position
+	read  int64
+	used  lrc.Set
 }
 
 func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 	b := &rebuilding{
 		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, conns: r.fleet.Connections(gap.Scheme),
-		targets: targets, want: gap.Scheme.Rows(targets), files: make([][]byte, gap.Scheme.Layout.Nodes),
+		files: make([]*fleet.Replacement, gap.Scheme.Layout.Nodes),
 	}
-	b.helpers = gap.Sound & b.conns.Alive()
+	b.helpers, b.targets = gap.Sound&b.conns.Alive(), targets&b.conns.Alive()
 	if r.store != nil {
 		b.signed = r.store.Signed
 	}
-	for _, i := range targets.Nodes() {
-		buf := buffer.Get(int(gap.Length))
-		b.buffers = append(b.buffers, buf)
-		b.files[i] = append(buf.B[:0], gap.Scheme.SegmentHeader(gap.ID)...)
+	for _, i := range b.targets.Nodes() {
+		b.files[i] = b.conns[i].NewReplacement(gap.ID, gap.Length)
+		b.files[i].Append(gap.Scheme.SegmentHeader(gap.ID))
 	}
 	return b
 }
 
 func (b *rebuilding) release() {
-	for _, buf := range b.buffers {
-		buf.Release()
+	for _, file := range b.files {
+		file.Close()
 	}
 }
 
 // run builds the files up to length. After an error they hold the frames so far.
 func (b *rebuilding) run(length int64, step func(read, offset int64) error) error {
+	if b.targets == 0 { // they have gone since the job was planned
+		return nil
+	}
 	g := b.scheme.Geometry(b.id.Kind)
 	for offset := int64(b.scheme.FirstFrame()); offset < length; {
 		before := b.read
@@ -80,23 +79,24 @@ func (b *rebuilding) run(length int64, step func(read, offset int64) error) erro
 
 // plan returns the cheapest way to the wanted rows, or an error that names the
 // nodes whose rows are wanting.
-func (b *rebuilding) plan(have lrc.Rows) (*lrc.Plan, error) {
-	plan, err := plans.Repairer(b.scheme.Code, have, b.want)
+func (b *rebuilding) plan(deal format.Deal, have lrc.Rows) (*lrc.Plan, error) {
+	plan, err := plans.Repairer(b.scheme.Code, have, deal.Rows(b.targets))
 	if err != nil {
-		return nil, fmt.Errorf("%w; it needs more of these: %s", err, b.fleet.Describe(b.scheme.IDs(b.scheme.Lacking(have)&^b.targets)))
+		return nil, fmt.Errorf("%w; it needs more of these: %s", err, b.fleet.Describe(b.scheme.IDs(deal.Lacking(have)&^b.targets)))
 	}
 	return plan, nil
 }
 
 // header reads a frame's header, from the helpers that are needed anyway if it can.
 func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, error) {
-	plan, err := b.plan(b.scheme.Code.RowsOf(b.helpers))
+	deal := b.scheme.Turn(0) // any names helpers of the right groups
+	plan, err := b.plan(deal, deal.RowsOf(b.helpers))
 	if err != nil {
 		return format.Header{}, err
 	}
-	needed := b.scheme.Holding(plan.Inputs())
+	needed := deal.Holding(plan.Inputs())
 	for _, i := range append(needed.Nodes(), (b.helpers &^ needed).Nodes()...) {
-		buf := make([]byte, format.FrameHeaderSize)
+		buf := make([]byte, g.Header)
 		n, err := b.conns[i].ReadAt(b.id, buf, int64(offset))
 		b.read, b.used = b.read+int64(n), b.used.With(i)
 		if err != nil {
@@ -111,30 +111,33 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 }
 
 func (b *rebuilding) frame(header format.Header) error {
-	f := &frameWork{rebuilding: b, buf: b.scheme.NewFrameBuffer(header.Frame), usable: b.scheme.Code.RowsOf(b.helpers)}
+	f := &frameWork{rebuilding: b, buf: b.scheme.NewFrameBuffer(header.Frame)}
+	f.usable = f.buf.RowsOf(b.helpers)
 	f.loaded = make(lrc.Rows, len(f.usable))
 	defer func() { f.buf.Release(f.hung) }()
-	usual, err := b.plan(f.usable)
+	usual, err := b.plan(f.buf.Deal, f.usable)
 	if err != nil {
 		return err
 	}
-	rows, out := make([][]byte, len(f.usable)), make([][]byte, len(b.want))
+	want := f.buf.Rows(b.targets)
+	rows, out := make([][]byte, len(f.usable)), make([][]byte, len(want))
 	for stripe := range int(header.Frame.Stripes) {
 		plan, err := f.soundPlan(usual, stripe)
 		if err != nil {
 			return err
 		}
 		f.buf.Stripe(stripe, rows)
-		for i, row := range b.want {
+		for i, row := range want {
 			out[i] = rows[row]
 		}
 		plan.Apply(rows, out)
-		for _, row := range b.want {
+		for _, row := range want {
 			f.buf.Runs[row].SetCRC(stripe)
 		}
 	}
 	for _, i := range b.targets.Nodes() {
-		b.files[i] = append(header.Append(b.files[i]), f.buf.Share(i)[format.FrameHeaderSize:]...)
+		header.Append(f.buf.Share(i)[:0])
+		b.files[i].Append(f.buf.Share(i))
 	}
 	return nil
 }
@@ -164,14 +167,14 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 			}
 			have[row], sound = false, false
 			if f.usable[row] {
-				f.conns[row/f.buf.Alpha].Suspect(f.id, "some blocks fail their checksums")
+				f.conns[f.buf.Holder(row)].Suspect(f.id, "some blocks fail their checksums")
 			}
 		}
 		if sound {
 			return plan, nil
 		}
 		var err error
-		if plan, err = f.plan(have); err != nil {
+		if plan, err = f.plan(f.buf.Deal, have); err != nil {
 			return nil, err
 		}
 	}
@@ -189,7 +192,7 @@ func (f *frameWork) load(rows []int) {
 		}
 		missing = missing[n:]
 		wg.Go(func() {
-			i := first / f.buf.Alpha
+			i := f.buf.Holder(first)
 			read, err := f.conns[i].ReadAt(f.id, f.buf.RunBytes(first, n), f.buf.RunOffset(f.buf.Frame, first))
 			mu.Lock()
 			defer mu.Unlock()
@@ -207,7 +210,7 @@ func (f *frameWork) load(rows []int) {
 func (b *rebuilding) store(complete bool) (written int64, err error) {
 	var gaining lrc.Set
 	for _, i := range (b.targets & b.conns.Alive()).Nodes() {
-		size, held := int64(len(b.files[i])), b.conns[i].Size(b.id)
+		size, held := b.files[i].Len(), b.conns[i].Size(b.id)
 		improves := size > held || complete && size == held
 		if improves && size > int64(b.scheme.FirstFrame()) {
 			gaining = gaining.With(i)
@@ -217,14 +220,11 @@ func (b *rebuilding) store(complete bool) (written int64, err error) {
 		if err := conn.MarkUnchecked(b.id); err != nil {
 			return err
 		}
-		return conn.Put(b.id, b.files[i])
+		return b.files[i].Commit()
 	})
-	if errors.Is(errors.Join(errs...), node.ErrTimeout) {
-		b.buffers = nil // a call that hangs may still read them
-	}
 	for _, i := range gaining.Nodes() {
 		if errs[i] == nil {
-			written += int64(len(b.files[i]))
+			written += b.files[i].Len()
 		}
 	}
 	return written, errors.Join(errs...)

@@ -53,12 +53,21 @@ type Repairer struct {
 }
 
 // New returns a Repairer. store is nil if the volume could not be opened; then
-// there are no keys, and only RepairNode can do anything.
+// there are no keys, and only RepairNode can do anything. With a store that is locked
+// it repairs by CRCs whatever the nodes hold, and neither scrubs nor deletes.
 func New(f *fleet.Fleet, store *stripe.Store, o Options) *Repairer {
 	return &Repairer{
 		fleet: f, store: store, options: o, log: o.Log, turn: semaphore.NewWeighted(1), scrubTurn: semaphore.NewWeighted(1),
 		failed: map[attempt]time.Time{},
 	}
+}
+
+// locked reports whether the volume's passphrase is all that is missing.
+func (r *Repairer) locked() bool { return r.store != nil && r.store.Locked() }
+
+// canVerify reports whether a segment's shares can be checked by more than their CRCs.
+func (r *Repairer) canVerify(id format.SegmentID) bool {
+	return r.store != nil && (!r.store.Locked() || id.Kind == format.KindKeys)
 }
 
 // Progress is that of a job under way. It is zero when there is none.

@@ -25,6 +25,9 @@ type Findings struct {
 // Scrub checks every share of every present node against the tags, and mends
 // what it can. It takes over from a scrub that began unasked.
 func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
+	if r.locked() {
+		return Findings{}, stripe.ErrLocked
+	}
 	r.scrubsWanted.Add(1)
 	defer r.scrubsWanted.Add(-1)
 	if err := r.scrubTurn.Acquire(ctx, 1); err != nil {
@@ -50,7 +53,7 @@ func (r *Repairer) scrubAll(ctx context.Context, pace func(int64) error) (Findin
 			ids = append(ids, s.ID)
 		}
 	}
-	slices.SortFunc(ids, format.SegmentID.Compare)
+	slices.SortFunc(ids, func(a, b format.SegmentID) int { return cmp.Or(format.KeysFirst(a, b), a.Compare(b)) })
 	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace)
 	if !ended {
 		return all, err

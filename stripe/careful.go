@@ -15,8 +15,7 @@ func (s *Store) readAround(r *request) error {
 	for stripe < end {
 		if found, _ := in.solve(stripe); found {
 			for i, block := range in.data {
-				out, skip := r.overlap(stripe*r.geometry.Secure + i)
-				copy(out, block[skip:])
+				r.deliver(stripe, i, block) // solving has checked the tags
 			}
 			stripe++
 			continue
@@ -24,7 +23,7 @@ func (s *Store) readAround(r *request) error {
 		if in.pending == 0 {
 			in.blame()
 			defer in.release()
-			return fmt.Errorf("frame %s: %w", r.frame, in.shortfall(stripe))
+			return fmt.Errorf("frame %s: %w", r.frame, in.shortfall(in.soundRows(stripe)))
 		}
 		in.take(<-in.answers)
 		in.await(time.After(s.patience()))

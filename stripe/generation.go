@@ -1,11 +1,9 @@
 package stripe
 
 import (
-	"crypto/hmac"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -17,9 +15,9 @@ var ErrUnmoved = errors.New("some of it could not be copied")
 
 // Create makes a volume on empty nodes. It is usable once it has a commit.
 func Create(f *fleet.Fleet, layout lrc.Layout, o Options) (*Store, error) {
-	code, err := lrc.New(layout)
-	if err != nil {
-		return nil, err
+	features := format.FeaturesOf(o.Format, !o.FixedRoles && layout.Watched == lrc.WatchAny)
+	if len(o.Passphrase) > 0 && !features.Has(format.Cipher) {
+		return nil, errNoCipher
 	}
 	ids := make([]format.NodeID, layout.Nodes)
 	for i := range ids {
@@ -27,27 +25,55 @@ func Create(f *fleet.Fleet, layout lrc.Layout, o Options) (*Store, error) {
 	}
 	var volume format.VolumeID
 	_, _ = rand.Read(volume[:]) // it cannot fail
-	g, keys := format.NewGeneration(f.NextEpoch(), code, ids), format.NewKeys()
-	roster := format.Roster{Epoch: g.Epoch, Generations: []format.Generation{g}}
-	roster.MACs = []format.MAC{keys.RosterMAC(volume, roster)}
-	if err := f.Create(volume, roster); err != nil {
+	scheme, err := newScheme(volume, f.NextEpoch(), layout, ids, features)
+	if err != nil {
 		return nil, err
 	}
 	s := newStore(f, o)
+	s.passkey = format.NewPasskey(o.Passphrase)
+	if err := s.drawKeys(scheme); err != nil {
+		return nil, err
+	}
+	if err := f.Create(volume, s.signFor(volume, scheme.Epoch, []format.Generation{scheme.Generation})); err != nil {
+		return nil, err
+	}
 	f.Keep(nil)
-	if err := s.storeKeys(f.Newest(), keys); err != nil {
+	if err := s.storeKeys(scheme); err != nil {
 		return nil, err
 	}
 	_, err = f.Trust(s.genuine(volume))
 	return s, err
 }
 
-// Begin starts a generation with new keys on the given nodes, which take all
-// writes from now on. The old one stays readable until Retire.
-func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
+func newScheme(volume format.VolumeID, epoch uint64, layout lrc.Layout, members []format.NodeID, features format.Features) (*format.Scheme, error) {
 	code, err := lrc.New(layout)
 	if err != nil {
-		return err
+		return nil, err
+	}
+	if err := features.Check(layout); err != nil {
+		return nil, err
+	}
+	return format.NewScheme(volume, format.NewGeneration(epoch, code, members, features))
+}
+
+// Begin starts a generation with new keys on the given nodes, which take all
+// writes from now on. The old one stays readable until Retire. The new one has its
+// features, less rotation if the layout allows none.
+func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
+	features := s.fleet.Newest().Features
+	if layout.Watched != lrc.WatchAny {
+		features &^= format.Rotation
+	}
+	return s.BeginWith(layout, members, features)
+}
+
+// BeginWith is Begin for a generation with other features, in the same format or a later one.
+func (s *Store) BeginWith(layout lrc.Layout, members []format.NodeID, features format.Features) error {
+	switch {
+	case s.Locked():
+		return ErrLocked
+	case features.Format() < s.fleet.Newest().Format():
+		return errors.New("a volume cannot go back to an earlier format")
 	}
 	defer s.sealAndHold()()
 	s.mu.Lock()
@@ -59,24 +85,29 @@ func (s *Store) Begin(layout lrc.Layout, members []format.NodeID) error {
 	// The new roster may reach only a few nodes. Its epoch directly follows one
 	// that a quorum has, so every later mount outranks it, whatever the clock says.
 	epoch := s.fleet.NextEpoch()
-	if err := s.fleet.Record(s.sign(epoch, old)); err != nil {
-		return err
-	}
-	g := format.NewGeneration(epoch+1, code, members)
-	scheme, err := format.NewScheme(s.fleet.Volume(), g)
+	scheme, err := newScheme(s.fleet.Volume(), epoch+1, layout, members, features)
 	if err != nil {
 		return err
 	}
-	if err := s.storeKeys(scheme, format.NewKeys()); err != nil {
+	if err := s.fleet.Record(s.sign(epoch, old)); err != nil {
 		return err
 	}
-	return s.fleet.Record(s.sign(g.Epoch, []format.Generation{old[0], g}))
+	if err := s.drawKeys(scheme); err != nil {
+		return err
+	}
+	if err := s.storeKeys(scheme); err != nil {
+		return err
+	}
+	return s.fleet.Record(s.sign(scheme.Epoch, []format.Generation{old[0], scheme.Generation}))
 }
 
 // Retire forgets the older generation. It refuses while the volume needs one
 // of its segments, or while a node of the newer one lacks anything. Once it has
 // returned nil, and only then, no mount will look for the older one's nodes.
 func (s *Store) Retire() error {
+	if s.Locked() {
+		return ErrLocked
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	next := s.fleet.Newest()
@@ -102,58 +133,4 @@ func (s *Store) Retire() error {
 	}
 	s.fleet.Drop(oldKeys)
 	return nil
-}
-
-// IndexKey returns the key under which the local index is encrypted.
-func (s *Store) IndexKey() [32]byte { return s.keysOf(s.fleet.Newest()).Index }
-
-func (s *Store) keysOf(scheme *format.Scheme) *format.Keys { return (*s.keys.Load())[scheme.Epoch] }
-
-func (s *Store) addKeys(scheme *format.Scheme, keys *format.Keys) {
-	all := maps.Clone(*s.keys.Load())
-	all[scheme.Epoch] = keys
-	s.keys.Store(&all)
-}
-
-// locked returns a generation whose keys have not been decoded, if there is one.
-func (s *Store) locked() *format.Scheme {
-	for _, scheme := range s.fleet.Schemes() {
-		if s.keysOf(scheme) == nil {
-			return scheme
-		}
-	}
-	return nil
-}
-
-func (s *Store) tagger(scheme *format.Scheme, id format.SegmentID) format.Tagger {
-	t, ok := s.taggers.Get(id)
-	if !ok {
-		t = s.keysOf(scheme).Tagger(id)
-		s.taggers.Add(id, t)
-	}
-	return t
-}
-
-func (s *Store) genuine(volume format.VolumeID) func(format.Roster) bool {
-	return func(r format.Roster) (vouched bool) {
-		for i, g := range r.Generations {
-			if keys := (*s.keys.Load())[g.Epoch]; keys != nil {
-				want := keys.RosterMAC(volume, r)
-				vouched = hmac.Equal(want[:], r.MACs[i][:])
-				if !vouched {
-					return false
-				}
-			}
-		}
-		return vouched
-	}
-}
-
-// sign makes a roster. The caller holds s.mu.
-func (s *Store) sign(epoch uint64, generations []format.Generation) format.Roster {
-	r := format.Roster{Epoch: epoch, Floor: s.floor, Generations: generations}
-	for _, g := range generations {
-		r.MACs = append(r.MACs, (*s.keys.Load())[g.Epoch].RosterMAC(s.fleet.Volume(), r))
-	}
-	return r
 }

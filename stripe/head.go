@@ -30,6 +30,9 @@ import (
 // older state than was acknowledged, Head fails with ErrRollback and names the
 // nodes that it needs.
 func (s *Store) Head(known format.Frame) (format.Header, error) {
+	if s.Locked() {
+		return format.Header{}, ErrLocked
+	}
 	s.noteJournalEnds()
 	floor := s.fleet.Roster().Floor
 	if known.Compare(floor) > 0 {
@@ -210,6 +213,7 @@ func (s *Store) SetHead(head format.Header, segments map[format.SegmentID]int64)
 		s.keepKeys(scheme, keep)
 	}
 	s.fleet.Keep(keep)
+	s.ciphers.Purge() // some may have been made before their seeds were known
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -41,13 +41,15 @@ const (
 // A hedgedRead fetches the rows of one request. When a node is late it also
 // fetches rows that can stand in, and takes whichever set is complete first.
 type hedgedRead struct {
-	store   *Store
-	request *request
-	conns   fleet.Connections
-	name    string
-	usable  lrc.Set // they hold the frame and have not failed
-	shunned lrc.Set // slow or suspect, so used only if they must be
-	overdue lrc.Set // they have used up our patience, and have yet to answer
+	store    *Store
+	request  *request
+	deal     format.Deal
+	conns    fleet.Connections
+	name     string
+	computed []int   // the random rows, if a seed gives them
+	usable   lrc.Set // they hold the frame and have not failed
+	shunned  lrc.Set // slow or suspect, so used only if they must be
+	overdue  lrc.Set // they have used up our patience, and have yet to answer
 
 	buf     *buffer.Buffer
 	stride  int // bytes of buf for each row
@@ -69,9 +71,15 @@ type answer struct {
 func (s *Store) newHedgedRead(r *request) *hedgedRead {
 	conns, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
 	h := &hedgedRead{
-		store: s, request: r, conns: conns, name: r.frame.Segment.String(),
+		store: s, request: r, deal: r.scheme.Deal(r.frame), conns: conns, name: r.frame.Segment.String(),
 		usable: held, shunned: held&^sound | slow(conns),
 		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(conns)*r.geometry.Alpha),
+	}
+	if r.cipher.Seeded() {
+		h.computed = r.scheme.Code.RandomRows()
+	}
+	for _, row := range h.computed {
+		h.state[row] = rowHere
 	}
 	if h.whole() {
 		h.stride = r.geometry.RunSize(r.frame)
@@ -144,7 +152,7 @@ func (h *hedgedRead) take(a answer) {
 	} else {
 		h.mark(a.stretch, rowFailed)
 		h.failed = true
-		h.usable = h.usable.Without(a.row / h.request.geometry.Alpha)
+		h.usable = h.usable.Without(h.deal.Holder(a.row))
 	}
 	// If many were late at once, the one that hangs stands out only as they answer.
 	overdueAnswered := h.overdue != 0 && h.overdue&^h.late() != 0
@@ -163,7 +171,7 @@ func (h *hedgedRead) mark(s stretch, state rowState) {
 func (h *hedgedRead) late() (nodes lrc.Set) {
 	for row, state := range h.state {
 		if state == rowPending {
-			nodes = nodes.With(row / h.request.geometry.Alpha)
+			nodes = nodes.With(h.deal.Holder(row))
 		}
 	}
 	return nodes
@@ -188,7 +196,7 @@ func (h *hedgedRead) replan() {
 			break
 		}
 	}
-	plan := plans.Decoder(r.scheme.Code, nodes, r.firstBlock, r.blocks)
+	plan := plans.Decoder(r.scheme.Code, h.deal.Roles(nodes), r.cipher.Seeded(), r.firstBlock, r.blocks)
 	if plan == nil || slices.Contains(h.plans, plan) {
 		return
 	}
@@ -213,7 +221,7 @@ func (h *hedgedRead) replan() {
 
 func (h *hedgedRead) locate(s stretch) (conn *fleet.Connection, p []byte, off int64) {
 	r := h.request
-	return h.conns[s.row/r.geometry.Alpha], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
+	return h.conns[h.deal.Holder(s.row)], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
 		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
 }
 

@@ -5,8 +5,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"iter"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/buffer"
@@ -17,9 +17,6 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
-// maxGuesses bounds the search for the nodes that lie about one stripe.
-const maxGuesses = 600
-
 // An inspection holds all the shares of one frame, and works out which of
 // them are right. Solving a stripe corrects it in the frame buffer.
 type inspection struct {
@@ -27,7 +24,7 @@ type inspection struct {
 	scheme *format.Scheme
 	conns  fleet.Connections
 	buf    *format.FrameBuffer
-	tags   func(data [][]byte) *format.FrameTags
+	cipher func(data [][]byte) (*format.FrameCipher, error)
 
 	asked  lrc.Set // nodes that answered, with their share or without
 	short  lrc.Set // those that had not all of it
@@ -42,6 +39,7 @@ type inspection struct {
 	data    [][]byte // the stripe solved last
 	trial   [][]byte
 	truth   [][]byte
+	plain   []byte
 	scratch *buffer.Buffer
 
 	wrong     lrc.Set // nodes with a bad or absent block
@@ -70,9 +68,10 @@ func (s *Store) startInspection(scheme *format.Scheme, f format.Frame, conns fle
 		pending: nodes, answers: make(chan share, len(conns)),
 		sizes: make([]int, len(conns)), damaged: make([]int, len(conns)), corrected: make([]int, len(conns)),
 	}
-	in.tags = func([][]byte) *format.FrameTags { return s.tagger(scheme, f.Segment).Frame(f) }
-	scratch, all := blocks(2*buf.Secure+len(buf.Runs), buf.Block)
-	in.scratch = scratch
+	cipher := sync.OnceValues(func() (*format.FrameCipher, error) { return s.cipher(scheme, f) })
+	in.cipher = func([][]byte) (*format.FrameCipher, error) { return cipher() }
+	scratch, all := blocks(1+2*buf.Secure+len(buf.Runs), buf.Block)
+	in.scratch, in.plain, all = scratch, all[0], all[1:]
 	in.data, in.trial, in.truth = all[:buf.Secure], all[buf.Secure:2*buf.Secure], all[2*buf.Secure:]
 
 	for _, i := range nodes.Nodes() {
@@ -124,9 +123,9 @@ func (in *inspection) release() {
 // soundRows returns the rows of a stripe that were read and pass their CRCs.
 // The CRC alone would pass a share that has lost nothing but zeros.
 func (in *inspection) soundRows(stripe int) lrc.Rows {
-	rows := in.scheme.Code.RowsOf(in.asked)
+	rows := in.buf.RowsOf(in.asked)
 	for row, asked := range rows {
-		rows[row] = asked && in.sizes[row/in.buf.Alpha] >= in.buf.Reach(row, stripe) && in.buf.Runs[row].Sound(stripe)
+		rows[row] = asked && in.sizes[in.buf.Holder(row)] >= in.buf.Reach(row, stripe) && in.buf.Runs[row].Sound(stripe)
 	}
 	return rows
 }
@@ -137,11 +136,12 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 	sound := in.soundRows(stripe)
 	rows := make([][]byte, len(sound))
 	in.buf.Stripe(stripe, rows)
-	for distrusted := range in.guesses() {
-		have := slices.Clone(sound)
-		for _, i := range distrusted.Nodes() {
-			clear(have[i*in.buf.Alpha:][:in.buf.Alpha])
-		}
+	if isKeyStripe(in.scheme, in.buf.Frame.Segment) {
+		in.correct(stripe, sound, rows, in.store.keysOf(in.scheme.Generation).stripe)
+		return true, true
+	}
+	for distrusted := range guesses(in.scheme.Code, in.asked, in.liars) {
+		have := without(sound, in.buf.Rows(distrusted))
 		plan := plans.RowDecoder(in.scheme.Code, have)
 		if plan == nil && distrusted == 0 {
 			break
@@ -154,7 +154,7 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		// Tags cover the data alone, so a lie may yet hide in a row that was
 		// not used, or in the random rows.
 		if in.explains(have, rows) {
-			in.correct(stripe, sound, rows)
+			in.correct(stripe, sound, rows, in.truth)
 			return true, true
 		}
 	}
@@ -168,7 +168,7 @@ func (in *inspection) solve(stripe int) (found, corrected bool) {
 		in.store.failures.add(in.buf.Frame.Segment, in.buf.Frame.Offset)
 	}
 	for row, ok := range sound {
-		if i := row / in.buf.Alpha; !ok && in.asked.Has(i) {
+		if i := in.buf.Holder(row); !ok && in.asked.Has(i) {
 			in.damaged[i]++
 			in.wrong = in.wrong.With(i)
 		}
@@ -184,7 +184,7 @@ func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte)
 		return false, false
 	}
 	for row, ok := range sound {
-		i := row / in.buf.Alpha
+		i := in.buf.Holder(row)
 		if ok || !in.asked.Has(i) || in.sizes[i] < in.buf.Reach(row, stripe) {
 			continue
 		}
@@ -196,47 +196,21 @@ func (in *inspection) solveWithoutCRC(stripe int, sound lrc.Rows, rows [][]byte)
 		in.data, in.trial = in.trial, in.data
 		corrected = in.explains(have, rows)
 		if corrected {
-			in.correct(stripe, sound, rows)
+			in.correct(stripe, sound, rows, in.truth)
 		}
 		return true, corrected
 	}
 	return false, false
 }
 
-// guesses yields sets of nodes to distrust: those that have lied already, then
-// none, then each one, each pair, and so on.
-func (in *inspection) guesses() iter.Seq[lrc.Set] {
-	return func(yield func(lrc.Set) bool) {
-		if in.liars != 0 && !yield(in.liars) {
-			return
-		}
-		left := maxGuesses
-		var choose func(chosen lrc.Set, from []int, more int) bool
-		choose = func(chosen lrc.Set, from []int, more int) bool {
-			if more == 0 {
-				left--
-				return left >= 0 && yield(chosen)
-			}
-			for k, i := range from {
-				if !choose(chosen.With(i), from[k+1:], more-1) {
-					return false
-				}
-			}
-			return true
-		}
-		for size := range in.scheme.Code.Distance() {
-			if !choose(0, in.asked.Nodes(), size) {
-				return
-			}
-		}
-	}
-}
-
 func (in *inspection) decodes(plan *lrc.Plan, rows [][]byte, stripe int) bool {
 	plan.Apply(rows, in.trial)
-	tags := in.tags(in.trial)
+	cipher, err := in.cipher(in.trial)
+	if err != nil {
+		return false
+	}
 	for i, block := range in.trial {
-		if !tags.Sound(stripe*len(in.trial)+i, block) {
+		if !cipher.Open(in.buf.BlockNumber(in.buf.Frame, stripe, i), in.plain, block) {
 			return false
 		}
 	}
@@ -246,24 +220,10 @@ func (in *inspection) decodes(plan *lrc.Plan, rows [][]byte, stripe int) bool {
 // explains encodes in.data again into in.truth, and reports whether that
 // agrees with every trusted row.
 func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
-	code := in.scheme.Code
-	var want []int
-	var out [][]byte
-	for _, row := range code.RandomRows() {
-		if have[row] {
-			copy(in.truth[row], rows[row])
-		} else {
-			want, out = append(want, row), append(out, in.truth[row])
-		}
+	if !recoverRandom(in.scheme.Code, have, rows, in.truth) {
+		return false
 	}
-	if len(want) > 0 {
-		plan, err := plans.Repairer(code, have, want)
-		if err != nil {
-			return false
-		}
-		plan.Apply(rows, out)
-	}
-	code.Encode(in.data, in.truth)
+	in.scheme.Code.Encode(in.data, in.truth)
 	for row, trusted := range have {
 		if trusted && !bytes.Equal(rows[row], in.truth[row]) {
 			return false
@@ -272,17 +232,17 @@ func (in *inspection) explains(have lrc.Rows, rows [][]byte) bool {
 	return true
 }
 
-func (in *inspection) correct(stripe int, sound lrc.Rows, rows [][]byte) {
+func (in *inspection) correct(stripe int, sound lrc.Rows, rows, truth [][]byte) {
 	for row, block := range rows {
-		i := row / in.buf.Alpha
-		if right := sound[row] && bytes.Equal(block, in.truth[row]); right || !in.asked.Has(i) {
+		i := in.buf.Holder(row)
+		if right := sound[row] && bytes.Equal(block, truth[row]); right || !in.asked.Has(i) {
 			continue
 		}
 		in.wrong = in.wrong.With(i)
 		if sound[row] {
 			in.liars = in.liars.With(i)
 		}
-		copy(block, in.truth[row])
+		copy(block, truth[row])
 		in.buf.Runs[row].SetCRC(stripe)
 		in.damaged[i]++
 		in.corrected[i]++
@@ -316,9 +276,9 @@ func culprits(liars lrc.Set, conns fleet.Connections, id format.SegmentID) lrc.S
 	return cmp.Or(sure, liars)
 }
 
-// shortfall explains why a stripe could not be solved.
-func (in *inspection) shortfall(stripe int) error {
-	nodes := in.scheme.Lacking(in.soundRows(stripe))
+// shortfall explains why a stripe with the given sound rows could not be solved.
+func (in *inspection) shortfall(sound lrc.Rows) error {
+	nodes := in.buf.Lacking(sound)
 	if nodes == 0 {
 		return fmt.Errorf("%w: too many nodes have altered theirs", ErrUnreadable)
 	}

@@ -63,7 +63,7 @@ func (s *Store) partsIn(scheme *format.Scheme, id format.SegmentID) (parts []Par
 			parts = append(parts, Part{h.Frame, h.DataStripes})
 			offset = g.End(h.Frame)
 		case found: // the next header is some whole number of stripes after this one
-			offset += int64(format.FrameHeaderSize + g.StripeShare())
+			offset += int64(g.Header + g.StripeShare())
 		default:
 			offset += int64(g.StripeShare())
 		}

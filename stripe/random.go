@@ -4,36 +4,29 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
-	"fmt"
 	"io"
-	"sync"
 )
 
-// entropy draws from a device that the user trusts.
-type entropy struct {
-	mu     sync.Mutex
-	source io.Reader
+// A generator makes random rows that are recorded nowhere. Its key comes from the
+// kernel, and the user's source is only added, so no source can make them worse.
+type generator struct {
+	stream  cipher.Stream
+	entropy io.Reader
 }
 
-func (e *entropy) fill(block []byte) error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if _, err := io.ReadFull(e.source, block); err != nil {
-		return fmt.Errorf("reading the entropy source: %w", err)
-	}
-	return nil
-}
-
-// newKeystream returns a filler of random rows. Its key comes from the kernel and
-// is never stored.
-func newKeystream() func(block []byte) error {
+func (s *Store) newGenerator() generator {
 	var key [32]byte
 	_, _ = rand.Read(key[:])          // it cannot fail
 	block, _ := aes.NewCipher(key[:]) // the length is right
-	stream := cipher.NewCTR(block, make([]byte, aes.BlockSize))
-	return func(block []byte) error {
+	return generator{cipher.NewCTR(block, make([]byte, aes.BlockSize)), s.entropy}
+}
+
+func (g generator) fill(block []byte) error {
+	if g.entropy == nil {
 		clear(block)
-		stream.XORKeyStream(block, block)
-		return nil
+	} else if _, err := io.ReadFull(g.entropy, block); err != nil {
+		return err
 	}
+	g.stream.XORKeyStream(block, block)
+	return nil
 }

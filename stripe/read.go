@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -30,57 +31,45 @@ func (s *Store) ReadFrame(f format.Frame) ([]byte, error) {
 // needs, and returns nothing that has not passed its tag.
 func (s *Store) ReadAt(f format.Frame, p []byte, off int) error {
 	s.activity.Add(1)
-	r, err := s.locate(f, off, len(p))
+	scheme, err := s.locate(f, off, len(p))
 	if err != nil || len(p) == 0 {
 		return err
 	}
-	r.out = p
-	if s.readQuickly(&r) {
-		return nil
-	}
-	return s.readAround(&r)
+	return s.read(scheme, f, p, off)
 }
 
-// A request is a range of one frame's data.
-type request struct {
-	scheme   *format.Scheme
-	geometry format.Geometry
-	frame    format.Frame
-	off      int
-	out      []byte
-
-	firstStripe, stripes int
-	firstBlock, blocks   int // within each of those stripes, wrapping round
-}
-
-func (s *Store) locate(f format.Frame, off, n int) (request, error) {
+func (s *Store) locate(f format.Frame, off, n int) (*format.Scheme, error) {
 	scheme, err := s.scheme(f.Segment)
 	if err != nil {
-		return request{}, err
+		return nil, err
 	}
 	g := scheme.Geometry(f.Segment.Kind)
-	if off < 0 || f.Stripes == 0 || off+n > g.Payload(f) || g.End(f) > format.MaxSegmentSize {
-		return request{}, fmt.Errorf("bytes %d to %d are not within frame %s", off, off+n, f)
+	if off < 0 || f.Stripes == 0 || off+n > g.Payload(f) || g.End(f) > format.MaxSegmentSize || isKeyStripe(scheme, f.Segment) {
+		return nil, fmt.Errorf("bytes %d to %d are not within frame %s", off, off+n, f)
 	}
-	first, last := off/g.BlockPayload(), (off+n-1)/g.BlockPayload()
-	r := request{scheme: scheme, geometry: g, frame: f, off: off, firstStripe: first / g.Secure, blocks: g.Secure}
-	r.stripes = last/g.Secure - r.firstStripe + 1
-	if last-first+1 < g.Secure {
-		r.firstBlock, r.blocks = first%g.Secure, last-first+1
-	}
-	return r, nil
+	return scheme, nil
 }
 
-// overlap returns the part of the output that the frame's n-th data block
-// fills, and where in the block that part starts.
-func (r *request) overlap(n int) (out []byte, skip int) {
-	size := r.geometry.BlockPayload()
-	start := n*size - r.off
-	from, to := max(start, 0), min(start+size, len(r.out))
-	if from >= to {
-		return nil, 0
+// read serves a range by as many requests as it takes, side by side.
+func (s *Store) read(scheme *format.Scheme, f format.Frame, p []byte, off int) error {
+	r := newRequest(scheme, f, p, off)
+	if len(r.out) == len(p) {
+		return s.serve(&r)
 	}
-	return r.out[from:to], from - start
+	rest := make(chan error, 1)
+	go func(n int) { rest <- s.read(scheme, f, p[n:], off+n) }(len(r.out))
+	err := s.serve(&r)
+	return cmp.Or(err, <-rest)
+}
+
+func (s *Store) serve(r *request) (err error) {
+	if r.cipher, err = s.cipher(r.scheme, r.frame); err != nil {
+		return err
+	}
+	if s.readQuickly(r) {
+		return nil
+	}
+	return s.readAround(r)
 }
 
 // readQuickly reads the fewest rows and checks only the tags. It reports false
@@ -92,22 +81,23 @@ func (s *Store) readQuickly(r *request) bool {
 	if plan == nil {
 		return false
 	}
-	scratch, data := blocks(r.blocks, r.geometry.Block)
+	scratch, all := blocks(r.blocks+len(h.computed), r.geometry.Block)
 	defer scratch.Release()
-	tags := s.tagger(r.scheme, r.frame.Segment).Frame(r.frame)
-	rows := make([][]byte, len(h.state))
+	data, rows := all[:r.blocks], make([][]byte, len(h.state))
 	for stripe := range r.stripes {
 		for _, row := range plan.Inputs() {
 			rows[row] = h.block(row, stripe)
 		}
+		for i, row := range h.computed {
+			rows[row] = all[r.blocks+i]
+		}
+		if len(h.computed) > 0 {
+			r.cipher.Random(r.firstStripe+stripe, rows, h.computed)
+		}
 		plan.Apply(rows, data)
 		for i, block := range data {
-			n := (r.firstStripe+stripe)*r.geometry.Secure + (r.firstBlock+i)%r.geometry.Secure
-			if out, skip := r.overlap(n); out != nil {
-				if !tags.Sound(n, block) {
-					return false
-				}
-				copy(out, block[skip:])
+			if !r.deliver(r.firstStripe+stripe, (r.firstBlock+i)%r.geometry.Secure, block) {
+				return false
 			}
 		}
 	}
@@ -126,7 +116,7 @@ func slow(conns fleet.Connections) (set lrc.Set) {
 // Signed reports whether the keys vouch for a header.
 func (s *Store) Signed(h format.Header) bool {
 	scheme := s.fleet.SchemeOf(h.Frame.Segment)
-	return scheme != nil && s.keysOf(scheme).Signed(h)
+	return scheme != nil && s.keysOf(scheme.Generation).Signed(h)
 }
 
 // Header returns the header of the frame at an offset, from any node that has
@@ -136,20 +126,37 @@ func (s *Store) Header(id format.SegmentID, offset uint32) (format.Header, error
 	if err != nil {
 		return format.Header{}, err
 	}
-	conns, held, _ := s.fleet.Holders(scheme, id, int64(offset)+format.FrameHeaderSize)
+	if h, ok := s.findHeader(scheme, id, offset); ok {
+		return h, nil
+	}
+	return format.Header{}, s.headerLost(scheme, id, offset)
+}
+
+func (s *Store) findHeader(scheme *format.Scheme, id format.SegmentID, offset uint32) (format.Header, bool) {
+	if isKeyStripe(scheme, id) {
+		return s.keysOf(scheme.Generation).KeyHeader(scheme.KeyFrame(id)), offset == scheme.FirstFrame()
+	}
+	g := scheme.Geometry(id.Kind)
+	conns, held, _ := s.fleet.Holders(scheme, id, int64(offset)+int64(g.Header))
 	late := slow(conns)
 	for _, i := range append((held &^ late).Nodes(), (held & late).Nodes()...) {
-		b := make([]byte, format.FrameHeaderSize)
+		b := make([]byte, g.Header)
 		if !conns[i].TryReadAt(id.String(), b, int64(offset)) {
 			if _, err := conns[i].ReadAt(id, b, int64(offset)); err != nil {
 				continue
 			}
 		}
-		if h, err := format.ParseHeader(b, id, offset, scheme.Geometry(id.Kind)); err == nil && s.Signed(h) {
-			return h, nil
+		if h, err := format.ParseHeader(b, id, offset, g); err == nil && s.Signed(h) {
+			s.noteSalt(h)
+			return h, true
 		}
 	}
+	return format.Header{}, false
+}
+
+func (s *Store) headerLost(scheme *format.Scheme, id format.SegmentID, offset uint32) error {
 	s.failures.add(id, offset)
-	return format.Header{}, fmt.Errorf("the frame at %d of %s: %w; these nodes lack it: %s",
+	_, held, _ := s.fleet.Holders(scheme, id, int64(offset)+int64(scheme.Geometry(id.Kind).Header))
+	return fmt.Errorf("the frame at %d of %s: %w; these nodes lack it: %s",
 		offset, id, ErrUnreadable, s.fleet.Describe(scheme.IDs(scheme.All()&^held)))
 }

@@ -3,7 +3,6 @@ package stripe
 import (
 	"bytes"
 	"errors"
-	"fmt"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -22,8 +21,12 @@ type Findings struct {
 // rewrites the copies that are wrong or absent on the given present nodes.
 // pace is told the bytes read for each frame, and may wait or stop the work.
 func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes int64) error) (Findings, error) {
-	r, err := s.check(segment.ID, segment.Length, 0, pace)
+	r, err := s.newRestoration(segment.ID, segment.Length, targets)
 	if err != nil {
+		return Findings{}, err
+	}
+	defer r.close()
+	if err := s.check(r, 0, pace); err != nil {
 		return Findings{}, err
 	}
 	// First, since the new files will look whole, which would allow a sweep.
@@ -34,7 +37,7 @@ func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes 
 		err = s.fleet.StoreStamps()
 	}
 	if err == nil {
-		_, err = r.rewrite(targets)
+		_, err = r.rewrite()
 	}
 	for _, id := range r.Liars {
 		s.log.Warn().Uint16("node", uint16(id)).Stringer("segment", segment.ID).Msg("a node altered its shares and their checksums")
@@ -49,27 +52,41 @@ type restoration struct {
 	id        format.SegmentID
 	length    int64
 	conns     fleet.Connections
-	nodes     lrc.Set  // those that have answered throughout
-	failed    lrc.Set  // those with a read that failed
-	liars     lrc.Set  // those with a fault under a good CRC
-	wrong     lrc.Set  // those with a fault
-	files     [][]byte // by position, from a node's first fault on
+	nodes     lrc.Set              // those that have answered throughout
+	failed    lrc.Set              // those with a read that failed
+	liars     lrc.Set              // those with a fault under a good CRC
+	wrong     lrc.Set              // those with a fault
+	targets   lrc.Set              // those that may be rewritten
+	files     []*fleet.Replacement // by position, from a target's first fault on
 	corrected []int
 }
 
-// check builds the right file for each node with a fault, and for those in always.
-func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace func(int64) error) (*restoration, error) {
+func (s *Store) newRestoration(id format.SegmentID, length int64, targets lrc.Set) (*restoration, error) {
 	scheme, err := s.scheme(id)
 	if err != nil {
 		return nil, err
 	}
-	conns := s.fleet.Connections(scheme)
-	r := &restoration{
-		scheme: scheme, id: id, length: length, conns: conns, nodes: conns.Alive(),
-		files: make([][]byte, len(conns)), corrected: make([]int, len(conns)),
+	if s.Locked() && !isKeyStripe(scheme, id) { // no tag would pass
+		return nil, ErrLocked
 	}
+	conns := s.fleet.Connections(scheme)
+	return &restoration{
+		scheme: scheme, id: id, length: length, conns: conns, nodes: conns.Alive(), targets: targets,
+		files: make([]*fleet.Replacement, len(conns)), corrected: make([]int, len(conns)),
+	}, nil
+}
+
+func (r *restoration) close() {
+	for _, file := range r.files {
+		file.Close()
+	}
+}
+
+// check builds the right file for each target with a fault, and for those in always.
+func (s *Store) check(r *restoration, always lrc.Set, pace func(int64) error) error {
+	scheme, id, conns := r.scheme, r.id, r.conns
 	r.checkStart(always)
-	for offset := int64(scheme.FirstFrame()); offset < length; {
+	for offset := int64(scheme.FirstFrame()); offset < r.length; {
 		header, err := s.Header(id, uint32(offset))
 		if err != nil {
 			r.Unsolved = true
@@ -78,12 +95,12 @@ func (s *Store) check(id format.SegmentID, length int64, always lrc.Set, pace fu
 		}
 		read := r.checkFrame(s.inspect(scheme, header.Frame, conns, r.nodes), header)
 		if err := pace(read); err != nil {
-			return nil, err
+			return err
 		}
 		offset = scheme.Geometry(id.Kind).End(header.Frame)
 	}
 	r.Read, r.Wrong, r.Liars = scheme.IDs(r.nodes), scheme.IDs(r.wrong), scheme.IDs(culprits(r.liars, conns, id))
-	return r, nil
+	return nil
 }
 
 func (r *restoration) checkStart(always lrc.Set) {
@@ -104,8 +121,9 @@ func (r *restoration) checkStart(always lrc.Set) {
 		if errs[i] != nil {
 			r.fault(i, 1, 1)
 		}
-		if errs[i] != nil || always.Has(i) {
-			r.files[i] = append(make([]byte, 0, r.length), want...)
+		if (errs[i] != nil || always.Has(i)) && r.targets.Has(i) {
+			r.files[i] = r.conns[i].NewReplacement(r.id, r.length)
+			r.files[i].Append(want)
 		}
 	}
 }
@@ -141,23 +159,34 @@ func (r *restoration) checkFrame(in *inspection, header format.Header) (read int
 			r.copyOwn(i, int64(header.Frame.Offset))
 		}
 		if r.files[i] != nil {
-			r.files[i] = append(r.files[i], share...)
+			r.files[i].Append(share)
 		}
 	}
 	return in.read
 }
 
-// copyOwn extends a node's new file to end with what the node holds there.
+// copyStep bounds the memory that copyOwn takes.
+const copyStep = 16 << 20
+
+// copyOwn extends a target's new file to end with what the node holds there.
 func (r *restoration) copyOwn(position int, end int64) {
-	from := int64(len(r.files[position]))
-	own := make([]byte, end-from)
-	// A missing tail is left as zeros, but a start that was found good must still be there.
-	if _, err := r.conns[position].ReadAt(r.id, own, from); err != nil && (from == 0 || !errors.Is(err, fleet.ErrLacks)) {
-		r.nodes = r.nodes.Without(position)
-		r.files[position] = nil
+	if !r.targets.Has(position) {
 		return
 	}
-	r.files[position] = append(r.files[position], own...)
+	conn, fresh := r.conns[position], r.files[position] == nil
+	if fresh {
+		r.files[position] = conn.NewReplacement(r.id, r.length)
+	}
+	for file := r.files[position]; file.Len() < end; {
+		own := make([]byte, min(end-file.Len(), copyStep))
+		// A missing tail is left as zeros, but a start that was found good must still be there.
+		if _, err := conn.ReadAt(r.id, own, file.Len()); err != nil && (fresh || !errors.Is(err, fleet.ErrLacks)) {
+			file.Close()
+			r.nodes, r.files[position] = r.nodes.Without(position), nil
+			return
+		}
+		file.Append(own)
+	}
 }
 
 // keepRest leaves as they are the frames that cannot be found.
@@ -177,9 +206,9 @@ func (r *restoration) certain() bool { return r.nodes == r.scheme.All() && r.fai
 
 // rewrite stores the corrected files, and returns the nodes that now have the
 // best copy that there is.
-func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
+func (r *restoration) rewrite() (good lrc.Set, err error) {
 	var puts lrc.Set
-	for _, i := range (r.nodes & targets).Nodes() {
+	for _, i := range (r.nodes & r.targets).Nodes() {
 		size := r.conns[i].Size(r.id)
 		short := size < r.length
 		uncorrected := r.wrong.Has(i) && r.corrected[i] == 0
@@ -200,12 +229,12 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 		puts = puts.With(i)
 	}
 	puts &= r.nodes
-	errs := r.conns.Each(puts, func(i int, conn *fleet.Connection) error { return conn.Put(r.id, r.files[i]) })
+	errs := r.conns.Each(puts, func(i int, _ *fleet.Connection) error { return r.files[i].Commit() })
 	for _, i := range puts.Nodes() {
 		if errs[i] == nil {
 			good = good.With(i)
 			r.Repaired += r.corrected[i]
-			r.WrittenBytes += int64(len(r.files[i]))
+			r.WrittenBytes += r.files[i].Len()
 		}
 	}
 	for _, i := range r.nodes.Nodes() {
@@ -216,28 +245,4 @@ func (r *restoration) rewrite(targets lrc.Set) (good lrc.Set, err error) {
 		}
 	}
 	return good, errors.Join(errs...)
-}
-
-// finish writes the commit in force on every present node. A crash may have left
-// it on few of them, or unsynced, and the next commit will stand on it.
-func (s *Store) finish(commit format.Header) error {
-	id := commit.Frame.Segment
-	scheme, err := s.scheme(id)
-	if err != nil {
-		return err
-	}
-	r, err := s.check(id, scheme.Geometry(id.Kind).End(commit.Frame), scheme.All(), func(int64) error { return nil })
-	if err != nil {
-		return err
-	}
-	good, err := r.rewrite(scheme.All())
-	if r.Unsolved { // then a file may be the best there is, and still lack the commit
-		_, _, holding := s.examine(scheme, commit)
-		good &= holding
-	}
-	if !scheme.Code.Quorum(good) {
-		return errors.Join(fmt.Errorf("%w: commit %d could not be completed on %s",
-			fleet.ErrNoQuorum, commit.Number, s.fleet.Describe(scheme.IDs(scheme.All()&^good))), err)
-	}
-	return nil
 }

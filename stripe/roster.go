@@ -22,7 +22,7 @@ func (s *Store) passOverStrayRoster() error {
 		if s.fleet.Prefer(r) != nil {
 			continue
 		}
-		if locked := s.locked(); locked != nil && s.unlock(locked) != nil {
+		if scheme := s.keyless(); scheme != nil && s.findKeys(scheme) != nil {
 			continue
 		}
 		if s.fleet.SchemeOf(id) != nil && len(s.scan(id, 0).commits) > 0 {

@@ -89,7 +89,7 @@ func (c *search) run(from int64) {
 	}
 	size := min(c.conn.Size(c.id), format.MaxSegmentSize)
 	for from < size && !c.forged {
-		window, ok := c.read(from, min(size-from, scanWindow+format.FrameHeaderSize))
+		window, ok := c.read(from, min(size-from, int64(scanWindow+c.geometry.Header)))
 		if !ok {
 			c.unreadTo = format.MaxSegmentSize
 			return
@@ -139,6 +139,7 @@ func (c *search) parse(window []byte, from int64) (at int) {
 			return at
 		case h.IsCommit() || h.Withdraws():
 			c.headers = append(c.headers, h)
+			c.store.noteSalt(h)
 		}
 		at += c.geometry.ShareSize(h.Frame)
 	}

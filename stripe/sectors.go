@@ -58,9 +58,9 @@ func readShare(conn *fleet.Connection, buf *format.FrameBuffer, position int) (i
 	}
 	clear(share)
 	r := rereader{conn: conn, id: f.Segment, buf: share, offset: int64(f.Offset), size: len(share)}
-	r.read(0, format.FrameHeaderSize)
+	r.read(0, buf.Header)
 	stripes := int(f.Stripes)
-	for run := format.FrameHeaderSize; run < len(share); run += buf.RunSize(f) {
+	for run := buf.Header; run < len(share); run += buf.RunSize(f) {
 		for stripe := range stripes {
 			r.read(run+stripe*buf.Block, buf.Block)
 		}

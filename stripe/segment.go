@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"syscall"
 
-	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -18,7 +17,9 @@ type segment struct {
 	id       format.SegmentID
 	scheme   *format.Scheme
 	geometry format.Geometry
-	random   func(block []byte) error
+	origin   format.Origin
+	cipher   format.SegmentCipher
+	random   generator
 	conns    fleet.Connections
 	files    []*fleet.Appender
 	members  lrc.Set // positions that have taken every write so far
@@ -35,16 +36,16 @@ type frame struct {
 
 func (s *Store) newSegment(id format.SegmentID, scheme *format.Scheme, conns fleet.Connections) *segment {
 	seg := &segment{
-		store: s, id: id, scheme: scheme, geometry: scheme.Geometry(id.Kind), random: newKeystream(),
+		store: s, id: id, scheme: scheme, geometry: scheme.Geometry(id.Kind), random: s.newGenerator(),
 		conns: conns, files: make([]*fleet.Appender, len(conns)), members: conns.Alive(), size: int64(scheme.FirstFrame()),
 	}
-	if s.entropy != nil {
-		seg.random = s.entropy.fill
-	}
+	seg.origin = scheme.NewOrigin(id.Kind, s.entropy == nil)
+	seg.cipher = s.keysOf(scheme.Generation).Segment(id, seg.origin)
 	for _, i := range seg.members.Nodes() {
 		seg.files[i] = conns[i].NewAppender(id)
 	}
 	s.fleet.Note(fleet.Segment{ID: id, Open: true})
+	s.fleet.SetOrigin(id, seg.origin)
 	return seg
 }
 
@@ -133,46 +134,4 @@ func (seg *segment) close() {
 		}
 		return nil
 	})
-}
-
-// encode codes a payload with fresh random rows.
-func (seg *segment) encode(f frame) (*format.FrameBuffer, error) {
-	code, g, address := seg.scheme.Code, seg.geometry, f.header.Frame
-	buf := seg.scheme.NewFrameBuffer(address)
-	header := seg.store.keysOf(seg.scheme).Sign(f.header).Append(nil)
-	for i := range seg.conns {
-		copy(buf.Share(i), header)
-	}
-	tags := seg.store.tagger(seg.scheme, seg.id).Frame(address)
-	scratch, data := blocks(g.Secure, g.Block)
-	defer scratch.Release()
-	rows, rest := make([][]byte, len(buf.Runs)), f.payload
-	for stripe := range int(address.Stripes) {
-		for i, block := range data {
-			n := copy(block[:g.BlockPayload()], rest)
-			clear(block[n:g.BlockPayload()])
-			rest = rest[n:]
-			tags.SetTag(stripe*g.Secure+i, block)
-		}
-		buf.Stripe(stripe, rows)
-		for _, row := range code.RandomRows() {
-			if err := seg.random(rows[row]); err != nil {
-				return nil, err
-			}
-		}
-		code.Encode(data, rows)
-		for _, run := range buf.Runs {
-			run.SetCRC(stripe)
-		}
-	}
-	return buf, nil
-}
-
-// blocks returns n scratch blocks and the buffer behind them.
-func blocks(n, size int) (*buffer.Buffer, [][]byte) {
-	buf, list := buffer.Get(n*size), make([][]byte, n)
-	for i := range list {
-		list[i] = buf.B[i*size:][:size:size]
-	}
-	return buf, list
 }

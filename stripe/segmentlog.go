@@ -112,6 +112,9 @@ func (s *Store) ready(l *segmentLog) error {
 // join records a new epoch if this is the first write, or if a node has come
 // back. The caller holds s.mu.
 func (s *Store) join() error {
+	if s.Locked() {
+		return ErrLocked
+	}
 	if !s.fleet.Joined() || s.seq == math.MaxUint32 {
 		record := func() error { return s.fleet.Record(s.sign(s.fleet.NextEpoch(), s.fleet.Roster().Generations)) }
 		err := record()
@@ -146,10 +149,15 @@ const (
 	remoteRun        = 1 << 20    // worth a request to an object store
 	codedRemoteFrame = 64 << 20
 
-	maxSegmentData  = 64 << 20
-	maxSegmentShare = 16 << 20 // repair holds a node's file in memory
-	maxJournalShare = 4 << 20  // a mount after a crash reads the last one
-	segmentsAtLeast = 64       // compaction needs room for one more
+	usualSegmentData = 64 << 20
+	segmentsAtLeast  = 64 // compaction needs room for one more
+	// In format 2, data segments grow once a full volume would have more than this many.
+	segmentsAtMost = 4096
+	maxSegmentData = 1 << 30
+
+	maxJournalShare = 4 << 20                         // a mount after a crash reads the last one
+	maxSmallShare   = 16 << 20                        // release 1 holds a node's file in memory to repair it
+	maxLargeShare   = format.MaxSegmentSize - 128<<20 // the last frame passes it
 )
 
 // FrameSize returns the bytes of data that fill a frame of the bulk log.
@@ -167,13 +175,20 @@ func (s *Store) FrameSize() int {
 // SegmentSize returns the bytes of data at which a segment is closed. The last
 // frame may pass it.
 func (s *Store) SegmentSize() int64 {
-	return min(maxSegmentData, s.fleet.Space().Total/segmentsAtLeast)
+	space := s.fleet.Space()
+	if large := space.Total / segmentsAtMost; large > usualSegmentData && space.Limited && s.fleet.Newest().Format() > 1 {
+		return min(large, maxSegmentData)
+	}
+	return min(usualSegmentData, space.Total/segmentsAtLeast)
 }
 
 func (s *Store) fullAt(seg *segment, size int64) bool {
-	limit := int64(maxSegmentShare)
-	if seg.id.Kind == format.KindJournal {
+	limit := int64(maxSmallShare)
+	switch {
+	case seg.id.Kind == format.KindJournal:
 		limit = maxJournalShare
+	case seg.id.Kind == format.KindData && seg.scheme.Format() > 1:
+		limit = maxLargeShare
 	}
 	g := seg.geometry
 	return size >= limit || size/int64(g.StripeShare())*int64(g.StripePayload()) >= s.SegmentSize()

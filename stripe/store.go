@@ -14,6 +14,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/rs/zerolog"
 
+	"github.com/lrcfs/lrcfs/internal/entropy"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/spin"
@@ -29,9 +30,15 @@ var (
 // Options configure a Store.
 type Options struct {
 	Log zerolog.Logger
-	// Entropy supplies the random rows. If it is nil they come from AES-256-CTR,
-	// keyed anew for each segment.
+	// Entropy, unless nil, is added to the random rows, which come from AES-256-CTR,
+	// keyed anew for each segment. Writes fail once it is found to repeat.
 	Entropy io.Reader
+	// Passphrase is the one that Create sets, and that Open tries.
+	Passphrase []byte
+	// Format is that in which Create makes the volume, or 0 for the newest.
+	Format int
+	// FixedRoles has Create give each node the same role in every frame.
+	FixedRoles bool
 	// AcceptRollback opens the volume even if several nodes claim a later state
 	// that cannot be checked.
 	AcceptRollback bool
@@ -43,9 +50,9 @@ type Options struct {
 type Store struct {
 	fleet   *fleet.Fleet
 	log     zerolog.Logger
-	entropy *entropy
-	keys    atomic.Pointer[map[uint64]*format.Keys] // by generation epoch
-	taggers *lru.Cache[format.SegmentID, format.Tagger]
+	entropy io.Reader                                 // nil if there is none
+	keys    atomic.Pointer[map[uint64]generationKeys] // by generation epoch
+	ciphers *lru.Cache[format.SegmentID, format.SegmentCipher]
 
 	failures readFailures
 	activity atomic.Uint64
@@ -58,6 +65,7 @@ type Store struct {
 	sealing     sync.Mutex
 
 	mu         sync.Mutex
+	passkey    format.Passkey
 	epoch      uint64 // of the last segment opened
 	seq        uint32
 	head       format.Header
@@ -73,11 +81,11 @@ const dataLogs = 2
 func newStore(f *fleet.Fleet, o Options) *Store {
 	s := &Store{fleet: f, log: o.Log, grown: map[format.SegmentID]int64{}, segmentLogs: map[format.Kind]chan *segmentLog{}}
 	if o.Entropy != nil {
-		s.entropy = &entropy{source: o.Entropy}
+		s.entropy = entropy.Watch(o.Entropy)
 	}
 	s.failures.first = map[format.SegmentID]uint32{}
-	s.keys.Store(&map[uint64]*format.Keys{})
-	s.taggers, _ = lru.New[format.SegmentID, format.Tagger](1024) // fails only for a size below 1
+	s.keys.Store(&map[uint64]generationKeys{})
+	s.ciphers, _ = lru.New[format.SegmentID, format.SegmentCipher](1024) // fails only for a size below 1
 	for kind, n := range map[format.Kind]int{format.KindJournal: 1, format.KindData: dataLogs, format.KindCheckpoint: 1} {
 		s.segmentLogs[kind] = make(chan *segmentLog, n)
 		for range n {
@@ -87,7 +95,8 @@ func newStore(f *fleet.Fleet, o Options) *Store {
 	return s
 }
 
-// Open decodes the volume's keys and settles which roster is in force.
+// Open decodes the volume's keys and settles which roster is in force. If the volume
+// has a passphrase and none is given, the Store is locked.
 func Open(f *fleet.Fleet, o Options) (*Store, error) {
 	s := newStore(f, o)
 	elected, err := f.Elect()
@@ -96,9 +105,9 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 	}
 	// A roster may name a second generation, whose keys may vouch for a later roster.
 	var disputed []format.NodeID
-	for locked := elected; locked != nil; locked = s.locked() {
-		f.Identify(locked)
-		if err := s.unlock(locked); err != nil {
+	for scheme := elected; scheme != nil; scheme = s.keyless() {
+		f.Identify(scheme)
+		if err := s.findKeys(scheme); err != nil {
 			return nil, err
 		}
 		if disputed, err = f.Trust(s.genuine(f.Volume())); err != nil {
@@ -115,10 +124,13 @@ func Open(f *fleet.Fleet, o Options) (*Store, error) {
 			return nil, err
 		}
 		s.log.Warn().Err(err).Msg("going by the other nodes; whatever only the later state holds is left out")
-		return s, nil
+		disputed = nil
 	}
 	for _, id := range disputed {
 		s.log.Warn().Uint16("node", uint16(id)).Msg("ignoring a node whose identity is forged")
+	}
+	if err := s.unlock(o.Passphrase); err != nil {
+		return nil, err
 	}
 	return s, nil
 }

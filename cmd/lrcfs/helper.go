@@ -54,6 +54,7 @@ func newMountHelper() *cobra.Command {
 	cmd := newHelper(mountHelperName+" CONFIG DIR", "Mount an lrcfs volume for mount(8), and return when it is ready", 2)
 	cmd.Flags().StringArrayVarP(&r.options, "options", "o", nil, "a `LIST` of mount options")
 	cmd.Flags().BoolVarP(&r.checkOnly, "fake", "f", false, "only check the configuration and the options")
+	addPassfileFlag(cmd)
 	cmd.Flags().BoolP("sloppy", "s", false, "ignored")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if os.Geteuid() == 0 { // these are mount(8)'s defaults, so it passes only their opposites

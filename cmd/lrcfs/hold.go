@@ -14,7 +14,6 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 )
@@ -40,12 +39,9 @@ Exits with the status of COMMAND, or with 1 if the hold could not be kept.`,
 			if cmd.ArgsLenAtDash() != 1 {
 				return service.UsageError("put -- between CONFIG and the command")
 			}
-			cfg, err := config.Load(args[0])
-			if err != nil {
-				return err
-			}
-			caller := service.Caller{Config: cfg, Log: newLog(zerolog.WarnLevel)}
-			return service.Hold(cmd.Context(), caller, func() error { return runHeld(cmd.Context(), args[1:]) })
+			return asCaller(cmd, args[0], zerolog.WarnLevel, func(c service.Caller) error {
+				return service.Hold(cmd.Context(), c, func() error { return runHeld(cmd.Context(), args[1:]) })
+			})
 		},
 	}
 }

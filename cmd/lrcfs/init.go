@@ -9,13 +9,21 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
+// An initRequest is what the flags of init ask for.
+type initRequest struct {
+	choice
+	format     int
+	passphrase bool
+}
+
 func newInit() *cobra.Command {
-	asked := usualChoice(0)
+	asked := initRequest{choice: usualChoice(0)}
 	cmd := &cobra.Command{
 		Use:   "init CONFIG [NODE...]",
 		Short: "Create a volume",
@@ -29,10 +37,29 @@ the layout. An existing volume or file is never overwritten.`,
 	}
 	asked.addRequestFlags(cmd)
 	asked.addPreferenceFlags(cmd)
+	cmd.Flags().BoolVar(&asked.passphrase, "passphrase", false, "ask for a passphrase, which is then needed as well as the nodes; --passfile sets one too")
+	cmd.Flags().IntVar(&asked.format, "format", format.Version, "the storage format `N`; 1 has no cipher, and is for hosts that run release 1")
 	return cmd
 }
 
-func runInit(cmd *cobra.Command, path string, nodes []string, asked choice) error {
+// newPassphrase returns nil unless a flag asks for one.
+func (r initRequest) newPassphrase(cmd *cobra.Command) ([]byte, error) {
+	path := passphraseOf(cmd).path
+	switch {
+	case path == "" && !r.passphrase:
+		return nil, nil
+	case r.format == 1:
+		return nil, service.UsageError("format 1 has no passphrase; leave out --format")
+	case path != "":
+		return readPassfile(path)
+	}
+	return promptNew(cmd.Context(), "--passfile FILE")
+}
+
+func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest) error {
+	if asked.format < 1 || asked.format > format.Version {
+		return service.UsageError(fmt.Sprintf("--format takes 1 to %d, not %d", format.Version, asked.format))
+	}
 	load := config.Load
 	if len(nodes) > 0 {
 		load = func(path string) (*config.Config, error) { return config.New(path, nodes) }
@@ -58,13 +85,20 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked choice) erro
 	if err != nil {
 		return err
 	}
-	warnings, err := service.Create(cfg, *cfg.Code, len(nodes) > 0, newLog(zerolog.WarnLevel))
+	o := service.CreateOptions{Log: newLog(zerolog.WarnLevel), Format: asked.format, WriteConfig: len(nodes) > 0}
+	if o.Passphrase, err = asked.newPassphrase(cmd); err != nil {
+		return err
+	}
+	warnings, err := service.Create(cfg, *cfg.Code, o)
 	if err != nil {
 		return err
 	}
 	fmt.Printf("Created a volume: %s.\n", cfg.Code)
 	fmt.Printf("Any %s may be lost, and %s of the space holds files.\n", count(figures.Distance-1, "node"), percent(figures.Usable()))
-	fmt.Println(describeSecrecy(*cfg.Code, newFormat))
+	fmt.Println(describeSecrecy(*cfg.Code, asked.format))
+	if o.Passphrase != nil {
+		fmt.Println("Even all the nodes reveal nothing without the passphrase. If it is lost, so are the files.")
+	}
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
 	if len(nodes) > 0 && filepath.Ext(path) == "" {
 		warnings = append(warnings, fmt.Sprintf("%q is the configuration file, and no node; the first argument is CONFIG", path))

@@ -34,7 +34,7 @@ func loadCode(cmd *cobra.Command, path string) (cfg *config.Config, code *lrc.Co
 		}
 	}
 	code, err = lrc.New(*layout)
-	return cfg, code, newFormat, err
+	return cfg, code, storedFormat(cmd, path), err
 }
 
 // flagError puts a fault in a layout's numbers down to the command line.

@@ -26,7 +26,11 @@ func (s *source) addFlags(cmd *cobra.Command) {
 // read runs use on the tree. An interrupt makes every call on it fail.
 func (s *source) read(cmd *cobra.Command, config string, use func(fs.FS) error) error {
 	ctx := cmd.Context()
-	v, err := lrcfs.Open(ctx, config, lrcfs.Options{ReadOnly: true, Salvage: s.salvage, Log: newLog(zerolog.WarnLevel)})
+	var v *lrcfs.Volume
+	err := passphraseOf(cmd).use(ctx, func(passphrase []byte) (err error) {
+		v, err = lrcfs.Open(ctx, config, lrcfs.Options{ReadOnly: true, Salvage: s.salvage, Passphrase: passphrase, Log: newLog(zerolog.WarnLevel)})
+		return err
+	})
 	if err != nil {
 		return err
 	}

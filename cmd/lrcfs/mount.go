@@ -1,7 +1,11 @@
 package main
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -16,6 +20,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // A mountRequest is what the mount command, or mount(8), asks for.
@@ -66,24 +71,46 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	if err != nil || r.checkOnly {
 		return err
 	}
-	switch parent := takeParent(); {
-	case parent != nil:
-		log := &backgroundLog{path: filepath.Join(cfg.Index, logName), limit: maxLogSize, fd: syscall.Stderr, early: newStderrLog()}
-		r.Log, r.Ready = newLogTo(log, zerolog.InfoLevel), func() { leaveParent(parent, log) }
-	case r.foreground:
-		r.Log = newLog(zerolog.InfoLevel)
+	source, dir := passphraseOf(cmd), hostfs.Resolve(args[1])
+	if parent := takeParent(); parent != nil {
+		return r.serveInBackground(cmd.Context(), cfg, dir, parent)
+	}
+	if source.path != "" && r.FS.Passfile != "" && source.path != r.FS.Passfile {
+		return service.UsageError("--passfile and the option passfile= name two files; give one")
+	}
+	source.path = cmp.Or(source.path, r.FS.Passfile)
+	return source.use(cmd.Context(), func(passphrase []byte) error {
+		if !r.foreground {
+			return startInBackground(cmd.Context(), passphrase)
+		}
+		r.Log, r.Passphrase = newLog(zerolog.InfoLevel), passphrase
 		r.Ready = func() { // this does nothing unless systemd waits to hear it
 			if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
 				r.Log.Warn().Err(err).Msg("could not tell systemd that the mount is ready")
 			}
 		}
-	default:
-		return startInBackground(cmd.Context())
+		return r.serve(cmd.Context(), cfg, dir)
+	})
+}
+
+func (r *mountRequest) serveInBackground(ctx context.Context, cfg *config.Config, dir string, parent *os.File) (err error) {
+	if r.Passphrase, err = io.ReadAll(os.Stdin); err != nil {
+		return fmt.Errorf("reading from the process that started this one: %w", err)
 	}
-	dir := hostfs.Resolve(args[1])
+	log := &backgroundLog{path: filepath.Join(cfg.Index, logName), limit: maxLogSize, fd: syscall.Stderr, early: newStderrLog()}
+	r.Log, r.Ready = newLogTo(log, zerolog.InfoLevel), func() { leaveParent(parent, log) }
+	err = r.serve(ctx, cfg, dir)
+	if errors.Is(err, stripe.ErrLocked) { // only the parent has a terminal
+		_, _ = parent.Write([]byte{childLocked})
+		return exitCode(1)
+	}
+	return err
+}
+
+func (r *mountRequest) serve(ctx context.Context, cfg *config.Config, dir string) error {
 	if err := os.Chdir("/"); err != nil { // so as to keep no disk busy
 		return fmt.Errorf("leaving the working directory: %w", err)
 	}
 	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP) // a closed terminal must not cost a commit
-	return service.Mount(cmd.Context(), cfg, dir, r.MountOptions)
+	return service.Mount(ctx, cfg, dir, r.MountOptions)
 }

@@ -22,13 +22,26 @@ import (
 
 // do runs an operation on the volume of a configuration file, with a progress bar.
 func do[Req, Res any](cmd *cobra.Command, path string, op service.Operation[Req, Res], req Req) (res Res, err error) {
-	cfg, err := config.Load(path)
-	if err != nil {
-		return res, err
-	}
 	var bar progressBar
 	defer bar.clear()
-	return op.Do(cmd.Context(), service.Caller{Config: cfg, Log: newLog(zerolog.WarnLevel), Report: bar.show}, req)
+	err = asCaller(cmd, path, zerolog.WarnLevel, func(c service.Caller) (err error) {
+		c.Report = bar.show
+		res, err = op.Do(cmd.Context(), c, req)
+		return err
+	})
+	return res, err
+}
+
+// asCaller runs fn on the volume of a configuration file, and again if it has to ask
+// for the passphrase.
+func asCaller(cmd *cobra.Command, path string, level zerolog.Level, fn func(service.Caller) error) error {
+	cfg, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	return passphraseOf(cmd).use(cmd.Context(), func(passphrase []byte) error {
+		return fn(service.Caller{Config: cfg, Log: newLog(level), Passphrase: passphrase})
+	})
 }
 
 // A progressBar draws on standard error, if that is a terminal.

@@ -7,7 +7,6 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
@@ -19,7 +18,8 @@ func newRepair() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "repair CONFIG",
 		Short: "Rebuild what the nodes lack, now",
-		Long: `Rebuild what the nodes lack. A mounted volume does this unasked.
+		Long: `Rebuild what the nodes lack. A mounted volume does this unasked. It needs no
+passphrase, but without it deletes nothing and cannot tell a node that lies.
 
 --node rebuilds one node and needs only its group. It also adopts a new disk: point
 the node's entry in CONFIG at an empty directory, or mount a blank disk in its place.`,
@@ -48,11 +48,7 @@ func runWatch(cmd *cobra.Command, path string, req service.RepairRequest) error 
 	if req.Node != nil || wantsJSON(cmd) {
 		return service.UsageError("--watch looks after every node and only logs; leave out --node and --json")
 	}
-	cfg, err := config.Load(path)
-	if err != nil {
-		return err
-	}
-	return service.Watch(cmd.Context(), service.Caller{Config: cfg, Log: newLog(zerolog.InfoLevel)})
+	return asCaller(cmd, path, zerolog.InfoLevel, func(c service.Caller) error { return service.Watch(cmd.Context(), c) })
 }
 
 func describeRepair(r service.RepairResult) string {

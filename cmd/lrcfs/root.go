@@ -30,8 +30,10 @@ Exit status: 0 done or healthy, 1 failed or not healthy, 2 wrong usage or config
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.AddCommand(
 		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newScrub(), newCompact(), newRecover(), newLs(), newGet(),
-		newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(), newRefresh(), newHold(), newManual(),
+		newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(), newRefresh(), newUpgrade(),
+		newPassphrase(), newHold(), newManual(),
 	)
+	addPassfileFlag(root)
 	explainUsage(root)
 	return root
 }

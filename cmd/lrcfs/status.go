@@ -13,6 +13,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
+	"github.com/lrcfs/lrcfs/lrc"
 )
 
 func newStatus() *cobra.Command {
@@ -53,10 +54,15 @@ func describeStatus(s service.VolumeStatus) string {
 	}
 	if s.State != service.Unavailable {
 		line("Safety", count(s.CanLose, "more node")+" may be lost")
-		line("Space", fmt.Sprintf("%s used, %s free", size(s.UsedBytes), size(s.FreeBytes)))
+		line("Space", describeSpace(s))
 	}
 	if s.Layout != "" {
 		line("Layout", s.Layout)
+	}
+	if s.Secrecy != nil {
+		line("Format", describeFormat(s))
+		line("Secrecy", "by coding alone, "+describeCoding(*s.Secrecy))
+		line("", describeCipher(s))
 	}
 	if s.PID != 0 {
 		line("Mounted", fmt.Sprintf("at %s, by process %d", s.MountPoint, s.PID))
@@ -64,7 +70,7 @@ func describeStatus(s service.VolumeStatus) string {
 		line("Mounted", "no")
 	}
 	if s.Reshaping {
-		line("Reshape", "a reshape or refresh is under way")
+		line("Reshape", "a reshape, refresh or upgrade is under way")
 	}
 	if s.Repair != nil {
 		line("Repair", describeJob(*s.Repair))
@@ -85,6 +91,40 @@ func describeStatus(s service.VolumeStatus) string {
 	}
 	b.WriteString(advice(s))
 	return b.String()
+}
+
+func describeSpace(s service.VolumeStatus) string {
+	if s.Locked {
+		return "about " + size(s.FreeBytes) + " free"
+	}
+	return fmt.Sprintf("%s used, %s free", size(s.UsedBytes), size(s.FreeBytes))
+}
+
+func describeFormat(s service.VolumeStatus) string {
+	switch {
+	case s.Locked:
+		return fmt.Sprintf("%d, with a passphrase; it was not given, so this goes only by the files on the nodes", s.Format)
+	case s.Passphrase:
+		return fmt.Sprintf("%d, with a passphrase", s.Format)
+	}
+	return fmt.Sprint(s.Format)
+}
+
+func describeCoding(s service.Secrecy) string {
+	if s.ExposedNodes+s.ExposedRepairs == 0 {
+		return "none"
+	}
+	return "from someone who " + describeEavesdropper(lrc.Eavesdropper{Nodes: s.ExposedNodes, Repairs: s.ExposedRepairs, Watched: s.Watched})
+}
+
+func describeCipher(s service.VolumeStatus) string {
+	switch {
+	case s.Format == 1:
+		return "by the cipher, none in format 1"
+	case s.Passphrase:
+		return "by the cipher, from someone who holds " + count(s.Secrecy.SafeNodes, "node") + ", or all of them without the passphrase"
+	}
+	return "by the cipher, from someone who holds " + count(s.Secrecy.SafeNodes, "node")
 }
 
 // advice tells the next step for the nodes that will not get well unaided.

@@ -27,7 +27,8 @@ type Config struct {
 	Nodes       []string      // directories and S3 locations
 	Index       string        // a directory
 	Code        *lrc.Layout   // nil if the file names none
-	Entropy     string        // a device to draw random rows from, or empty
+	Rotate      *bool         // nil if the file does not say
+	Entropy     string        // a device whose bytes are added to the random rows, or empty
 	Metrics     string        // an address to listen on, or empty
 	RepairRate  int64         // bytes a second; 0 is no limit
 	ScrubEvery  time.Duration // 0 is never
@@ -89,6 +90,31 @@ func checkCount(nodes, least int) *Error {
 	}
 	return fault(fmt.Sprintf("a volume needs 2 to %d nodes, not %d", lrc.MaxNodes, nodes),
 		"list one directory for each; ten is a good number")
+}
+
+// Rotates reports whether a new generation on these nodes rotates its roles. Users put
+// remote nodes in parity roles so that they are not read, which rotation would undo.
+func (c *Config) Rotates(l lrc.Layout) bool {
+	if c.Rotate != nil {
+		return *c.Rotate
+	}
+	return l.Watched == lrc.WatchAny && !slices.ContainsFunc(c.Nodes, IsS3)
+}
+
+// CheckRotate refuses rotation for a layout whose secrecy depends on the nodes' roles.
+func (c *Config) CheckRotate(l lrc.Layout) error {
+	if err := c.checkRotate(l); err != nil {
+		return err.in(c.Path)
+	}
+	return nil
+}
+
+func (c *Config) checkRotate(l lrc.Layout) *Error {
+	if l.Watched == lrc.WatchAny || !c.Rotates(l) {
+		return nil
+	}
+	problem := fmt.Sprintf(`"watched" is %q, which needs each node to keep its role`, l.Watched)
+	return fault(problem, "remove the key").under("rotate")
 }
 
 // CheckMountPoint refuses a mount point that would hide a node or the index, or

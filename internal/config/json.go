@@ -110,3 +110,14 @@ func suggest(key string, known []string) string {
 	}
 	return "the keys here are " + strings.Join(known, ", ")
 }
+
+func boolean(to **bool) reader {
+	return func(v value) *Error {
+		literal, ok := v.(hujson.Literal)
+		if !ok || literal.Kind() != 't' && literal.Kind() != 'f' {
+			return wrongType(v, "true or false")
+		}
+		*to = new(literal.Bool())
+		return nil
+	}
+}

@@ -31,6 +31,7 @@ func (c *Config) parse(data []byte) *Error {
 		"nodes":        c.readNodes,
 		"index":        c.path("index", &c.Index),
 		"code":         c.readCode,
+		"rotate":       boolean(&c.Rotate),
 		"entropy":      c.path("/dev/hwrng", &c.Entropy),
 		"metrics":      text("127.0.0.1:9477", c.setMetrics),
 		"repair_rate":  text("50MB/s", c.setRepairRate),
@@ -99,7 +100,7 @@ func (c *Config) checkCode() *Error {
 	c.Code.Nodes = len(c.Nodes)
 	_, err := lrc.New(*c.Code)
 	if err == nil {
-		return nil
+		return c.checkRotate(*c.Code)
 	}
 	if bad, ok := errors.AsType[*lrc.LayoutError](err); ok {
 		return fault(bad.Problem, bad.Remedy).under(bad.Key).under("code")

@@ -23,6 +23,7 @@ type fileForm struct {
 	Nodes       []string  `json:"nodes"`
 	Index       string    `json:"index,omitempty"`
 	Code        *CodeForm `json:"code,omitempty"`
+	Rotate      *bool     `json:"rotate,omitempty"`
 	Entropy     string    `json:"entropy,omitempty"`
 	Metrics     string    `json:"metrics,omitempty"`
 	RepairRate  string    `json:"repair_rate,omitempty"`
@@ -133,7 +134,7 @@ func (c *Config) render() ([]byte, error) {
 }
 
 func (c *Config) form() fileForm {
-	form := fileForm{Nodes: []string{}, Code: (*CodeForm)(c.Code), Entropy: c.relative(c.Entropy), Metrics: c.Metrics}
+	form := fileForm{Nodes: []string{}, Code: (*CodeForm)(c.Code), Rotate: c.Rotate, Entropy: c.relative(c.Entropy), Metrics: c.Metrics}
 	for _, location := range c.Nodes {
 		form.Nodes = append(form.Nodes, c.relative(location))
 	}

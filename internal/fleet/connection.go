@@ -208,30 +208,6 @@ func (c *Connection) Clear(id format.SegmentID) {
 	c.update(func(loc *location) { delete(loc.Suspect, id) })
 }
 
-// Put replaces the node's copy of a segment, atomically and durably. It fails
-// with ErrNoRoom rather than take the room that commits need.
-func (c *Connection) Put(id format.SegmentID, data []byte) error {
-	size := int64(len(data))
-	release, err := c.claimRoom(id, size)
-	if err != nil {
-		return err
-	}
-	defer release()
-	err = c.changeName(id.String(), func() error { return c.loc.node.Put(id.String(), data) })
-	if errors.Is(err, syscall.EIO) { // it may have its name, and not be on the disk
-		c.Suspect(id, "a write to it failed")
-	}
-	if err != nil {
-		return err
-	}
-	c.update(func(loc *location) {
-		loc.DropFile(id)
-		loc.SetFile(id, size)
-		c.loc.fleet.measure()
-	})
-	return nil
-}
-
 // Remove deletes the node's copy of a segment.
 func (c *Connection) Remove(id format.SegmentID) error {
 	err := c.changeName(id.String(), func() error { return c.loc.node.Remove(id.String()) })

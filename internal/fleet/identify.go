@@ -16,7 +16,10 @@ func (f *Fleet) Identify(s *format.Scheme) {
 		return
 	}
 	for _, loc := range f.where(func(loc *location) bool { return f.view.Nameless(loc.Probe) }) {
-		position := positionOf(loc.node, s)
+		position := -1
+		for _, id := range s.KeyCopies() { // format 1 has only the first
+			position = max(position, positionOf(loc.node, s, id))
+		}
 		if position < 0 || present.Has(position) {
 			continue
 		}
@@ -30,9 +33,9 @@ func (f *Fleet) Identify(s *format.Scheme) {
 }
 
 // positionOf returns the position whose share of the keys a node holds, or -1.
-func positionOf(n node.Node, s *format.Scheme) int {
+func positionOf(n node.Node, s *format.Scheme, id format.SegmentID) int {
 	g := s.Geometry(format.KindKeys)
-	frame := format.Frame{Segment: s.KeySegment(), Offset: s.FirstFrame(), Stripes: 1}
+	frame := s.KeyFrame(id)
 	share := make([]byte, g.Alpha*g.RunSize(frame))
 	if _, err := n.ReadAt(frame.Segment.String(), share, g.RunOffset(frame, 0)); err != nil {
 		return -1

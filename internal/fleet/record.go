@@ -20,6 +20,15 @@ func (f *Fleet) Joined() bool {
 	return len(behind) == 0 && f.quorum(f.catalog.Joined) == nil
 }
 
+// Behind returns the members that the epoch in force has not been recorded on.
+func (f *Fleet) Behind() []format.NodeID {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return slices.DeleteFunc(f.view.Roster.Members(), func(id format.NodeID) bool {
+		return f.at[id] != nil && f.catalog.Joined(f.at[id].Node)
+	})
+}
+
 // Writers returns the epoch in force, its newest generation and the nodes
 // that may be written under it.
 func (f *Fleet) Writers() (uint64, *format.Scheme, Connections) {

@@ -14,8 +14,8 @@ import (
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
-// Version is the format that this program reads and writes.
-const Version = 1
+// Version is the newest format. This program reads and writes the earlier ones too.
+const Version = 2
 
 // A VolumeID is drawn at random when a volume is made.
 type VolumeID [16]byte
@@ -50,6 +50,11 @@ type SegmentID struct {
 // Compare orders segments by age.
 func (s SegmentID) Compare(t SegmentID) int {
 	return cmp.Or(cmp.Compare(s.Epoch, t.Epoch), cmp.Compare(s.Seq, t.Seq), cmp.Compare(s.Kind, t.Kind))
+}
+
+// KeysFirst orders key segments before all others, which it leaves equal.
+func KeysFirst(s, t SegmentID) int {
+	return cmp.Compare(min(s.Kind, KindJournal), min(t.Kind, KindJournal))
 }
 
 // String returns the segment's file name.

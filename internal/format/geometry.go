@@ -42,41 +42,16 @@ func NewScheme(volume VolumeID, g Generation) (*Scheme, error) {
 // All returns every position of the layout.
 func (s *Scheme) All() lrc.Set { return lrc.All(s.Layout.Nodes) }
 
-// Rows lists the rows of the given positions.
-func (s *Scheme) Rows(positions lrc.Set) (rows []int) {
-	for row, held := range s.Code.RowsOf(positions) {
-		if held {
-			rows = append(rows, row)
-		}
-	}
-	return rows
-}
-
-// Holding returns the positions that hold any of the rows.
-func (s *Scheme) Holding(rows []int) (positions lrc.Set) {
-	for _, row := range rows {
-		positions = positions.With(row / s.Code.Alpha())
-	}
-	return positions
-}
-
-// Lacking returns the positions with a row that is not at hand.
-func (s *Scheme) Lacking(have lrc.Rows) (positions lrc.Set) {
-	for row, ok := range have {
-		if !ok {
-			positions = positions.With(row / s.Code.Alpha())
-		}
-	}
-	return positions
-}
-
 // SegmentHeader returns the bytes that start a segment, the same on each node.
 func (s *Scheme) SegmentHeader(id SegmentID) []byte {
-	return wrap(segmentMagic, s.Append(id.Append(s.Volume[:len(s.Volume):len(s.Volume)])))
+	return wrap(segmentMagic, s.Format(), s.Append(id.Append(s.Volume[:len(s.Volume):len(s.Volume)])))
 }
 
 // FirstFrame returns the offset of every segment's first frame.
 func (s *Scheme) FirstFrame() uint32 { return uint32(len(s.SegmentHeader(SegmentID{}))) }
+
+// KeyFrame returns the one frame of a key segment.
+func (s *Scheme) KeyFrame(id SegmentID) Frame { return Frame{id, s.FirstFrame(), 1} }
 
 // Geometry returns the sizes that hold in segments of one kind.
 func (s *Scheme) Geometry(kind Kind) Geometry {
@@ -84,15 +59,42 @@ func (s *Scheme) Geometry(kind Kind) Geometry {
 	if kind == KindData || kind == KindCheckpoint {
 		plane = s.Wide
 	}
-	return Geometry{Alpha: s.Code.Alpha(), Secure: s.Code.Secure(), Block: int(plane) * s.Code.Degree()}
+	g := Geometry{
+		Alpha: s.Code.Alpha(), Secure: s.Code.Secure(), Block: int(plane) * s.Code.Degree(),
+		Header: unsaltedHeaderSize, ByRow: kind == KindData && s.Has(RowOrder),
+	}
+	if s.Has(Cipher) {
+		g.Header += len(Salt{})
+	}
+	return g
 }
 
 // Geometry places blocks in a frame. One node's share of a frame is a header
 // and Alpha runs; a run is one row's blocks, stripe by stripe, then their CRCs.
 type Geometry struct {
-	Alpha  int // rows on each node
-	Secure int // data blocks in a stripe
-	Block  int // bytes in a block
+	Alpha  int  // rows on each node
+	Secure int  // data blocks in a stripe
+	Block  int  // bytes in a block
+	Header int  // bytes in a frame's header
+	ByRow  bool // the payload goes through each run in turn, and not through each stripe
+}
+
+// BlockNumber returns the place in a frame's payload of a stripe's i-th data block.
+func (g Geometry) BlockNumber(f Frame, stripe, i int) int {
+	if g.ByRow {
+		return i*int(f.Stripes) + stripe
+	}
+	return stripe*g.Secure + i
+}
+
+// StripeEnd returns the first offset after off at which a frame's payload goes on
+// in another stripe.
+func (g Geometry) StripeEnd(off int) int {
+	step := g.StripePayload()
+	if g.ByRow {
+		step = g.BlockPayload()
+	}
+	return (off/step + 1) * step
 }
 
 // BlockPayload returns the bytes of data that a data block carries.
@@ -115,11 +117,11 @@ func (g Geometry) RunSize(f Frame) int { return int(f.Stripes) * (g.Block + CRCS
 
 // RunOffset returns where a row's run starts in its node's file.
 func (g Geometry) RunOffset(f Frame, row int) int64 {
-	return int64(f.Offset) + FrameHeaderSize + int64(row%g.Alpha*g.RunSize(f))
+	return int64(f.Offset) + int64(g.Header+row%g.Alpha*g.RunSize(f))
 }
 
 // ShareSize returns the bytes that a frame takes on each node.
-func (g Geometry) ShareSize(f Frame) int { return FrameHeaderSize + g.Alpha*g.RunSize(f) }
+func (g Geometry) ShareSize(f Frame) int { return g.Header + g.Alpha*g.RunSize(f) }
 
 // End returns the offset that follows a frame.
 func (g Geometry) End(f Frame) int64 { return int64(f.Offset) + int64(g.ShareSize(f)) }

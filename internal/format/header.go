@@ -11,13 +11,14 @@ import (
 const (
 	// FrameMagic starts every frame header.
 	FrameMagic = "lrcfsfrm"
-	// FrameHeaderSize is the length of a frame header.
-	FrameHeaderSize = 8 + 4 + 8 + 8 + 4 + FrameSize + macSize + CRCSize
+
+	unsaltedHeaderSize = 8 + 4 + 8 + 8 + 4 + FrameSize + macSize + CRCSize
 )
 
 // A Header starts a frame. It is in the clear, and the same on every node.
 type Header struct {
 	Frame Frame
+	Salt  Salt // its segment's; zero without the cipher, and then not stored
 
 	// The rest is zero unless the frame is a commit, or withdraws one.
 	Number      uint64
@@ -48,7 +49,11 @@ func (h Header) appendFields(b []byte) []byte {
 	b = binary.BigEndian.AppendUint32(append(b, FrameMagic...), h.Frame.Stripes)
 	b = binary.BigEndian.AppendUint64(b, h.Number)
 	b = binary.BigEndian.AppendUint64(b, uint64(h.Members))
-	return h.Previous.Append(binary.BigEndian.AppendUint32(b, h.DataStripes))
+	b = h.Previous.Append(binary.BigEndian.AppendUint32(b, h.DataStripes))
+	if h.Salt != (Salt{}) {
+		b = append(b, h.Salt[:]...)
+	}
+	return b
 }
 
 // signed returns what the MAC covers: the fields and where they stand.
@@ -58,7 +63,7 @@ func (h Header) checksum() uint32 {
 	return crc32.Checksum(append(h.signed(), h.MAC[:]...), castagnoli)
 }
 
-// Append appends the FrameHeaderSize bytes of h.
+// Append appends the encoding of h.
 func (h Header) Append(b []byte) []byte {
 	return binary.BigEndian.AppendUint32(append(h.appendFields(b), h.MAC[:]...), h.checksum())
 }
@@ -70,6 +75,11 @@ func ParseHeader(b []byte, segment SegmentID, offset uint32, g Geometry) (Header
 	magic := r.Bytes(len(FrameMagic))
 	h := Header{Frame: Frame{segment, offset, r.U32()}}
 	h.Number, h.Members, h.DataStripes, h.Previous = r.U64(), lrc.Set(r.U64()), r.U32(), ReadFrame(r)
+	salt := r.Bytes(g.Header - unsaltedHeaderSize)
+	copy(h.Salt[:], salt)
+	if len(salt) > 0 && h.Salt == (Salt{}) {
+		r.Fail()
+	}
 	copy(h.MAC[:], r.Bytes(macSize))
 	sum := r.U32()
 	if r.Err() != nil || string(magic) != FrameMagic || sum != h.checksum() ||

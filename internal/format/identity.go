@@ -22,7 +22,17 @@ type Roster struct {
 	Epoch       uint64
 	Floor       Frame        // a commit known to be acknowledged, or zero
 	Generations []Generation // oldest first
+	Stretch     Stretch      // zero unless the volume has a passphrase
+	Wrapped     []WrappedKey // each generation's data key; zero for one without the cipher
 	MACs        []MAC        // one under each generation's keys
+}
+
+// version returns the format of the newest generation, which is that of the roster.
+func (r Roster) version() int {
+	if len(r.Generations) == 0 {
+		return 1
+	}
+	return r.Generations[len(r.Generations)-1].Format()
 }
 
 // Supersedes reports whether r was recorded after s.
@@ -47,7 +57,15 @@ func (r Roster) appendSigned(b []byte) []byte {
 	b = r.Floor.Append(binary.BigEndian.AppendUint64(b, r.Epoch))
 	b = append(b, byte(len(r.Generations)))
 	for _, g := range r.Generations {
-		b = g.Append(b)
+		b = g.appendIn(r.version(), b)
+	}
+	if r.version() > 1 {
+		b = r.Stretch.append(b)
+	}
+	for i, g := range r.Generations {
+		if g.Has(Cipher) {
+			b = append(b, r.Wrapped[i][:]...)
+		}
 	}
 	return b
 }
@@ -100,19 +118,22 @@ func (id *Identity) Bytes() []byte {
 		b = binary.BigEndian.AppendUint64(b, p.Filesystem)
 		b = binary.BigEndian.AppendUint64(b, p.Place)
 	}
-	return wrap(identityMagic, b)
+	return wrap(identityMagic, id.Roster.version(), b)
 }
 
-// ParseIdentity undoes Identity.Bytes. A later format gives a *VersionError.
+// ParseIdentity undoes Identity.Bytes. A later format or an unknown feature
+// gives a *VersionError.
 func ParseIdentity(b []byte) (*Identity, error) {
-	r, err := unwrap(identityMagic, b)
+	r, version, err := unwrap(identityMagic, Version, b)
 	if err != nil {
 		return nil, err
 	}
 	id := new(Identity)
 	copy(id.Volume[:], r.Bytes(len(id.Volume)))
 	id.Node, id.Since, id.Scrubbed = NodeID(r.U16()), r.U64(), int64(r.U64())
-	id.Roster = readRoster(r)
+	if id.Roster, err = readRoster(r, version); err != nil {
+		return nil, err
+	}
 	for range r.U8() {
 		id.Peers = append(id.Peers, Peer{NodeID(r.U16()), r.U32(), r.U64(), r.U64()})
 	}
@@ -122,22 +143,36 @@ func ParseIdentity(b []byte) (*Identity, error) {
 	return id, nil
 }
 
-func readRoster(r *wire.Reader) Roster {
+func readRoster(r *wire.Reader, version int) (Roster, error) {
 	roster := Roster{Epoch: r.U64(), Floor: ReadFrame(r)}
 	n := int(r.U8())
 	if n < 1 || n > 2 {
-		r.Fail()
-		return Roster{}
+		return Roster{}, wire.ErrMalformed
 	}
 	for range n {
-		roster.Generations = append(roster.Generations, readGeneration(r))
+		g, err := readGeneration(r, version)
+		if err != nil {
+			return Roster{}, err
+		}
+		roster.Generations = append(roster.Generations, g)
 	}
-	if n == 2 && roster.Generations[0].Epoch >= roster.Generations[1].Epoch {
-		r.Fail()
+	if version > 1 {
+		roster.Stretch = readStretch(r)
 	}
-	roster.MACs = make([]MAC, n)
+	roster.Wrapped, roster.MACs = make([]WrappedKey, n), make([]MAC, n)
+	for i, g := range roster.Generations {
+		if g.Has(Cipher) {
+			copy(roster.Wrapped[i][:], r.Bytes(len(WrappedKey{})))
+		}
+	}
 	for i := range roster.MACs {
 		copy(roster.MACs[i][:], r.Bytes(macSize))
 	}
-	return roster
+	// A generation without the cipher would be a way round the passphrase.
+	oldest, newest := roster.Generations[0], roster.Generations[n-1]
+	inOrder := n == 1 || oldest.Epoch < newest.Epoch && oldest.Format() <= newest.Format()
+	if !inOrder || newest.Format() != version || !roster.Stretch.IsZero() && !oldest.Has(Cipher) {
+		r.Fail()
+	}
+	return roster, r.Err()
 }

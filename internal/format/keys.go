@@ -1,31 +1,36 @@
 package format
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
+	"crypto/hkdf"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
-	"encoding/binary"
 	"slices"
 )
 
 const (
 	macSize = 16
-	// KeysSize is the length of encoded Keys.
+	// KeysSize is the length of the keys that format 1 stores.
 	KeysSize = 64
 )
 
 // A MAC vouches for something that is stored in the clear.
 type MAC [macSize]byte
 
-// Keys live only inside the volume. Secrecy from the nodes does not rest on them.
+type key = [32]byte
+
+// Keys are those of one generation. They never change once they are made.
 type Keys struct {
-	Tag   [32]byte // finds nodes that lie
 	Index [32]byte // encrypts the local index
+
+	header  key // signs headers and rosters
+	payload key // gives each segment's key
+	locked  bool
+
+	secret, data key // only with the cipher
 }
 
-// NewKeys draws fresh keys.
+// NewKeys draws the keys of a generation of format 1.
 func NewKeys() *Keys {
 	var b [KeysSize]byte
 	_, _ = rand.Read(b[:]) // it cannot fail
@@ -33,13 +38,49 @@ func NewKeys() *Keys {
 }
 
 // KeysFrom undoes Keys.Bytes.
-func KeysFrom(b []byte) *Keys { return &Keys{[32]byte(b), [32]byte(b[32:])} }
+func KeysFrom(b []byte) *Keys { return &Keys{header: key(b), payload: key(b), Index: key(b[32:])} }
 
-// Bytes returns the KeysSize bytes of k.
-func (k *Keys) Bytes() []byte { return slices.Concat(k.Tag[:], k.Index[:]) }
+// Bytes returns the KeysSize bytes that format 1 stores.
+func (k *Keys) Bytes() []byte { return slices.Concat(k.header[:], k.Index[:]) }
 
-func (k *Keys) derive(purpose byte, message []byte) []byte {
-	h := hmac.New(sha256.New, k.Tag[:])
+// KeysOfStripe derives a generation's secret from the random rows and the data
+// blocks of its key stripe. The keys are locked until they have a data key.
+func (s *Scheme) KeysOfStripe(blocks [][]byte) *Keys {
+	secret := key(must(hkdf.Extract(sha256.New, slices.Concat(blocks...), s.Append(slices.Clone(s.Volume[:])))))
+	return &Keys{secret: secret, header: expand(secret, "lrcfs header"), locked: true}
+}
+
+// Locked reports whether the keys serve only to check headers and rosters.
+func (k *Keys) Locked() bool { return k.locked }
+
+// WithNewDataKey returns the keys of a generation that is being begun.
+func (k *Keys) WithNewDataKey() *Keys {
+	var data key
+	_, _ = rand.Read(data[:]) // it cannot fail
+	return k.withDataKey(data)
+}
+
+func (k *Keys) withDataKey(data key) *Keys {
+	return &Keys{
+		secret: k.secret, header: k.header,
+		data: data, payload: expand(data, "lrcfs payload"), Index: expand(data, "lrcfs index"),
+	}
+}
+
+func expand(from key, purpose string) key {
+	return key(must(hkdf.Expand(sha256.New, from[:], purpose, len(key{}))))
+}
+
+// must is for calls that fail only on a length that is wrong.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func derive(from key, purpose byte, message []byte) []byte {
+	h := hmac.New(sha256.New, from[:])
 	h.Write([]byte{purpose})
 	h.Write(message)
 	return h.Sum(nil)
@@ -47,56 +88,22 @@ func (k *Keys) derive(purpose byte, message []byte) []byte {
 
 // Sign returns h with its MAC set.
 func (k *Keys) Sign(h Header) Header {
-	h.MAC = MAC(k.derive('h', h.signed()))
+	h.MAC = MAC(derive(k.header, 'h', h.signed()))
 	return h
 }
 
 // Signed reports whether h was written with these keys.
 func (k *Keys) Signed(h Header) bool {
-	return hmac.Equal(h.MAC[:], k.derive('h', h.signed())[:macSize])
+	return hmac.Equal(h.MAC[:], derive(k.header, 'h', h.signed())[:macSize])
+}
+
+// KeyHeader returns the header of a copy of the key stripe. It follows from the
+// secret, so a copy that every node has lost can be made again.
+func (k *Keys) KeyHeader(f Frame) Header {
+	return k.Sign(Header{Frame: f, Salt: Salt(derive(k.header, 'k', f.Segment.Append(nil)))})
 }
 
 // RosterMAC returns the MAC that these keys give a roster.
 func (k *Keys) RosterMAC(volume VolumeID, r Roster) MAC {
-	return MAC(k.derive('r', r.appendSigned(volume[:])))
-}
-
-// A Tagger makes and checks the tags of one segment's data blocks.
-type Tagger struct{ gcm cipher.AEAD }
-
-// Tagger derives a segment's own key, which lets a block's address within the
-// segment serve as the nonce.
-func (k *Keys) Tagger(segment SegmentID) Tagger {
-	block, _ := aes.NewCipher(k.derive('s', segment.Append(nil))) // the length is right
-	gcm, _ := cipher.NewGCM(block)
-	return Tagger{gcm}
-}
-
-// FrameTags serves one frame, on one goroutine.
-type FrameTags struct {
-	gcm   cipher.AEAD
-	nonce [12]byte
-}
-
-// Frame returns the tags of one frame.
-func (t Tagger) Frame(f Frame) *FrameTags {
-	tags := &FrameTags{gcm: t.gcm}
-	binary.BigEndian.PutUint32(tags.nonce[0:], f.Offset)
-	binary.BigEndian.PutUint32(tags.nonce[4:], f.Stripes)
-	return tags
-}
-
-// SetTag writes the tag at the end of the frame's n-th data block.
-func (t *FrameTags) SetTag(n int, block []byte) {
-	binary.BigEndian.PutUint32(t.nonce[8:], uint32(n))
-	payload := len(block) - TagSize
-	t.gcm.Seal(block[payload:payload], t.nonce[:], nil, block[:payload])
-}
-
-// Sound reports whether the frame's n-th data block ends in the right tag.
-func (t *FrameTags) Sound(n int, block []byte) bool {
-	binary.BigEndian.PutUint32(t.nonce[8:], uint32(n))
-	payload := len(block) - TagSize
-	_, err := t.gcm.Open(nil, t.nonce[:], block[payload:], block[:payload])
-	return err == nil
+	return MAC(derive(k.header, 'r', r.appendSigned(volume[:])))
 }

@@ -11,7 +11,8 @@ const (
 	// MaxServedSize bounds that file, in this format and in later ones.
 	MaxServedSize = 64 << 10
 
-	servedMagic = "lrcfssrv"
+	servedMagic   = "lrcfssrv"
+	servedVersion = 1 // in volumes of every format
 )
 
 // Served lists the nodes for which pieces have been given to an untrusted
@@ -43,12 +44,12 @@ func (s Served) Bytes() []byte {
 	for _, id := range s.Nodes {
 		b = binary.BigEndian.AppendUint16(b, uint16(id))
 	}
-	return wrap(servedMagic, b)
+	return wrap(servedMagic, servedVersion, b)
 }
 
 // ParseServed undoes Served.Bytes. A later format gives a *VersionError.
 func ParseServed(b []byte) (Served, error) {
-	r, err := unwrap(servedMagic, b)
+	r, _, err := unwrap(servedMagic, servedVersion, b)
 	if err != nil {
 		return Served{}, err
 	}

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"slices"
 	"time"
@@ -223,7 +222,8 @@ func (b *batch) write(inline *pendingFrame) (out written, err error) {
 func (b *batch) recordSegments(grown map[format.SegmentID]int64) error {
 	for id, length := range grown {
 		if _, kept := b.ledger.fleet.Segment(id); kept {
-			if err := b.set(segmentKey(id), binary.AppendUvarint(nil, uint64(length))); err != nil {
+			record := segmentRecord{length, b.ledger.fleet.Origin(id)}
+			if err := b.set(segmentKey(id), record.value()); err != nil {
 				return err
 			}
 		}

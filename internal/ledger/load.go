@@ -49,11 +49,11 @@ func (l *Ledger) load(head format.Header, dir string) error {
 // loadTables reads the snapshots and the segments. Files outside the segment
 // table get deleted, so it must match the digest in the commit.
 func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
-	segments := map[format.SegmentID]int64{}
+	records := map[format.SegmentID]segmentRecord{}
 	var sum tally
 	err := index.Each(l.index, segmentPrefix, func(key string, value []byte) error {
-		id, length, err := parseSegment(key, value)
-		segments[id] = length
+		id, record, err := parseSegment(key, value)
+		records[id] = record
 		sum.count(key, value, +1)
 		if err != nil {
 			return errWrongIndex
@@ -65,6 +65,11 @@ func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 	}
 	if err != nil {
 		return nil, err
+	}
+	segments := make(map[format.SegmentID]int64, len(records))
+	for id, record := range records {
+		segments[id] = record.length
+		l.fleet.SetOrigin(id, record.origin)
 	}
 	err = l.loadSnapshots()
 	if errors.Is(err, wire.ErrMalformed) {

@@ -79,10 +79,10 @@ func (m *mover) copyFrame(f format.Frame, live spans) error {
 	if scheme == nil {
 		return nil
 	}
-	stripe := uint32(scheme.Geometry(f.Segment.Kind).StripePayload())
+	g := scheme.Geometry(f.Segment.Kind)
 	for _, s := range live {
 		for from, to := s.from, uint32(0); from < s.to; from = to {
-			to = min(s.to, (from/stripe+1)*stripe)
+			to = min(s.to, uint32(g.StripeEnd(int(from))))
 			if store.ReadAt(f, whole.B[from:to], int(from)) == nil {
 				m.add(f, from, whole.B[from:to])
 			}

@@ -136,11 +136,21 @@ func parseCheckpointFrame(payload []byte) (format.Frame, []index.Entry, error) {
 
 func segmentKey(id format.SegmentID) string { return string(id.Append([]byte(segmentPrefix))) }
 
-func parseSegment(key string, value []byte) (format.SegmentID, int64, error) {
+// A segmentRecord is an entry of the segment table.
+type segmentRecord struct {
+	length int64
+	origin format.Origin
+}
+
+func (s segmentRecord) value() []byte {
+	return s.origin.Append(binary.AppendUvarint(nil, uint64(s.length)))
+}
+
+func parseSegment(key string, value []byte) (format.SegmentID, segmentRecord, error) {
 	k, v := wire.NewReader([]byte(key[len(segmentPrefix):])), wire.NewReader(value)
-	id, length := format.ReadSegmentID(k), v.Uvarint()
+	id, length, origin := format.ReadSegmentID(k), v.Uvarint(), format.ReadOrigin(v)
 	if k.Done() != nil || v.Done() != nil || length > format.MaxSegmentSize {
-		return id, 0, fmt.Errorf("segment table: %w", wire.ErrMalformed)
+		return id, segmentRecord{}, fmt.Errorf("segment table: %w", wire.ErrMalformed)
 	}
-	return id, int64(length), nil
+	return id, segmentRecord{int64(length), origin}, nil
 }

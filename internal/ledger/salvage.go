@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
@@ -275,7 +274,7 @@ func (s *salvage) reconcile(loss Loss) error {
 // anything else gets deleted, and nothing that has been deleted.
 func (s *salvage) reconcileSegments() error {
 	l := s.ledger
-	lengths := map[format.SegmentID]int64{}
+	lengths, origins := map[format.SegmentID]int64{}, map[format.SegmentID]format.Origin{}
 	need := func(f format.Frame) {
 		if s.stored[f.Segment] {
 			lengths[f.Segment] = max(lengths[f.Segment], l.fleet.SchemeOf(f.Segment).Geometry(f.Segment.Kind).End(f))
@@ -295,15 +294,15 @@ func (s *salvage) reconcileSegments() error {
 		if !strings.HasPrefix(key, segmentPrefix) {
 			return needExtents(key, value)
 		}
-		id, length, err := parseSegment(key, value)
+		id, record, err := parseSegment(key, value)
 		if s.stored[id] {
-			lengths[id] = max(lengths[id], length)
+			lengths[id], origins[id] = max(lengths[id], record.length), record.origin
 		}
 		changes = append(changes, index.Entry{Key: key})
 		return err
 	})
 	for _, id := range slices.SortedFunc(maps.Keys(lengths), format.SegmentID.Compare) {
-		changes = append(changes, index.Entry{Key: segmentKey(id), Value: binary.AppendUvarint(nil, uint64(lengths[id]))})
+		changes = append(changes, index.Entry{Key: segmentKey(id), Value: segmentRecord{lengths[id], origins[id]}.value()})
 	}
 	l.index.Apply(changes)
 	return err

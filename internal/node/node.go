@@ -86,6 +86,9 @@ type Node interface {
 	Create(name string) (Writer, error)
 	// Put makes or replaces a file, atomically and durably.
 	Put(name string, data []byte) error
+	// Replace is Put for a file that is too large for memory. The Writer's one Sync
+	// makes or replaces the file, and a Close before that leaves it as it was.
+	Replace(name string) (Writer, error)
 	// Remove deletes a file if it is there. A crash may bring it back.
 	Remove(name string) error
 	// Appends is false for object stores, where a file appears at its Writer's

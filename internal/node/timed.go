@@ -152,12 +152,17 @@ func (t *Timed) Put(name string, data []byte) error {
 }
 
 // Create implements Node. The Writer is a *TimedWriter.
-func (t *Timed) Create(name string) (Writer, error) {
+func (t *Timed) Create(name string) (Writer, error) { return t.open(t.node.Create, name) }
+
+// Replace implements Node.
+func (t *Timed) Replace(name string) (Writer, error) { return t.open(t.node.Replace, name) }
+
+func (t *Timed) open(begin func(name string) (Writer, error), name string) (Writer, error) {
 	w := &TimedWriter{node: t}
 	err := t.do(func() (err error) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		w.writer, err = t.node.Create(name)
+		w.writer, err = begin(name)
 		return err
 	})
 	if err != nil {

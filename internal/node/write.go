@@ -23,10 +23,7 @@ var (
 // Put implements Node.
 func (d *Dir) Put(name string, data []byte) error {
 	return d.useFile("write", name, func(at *attachment) error {
-		if err := at.names.sweep(); err != nil {
-			return err
-		}
-		if err := at.lockFile(true); err != nil {
+		if err := at.prepareToReplace(); err != nil {
 			return err
 		}
 		temporary := at.names.temporary()
@@ -35,12 +32,10 @@ func (d *Dir) Put(name string, data []byte) error {
 			return err
 		}
 		defer f.release()
-		if err := at.publish(f, temporary, name, data); err != nil {
+		if err = at.publish(f, temporary, name, data); err != nil {
 			_ = at.names.remove(temporary) // if it stays, the next attachment sweeps it
-			return err
 		}
-		at.reads.drop(name)
-		return at.dir.sync()
+		return err
 	})
 }
 
@@ -53,10 +48,7 @@ func (a *attachment) publish(f *descriptor, temporary, name string, data []byte)
 	if err := f.sync(); err != nil {
 		return err
 	}
-	if a.closed.Load() { // the lock went while the disk kept us waiting
-		return ErrOffline
-	}
-	return a.names.rename(temporary, name)
+	return a.rename(temporary, name)
 }
 
 // CheckWrite implements Node. Only a write shows a quota, or a device that has
@@ -92,21 +84,28 @@ func (d *Dir) Remove(name string) error {
 // Create implements Node.
 func (d *Dir) Create(name string) (w Writer, err error) {
 	err = d.useFile("create", name, func(at *attachment) error {
-		f, err := at.names.create(name)
-		if err != nil {
-			return err
+		opened, err := d.newWriter(at, name)
+		if err == nil {
+			w = opened
 		}
-		at.handOver(f)
-		at.reads.drop(name)
-		opened := &dirWriter{node: d, at: at, name: name, file: f}
-		if !at.enrol(opened) {
-			f.release()
-			return ErrOffline
-		}
-		w = opened
-		return nil
+		return err
 	})
 	return w, err
+}
+
+func (d *Dir) newWriter(at *attachment, name string) (*dirWriter, error) {
+	f, err := at.names.create(name)
+	if err != nil {
+		return nil, err
+	}
+	at.handOver(f)
+	at.reads.drop(name)
+	w := &dirWriter{node: d, at: at, name: name, file: f}
+	if !at.enrol(w) {
+		f.release()
+		return nil, ErrOffline
+	}
+	return w, nil
 }
 
 // A dirWriter has separate locks for Write and Sync, so that the two overlap.

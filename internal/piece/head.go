@@ -9,6 +9,7 @@ import (
 
 const (
 	magic      = "lrcfspce"
+	version    = 1                  // for volumes of every format; the helper's identity tells theirs
 	prefixSize = len(magic) + 2 + 4 // with the version and the head's length
 	sumSize    = 8
 	// maxHeadSize has room for three million segments.

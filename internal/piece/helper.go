@@ -9,6 +9,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/text"
+	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // ErrUnprotected means that the layout does not hide the volume from someone
@@ -20,7 +21,6 @@ type Helper struct {
 	node   node.Node
 	recipe *recipe
 	head   head
-	rows   []int
 }
 
 // Open prepares the piece that n gives to rebuild target. Unless the newcomer
@@ -35,8 +35,8 @@ func Open(n node.Node, target format.NodeID, trusted bool) (*Helper, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &Helper{n, r, head{target: target, helper: identity}, r.rowsFrom(identity.Node)}
-	if len(h.rows) > 0 {
+	h := &Helper{n, r, head{target: target, helper: identity}}
+	if h.Needed() {
 		if h.head.segments, err = h.segments(); err != nil {
 			return nil, err
 		}
@@ -56,7 +56,7 @@ func Open(n node.Node, target format.NodeID, trusted bool) (*Helper, error) {
 func (h *Helper) Helpers() []format.NodeID { return h.recipe.helpers() }
 
 // Needed reports whether this node is one of them.
-func (h *Helper) Needed() bool { return len(h.rows) > 0 }
+func (h *Helper) Needed() bool { return h.recipe.needs(h.head.helper.Node) }
 
 // attach takes a node's lock, so that its files and its record keep still.
 func attach(n node.Node) (node.Info, error) {
@@ -131,12 +131,16 @@ func (h *Helper) served() (format.Served, error) {
 func (h *Helper) admit() error {
 	const otherwise = "use --trusted if you trust the newcomer with them"
 	r, before := h.recipe, h.head.served.Nodes
+	otherParities := slices.DeleteFunc(slices.Clone(before), func(id format.NodeID) bool { return id == r.target || !r.isParity(id) })
 	switch limit := r.Layout.ExposedRepairs; {
 	case limit == 0:
 		return fmt.Errorf("%w: the layout protects no watched repair (exposed_repairs is 0); %s", ErrUnprotected, otherwise)
 	case !r.Code.Protects(r.Position(r.target)):
 		return fmt.Errorf("%w: node %d is a parity node, and the layout protects only the repair of data nodes; %s",
 			ErrUnprotected, r.target, otherwise)
+	case r.Layout.Watched == lrc.WatchOneParity && r.isParity(r.target) && len(otherParities) > 0:
+		return fmt.Errorf("%w: pieces were already given for parity %s, and the layout protects the repair of only one; "+
+			"lrcfs refresh starts the count anew, or %s", ErrUnprotected, text.Nodes(otherParities), otherwise)
 	case len(before) >= limit && !slices.Contains(before, r.target):
 		return fmt.Errorf("%w: pieces were already given for %s, and exposed_repairs is %d; lrcfs refresh starts the count anew, or %s",
 			ErrUnprotected, text.Nodes(before), limit, otherwise)

@@ -20,8 +20,8 @@ import (
 type recipe struct {
 	*format.Scheme
 	target format.NodeID
-	want   []int
-	plan   *lrc.Plan
+	plans  []*lrc.Plan // by the target's role; nil for one that it never has
+	needed lrc.Set     // the positions that send a row of some frame
 }
 
 // newRecipe plans a repair as a helper's identity has it.
@@ -40,10 +40,18 @@ func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 	case to < 0:
 		return nil, control.UsageError(fmt.Sprintf("the volume has no node %d; it has %s", target, text.Nodes(scheme.Members)))
 	}
-	r := &recipe{Scheme: scheme, target: target, want: scheme.Rows(lrc.Set(0).With(to))}
-	group := code.GroupNodes(code.Group(to)).Without(to)
-	if r.plan, err = code.Repairer(code.RowsOf(group), r.want); err != nil {
-		return nil, err
+	r := &recipe{Scheme: scheme, target: target, plans: make([]*lrc.Plan, scheme.Layout.Nodes)}
+	group, turns := code.GroupNodes(code.Group(to)).Without(to), 1
+	if scheme.Has(format.Rotation) {
+		turns += group.Len()
+	}
+	for turn := range uint32(turns) {
+		deal := scheme.Turn(turn)
+		plan, err := code.Repairer(deal.RowsOf(group), r.wanted(deal))
+		if err != nil {
+			return nil, err
+		}
+		r.plans[deal.Role(to)], r.needed = plan, r.needed|deal.Holding(plan.Inputs())
 	}
 	if !group.Has(from) {
 		return nil, control.UsageError(fmt.Sprintf("node %d cannot help to rebuild node %d; the pieces for that come from %s",
@@ -52,11 +60,22 @@ func newRecipe(helper *format.Identity, target format.NodeID) (*recipe, error) {
 	return r, nil
 }
 
-// rowsFrom returns the rows that a node sends.
-func (r *recipe) rowsFrom(id format.NodeID) []int {
-	position := r.Position(id)
-	return slices.DeleteFunc(slices.Clone(r.plan.Inputs()), func(row int) bool { return row/r.Code.Alpha() != position })
+// wanted returns the target's rows in a frame.
+func (r *recipe) wanted(deal format.Deal) []int {
+	return deal.Rows(lrc.Set(0).With(r.Position(r.target)))
+}
+
+func (r *recipe) plan(deal format.Deal) *lrc.Plan { return r.plans[deal.Role(r.Position(r.target))] }
+
+// rowsFrom returns the rows of a frame that a node sends, which may be none.
+func (r *recipe) rowsFrom(id format.NodeID, f format.Frame) []int {
+	deal, position := r.Deal(f), r.Position(id)
+	return slices.DeleteFunc(slices.Clone(r.plan(deal).Inputs()), func(row int) bool { return deal.Holder(row) != position })
 }
 
 // helpers returns the nodes that send any row.
-func (r *recipe) helpers() []format.NodeID { return r.IDs(r.Holding(r.plan.Inputs())) }
+func (r *recipe) helpers() []format.NodeID { return r.IDs(r.needed) }
+
+func (r *recipe) needs(id format.NodeID) bool { return r.needed.Has(r.Position(id)) }
+
+func (r *recipe) isParity(id format.NodeID) bool { return !r.Code.IsData(r.Position(id)) }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -33,7 +32,6 @@ type reader struct {
 	head
 	name   string
 	recipe *recipe
-	rows   []int
 
 	in     *bufio.Reader
 	sum    *xxhash.Digest
@@ -43,6 +41,7 @@ type reader struct {
 
 	// The frame at hand, until the next call of advance. It is zero at the end.
 	header format.Header
+	rows   []int
 	runs   []format.Run
 	// stopped lists the segments of which the helper could not read the rest.
 	stopped []format.SegmentID
@@ -55,7 +54,6 @@ func newReader(s Source) (*reader, error) {
 		return nil, r.blame(err)
 	}
 	r.name += fmt.Sprintf(" (from node %d)", r.helper.Node)
-	r.rows = r.recipe.rowsFrom(r.helper.Node)
 	r.left, r.offset = r.segments, int64(r.recipe.FirstFrame())
 	return r, nil
 }
@@ -99,7 +97,7 @@ func (r *reader) readHead() error {
 	case err != nil:
 		return err
 	}
-	version, size := binary.BigEndian.Uint16(r.buf[len(magic):]), binary.BigEndian.Uint32(r.buf[len(magic)+2:])
+	stated, size := binary.BigEndian.Uint16(r.buf[len(magic):]), binary.BigEndian.Uint32(r.buf[len(magic)+2:])
 	if size > maxHeadSize {
 		return damaged("its head is too long")
 	}
@@ -110,17 +108,20 @@ func (r *reader) readHead() error {
 	if err := r.checkSum(); err != nil {
 		return err
 	}
-	if version != format.Version {
-		return fmt.Errorf("cannot be used: %w", &format.VersionError{Version: int(version)})
+	if stated != version {
+		return fmt.Errorf("cannot be used: %w", &format.VersionError{Version: int(stated)})
 	}
 	r.head, err = parseHead(body)
 	if err == nil {
 		r.recipe, err = newRecipe(r.helper, r.target)
 	}
+	if _, later := errors.AsType[*format.VersionError](err); later {
+		return fmt.Errorf("cannot be used: %w", err)
+	}
 	if err != nil {
 		return damaged(err.Error())
 	}
-	if needed := slices.Contains(r.recipe.helpers(), r.helper.Node); needed != (len(r.segments) > 0) {
+	if r.recipe.needs(r.helper.Node) != (len(r.segments) > 0) {
 		return damaged("its list of segments does not suit its part in the repair")
 	}
 	return nil
@@ -160,15 +161,16 @@ func (r *reader) advance() error {
 }
 
 func (r *reader) readFrame(s segment) error {
-	if err := r.take(format.FrameHeaderSize); err != nil {
+	g := r.recipe.Geometry(s.id.Kind)
+	if err := r.take(g.Header); err != nil {
 		return err
 	}
-	g := r.recipe.Geometry(s.id.Kind)
 	header, err := format.ParseHeader(r.buf, s.id, uint32(r.offset), g)
 	if err != nil || g.End(header.Frame) > s.size {
 		return damaged(fmt.Sprintf("the frame header of %s at %d is wrong", s.id, r.offset))
 	}
 	f := header.Frame
+	r.rows = r.recipe.rowsFrom(r.helper.Node, f)
 	if err := r.take(len(r.rows) * g.RunSize(f)); err != nil {
 		return err
 	}

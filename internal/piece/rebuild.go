@@ -95,7 +95,7 @@ func (b *builder) open(sources []Source) error {
 			return err
 		}
 		all = append(all, p)
-		if len(p.rows) > 0 {
+		if p.recipe.needs(p.helper.Node) {
 			b.pieces = append(b.pieces, p)
 		}
 	}
@@ -183,9 +183,10 @@ func (b *builder) write(header format.Header) error {
 			return err
 		}
 	}
-	g := r.Geometry(f.Segment.Kind)
+	g, deal := r.Geometry(f.Segment.Kind), r.Deal(f)
+	plan := r.plan(deal)
 	b.buf = slices.Grow(header.Append(b.buf[:0]), g.ShareSize(f))[:g.ShareSize(f)]
-	runs := g.Runs(f, r.want, b.buf[format.FrameHeaderSize:])
+	runs := g.Runs(f, r.wanted(deal), b.buf[g.Header:])
 	rows, out := make([][]byte, r.Layout.Nodes*g.Alpha), make([][]byte, len(runs))
 	for stripe := range int(f.Stripes) {
 		for _, p := range b.pieces {
@@ -196,12 +197,12 @@ func (b *builder) write(header format.Header) error {
 		for i, run := range runs {
 			out[i] = run.Block(stripe)
 		}
-		r.plan.Apply(rows, out)
+		plan.Apply(rows, out)
 		for _, run := range runs {
 			run.SetCRC(stripe)
 		}
 	}
-	b.result.ReadBytes += int64(len(r.plan.Inputs())*g.RunSize(f) + len(b.pieces)*format.FrameHeaderSize)
+	b.result.ReadBytes += int64(len(plan.Inputs())*g.RunSize(f) + len(b.pieces)*g.Header)
 	return b.append(b.buf)
 }
 

@@ -45,7 +45,7 @@ func (w *writer) writeSum() {
 }
 
 func (w *writer) head(body []byte) {
-	w.write(binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16([]byte(magic), format.Version), uint32(len(body))), body)
+	w.write(binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16([]byte(magic), version), uint32(len(body))), body)
 	w.writeSum()
 }
 
@@ -87,14 +87,14 @@ func (h *Helper) Write(ctx context.Context, out io.Writer) error {
 // header at the end of the segment, which a crash may have left in mid-frame.
 func (h *Helper) readFrame(s segment, offset int64, buf *[]byte) (format.Header, error) {
 	g := h.recipe.Geometry(s.id.Kind)
-	var raw [format.FrameHeaderSize]byte
+	raw := make([]byte, g.Header)
 	if offset+int64(len(raw)) > s.size {
 		return format.Header{}, nil
 	}
-	if err := h.readAt(s.id, raw[:], offset); err != nil {
+	if err := h.readAt(s.id, raw, offset); err != nil {
 		return format.Header{}, err
 	}
-	header, err := format.ParseHeader(raw[:], s.id, uint32(offset), g)
+	header, err := format.ParseHeader(raw, s.id, uint32(offset), g)
 	if err != nil {
 		return format.Header{}, fmt.Errorf("the frame header at %d: %w", offset, err)
 	}
@@ -102,15 +102,15 @@ func (h *Helper) readFrame(s segment, offset int64, buf *[]byte) (format.Header,
 	if g.End(f) > s.size {
 		return format.Header{}, nil
 	}
-	size := g.RunSize(f)
-	*buf = slices.Grow((*buf)[:0], len(h.rows)*size)[:len(h.rows)*size]
-	for i, row := range h.rows {
+	size, rows := g.RunSize(f), h.recipe.rowsFrom(h.head.helper.Node, f)
+	*buf = slices.Grow((*buf)[:0], len(rows)*size)[:len(rows)*size]
+	for i, row := range rows {
 		if err := h.readAt(s.id, (*buf)[i*size:][:size], g.RunOffset(f, row)); err != nil {
 			return format.Header{}, err
 		}
 	}
 	// A block that fails its checksum may be another row, written in the wrong place.
-	if !sound(g.Runs(f, h.rows, *buf), f) {
+	if !sound(g.Runs(f, rows, *buf), f) {
 		return format.Header{}, fmt.Errorf("a block of the frame at %d fails its checksum", offset)
 	}
 	return header, nil

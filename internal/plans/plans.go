@@ -13,6 +13,7 @@ type key struct {
 	layout       lrc.Layout
 	nodes        lrc.Set // whole nodes, unless rows is set
 	rows         string  // for each row, 1 if it is at hand and 2 if it is wanted
+	seeded       bool    // the random rows are at hand, whatever the nodes
 	first, count int     // the data blocks that are wanted
 }
 
@@ -33,10 +34,14 @@ func cached(k key, build func() (*lrc.Plan, error)) (*lrc.Plan, error) {
 }
 
 // Decoder returns the plan for a range of data blocks, which may wrap round, or
-// nil if the nodes do not suffice.
-func Decoder(code *lrc.Code, nodes lrc.Set, first, count int) *lrc.Plan {
-	plan, _ := cached(key{layout: code.Layout(), nodes: nodes, first: first, count: count}, func() (*lrc.Plan, error) {
-		return code.Decoder(code.RowsOf(nodes), span(first, count, code.Secure()))
+// nil if the nodes do not suffice. With seeded, the random rows need no node.
+func Decoder(code *lrc.Code, nodes lrc.Set, seeded bool, first, count int) *lrc.Plan {
+	plan, _ := cached(key{layout: code.Layout(), nodes: nodes, seeded: seeded, first: first, count: count}, func() (*lrc.Plan, error) {
+		have := code.RowsOf(nodes)
+		for _, row := range code.RandomRows() {
+			have[row] = have[row] || seeded
+		}
+		return code.Decoder(have, span(first, count, code.Secure()))
 	})
 	return plan
 }

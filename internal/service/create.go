@@ -9,23 +9,38 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/lrc"
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
+// CreateOptions configure Create.
+type CreateOptions struct {
+	Log         zerolog.Logger
+	Format      int
+	Passphrase  []byte
+	WriteConfig bool
+}
+
 // Create makes a volume on the configuration's nodes, and returns warnings
-// about them. With write it also makes the configuration file. If it fails, it
-// leaves no node and no file behind.
-func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logger) (_ []string, err error) {
-	s := &service{log: log, stopDaemons: func() {}}
+// about them. If it fails, it leaves no node and no file behind.
+func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string, err error) {
+	if err := cfg.CheckRotate(layout); err != nil {
+		return nil, err
+	}
+	if err := format.FeaturesOf(o.Format, false).Check(layout); err != nil {
+		return nil, UsageError(err.Error())
+	}
+	s := &service{log: o.Log, stopDaemons: func() {}}
 	s.config.Store(cfg)
-	if s.fleet, err = newFleet(cfg, nil, log); err != nil {
+	if s.fleet, err = newFleet(cfg, nil, o.Log); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
-	options, err := s.storeOptions()
+	options := stripe.Options{Log: o.Log, Format: o.Format, Passphrase: o.Passphrase, FixedRoles: !cfg.Rotates(layout)}
+	options.Entropy, err = s.openEntropy()
 	if err == nil {
 		err = s.fleet.Vacant()
 	}
@@ -40,18 +55,18 @@ func Create(cfg *config.Config, layout lrc.Layout, write bool, log zerolog.Logge
 		return nil, err
 	}
 	defer lock.Close()
-	if write {
+	if o.WriteConfig {
 		if err := cfg.Create(); err != nil {
 			return nil, err
 		}
 	}
 	if err := s.format(layout, options); err != nil {
-		if write {
+		if o.WriteConfig {
 			_ = os.Remove(cfg.Path) // ours, and of no use now
 		}
 		return nil, errors.Join(fmt.Errorf("making the volume: %w", err), s.fleet.Abandon())
 	}
-	return warnings(layout, s.fleet.Report().Nodes), nil
+	return s.warnings(s.fleet.Newest(), s.fleet.Report().Nodes), nil
 }
 
 func (s *service) format(layout lrc.Layout, o stripe.Options) error {

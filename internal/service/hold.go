@@ -11,14 +11,14 @@ import (
 
 // identify returns the volume's ID. Holds go by that, so that they bind a
 // process that reaches the nodes through another configuration too.
-var identify = Operation[None, string]{name: "identify",
+var identify = Operation[None, string]{name: "identify", keyless: true,
 	run: func(s *service, _ context.Context, _ None, _ Report) (string, error) {
 		return s.fleet.Volume().String(), nil
 	}}
 
 // beginHold waits for the deletions under way, commits, and returns the
 // segments that the volume needs.
-var beginHold = Operation[None, []format.SegmentID]{name: "hold-begin",
+var beginHold = Operation[None, []format.SegmentID]{name: "hold-begin", keyless: true,
 	run: func(s *service, _ context.Context, _ None, _ Report) (needed []format.SegmentID, err error) {
 		s.fleet.AwaitDeletions()
 		if s.mountPoint != "" {

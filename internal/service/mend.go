@@ -49,7 +49,7 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	}
 	var done repair.Result
 	switch {
-	case s.unavailable != nil && (req.Node == nil || len(s.fleet.Schemes()) == 0):
+	case s.unavailable != nil && !s.locked() && (req.Node == nil || len(s.fleet.Schemes()) == 0):
 		return RepairResult{}, s.unavailable
 	case req.Node == nil:
 		done, err = s.repairSafely(ctx, s.repairer.Repair)

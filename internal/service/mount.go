@@ -21,6 +21,7 @@ import (
 type MountOptions struct {
 	FS             fs.Options
 	Log            zerolog.Logger
+	Passphrase     []byte
 	AcceptRollback bool
 	Salvage        bool
 	Before         time.Time // with Salvage: show a state from before this time

@@ -30,14 +30,17 @@ type None struct{}
 type Operation[Req, Res any] struct {
 	name    string
 	partial bool // it can do something even if the volume is unavailable
+	keyless bool // it needs all but the passphrase, which partial implies
+	shallow bool // it needs only the nodes' identities
 	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
 }
 
 // A Caller says which volume an operation is for, and where it reports.
 type Caller struct {
-	Config *config.Config
-	Log    zerolog.Logger
-	Report Report // may be nil
+	Config     *config.Config
+	Log        zerolog.Logger
+	Report     Report // may be nil
+	Passphrase []byte // used only if this process has to open the volume
 }
 
 // Do has the process that holds the volume run the operation, or else opens
@@ -51,7 +54,11 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (Res, e
 		return res, err
 	}
 	// Others may look on, and wait their turn for anything else.
-	err = c.serveDuring(server, openOptions{ledger: ledger.Options{Manual: true}}, sharesTurn, func(s *service) (err error) {
+	o, admits := openOptions{ledger: ledger.Options{Manual: true}, identitiesOnly: op.shallow}, sharesTurn
+	if op.shallow {
+		admits = func(string) bool { return false }
+	}
+	err = c.serveDuring(server, o, admits, func() {}, func(s *service) (err error) {
 		res, err = op.call(ctx, s, req, c.Report)
 		return err
 	})
@@ -102,17 +109,20 @@ func (s *service) checkPlaces(theirs []string) error {
 	return UsageError(fmt.Sprintf("the index %q is in use by the volume of %q; give each volume an index of its own", cfg.Index, cfg.Path))
 }
 
-// serveDuring opens the volume, and answers the calls that admits lets in while work runs.
-func (c Caller) serveDuring(server *control.Server, o openOptions, admits func(name string) bool, work func(*service) error) error {
+// serveDuring opens the volume, and answers the calls that admits lets in while work
+// runs. It calls makeWay for each call that it turns away.
+func (c Caller) serveDuring(server *control.Server, o openOptions, admits func(name string) bool, makeWay func(), work func(*service) error) error {
 	defer server.Close()
 	cfg, err := config.Load(c.Config.Path) // a reshape may have ended while we waited
 	if err != nil {
 		return err
 	}
+	o.passphrase = c.Passphrase
 	s, err := open(cfg, c.Log, o)
 	if err != nil {
 		return err
 	}
+	s.makeWay = makeWay
 	s.serve(server, admits)
 	err = work(s)
 	server.Drain()
@@ -121,29 +131,23 @@ func (c Caller) serveDuring(server *control.Server, o openOptions, admits func(n
 
 // keep opens the volume, or fails with control.ErrTaken. The context of work ends
 // with ctx, or at the first call that admits turns away, so as to make way for it.
-func (c Caller) keep(ctx context.Context, o openOptions, admits func(name string) bool, work func(context.Context, *service)) error {
+func (c Caller) keep(ctx context.Context, o openOptions, admits func(name string) bool, work func(context.Context, *service) error) error {
 	server, err := control.Listen(control.VolumeAddress(c.Config.Index))
 	if err != nil {
 		return err
 	}
 	ctx, makeWay := context.WithCancel(ctx)
 	defer makeWay()
-	admitOrMakeWay := func(name string) bool {
-		if !admits(name) {
-			makeWay()
-		}
-		return admits(name)
-	}
-	return c.serveDuring(server, o, admitOrMakeWay, func(s *service) error {
-		if s.unavailable == nil {
-			work(ctx, s)
-		}
-		return s.unavailable
-	})
+	return c.serveDuring(server, o, admits, makeWay, func(s *service) error { return work(ctx, s) })
+}
+
+// lockedOut reports whether the operation needs a passphrase that s was not given.
+func (op Operation[Req, Res]) lockedOut(s *service) bool {
+	return s.locked() && !op.partial && !op.keyless
 }
 
 func (op Operation[Req, Res]) call(ctx context.Context, s *service, req Req, report Report) (res Res, err error) {
-	if s.unavailable != nil && !op.partial {
+	if s.unavailable != nil && !s.locked() && !op.partial || op.lockedOut(s) {
 		return res, s.unavailable
 	}
 	return op.run(s, ctx, req, report)
@@ -156,7 +160,8 @@ func (op Operation[Req, Res]) register(server *control.Server, s *service, admit
 		if err := s.checkPlaces(req.Places); err != nil {
 			return res, err
 		}
-		if !admits(op.name) {
+		if !admits(op.name) || op.lockedOut(s) { // the caller may have the passphrase
+			s.makeWay()
 			<-ctx.Done()
 			return res, ctx.Err()
 		}
@@ -170,6 +175,7 @@ var operations = []func(*control.Server, *service, func(string) bool){
 	CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
 	PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
 	identify.register, beginHold.register, listStored.register,
+	Upgrade.register, SetPassphrase.register, StoredForm.register,
 }
 
 func (s *service) serve(server *control.Server, admits func(name string) bool) {
@@ -195,8 +201,12 @@ func Reading[Req, Res any](name string, read func(v *volume.Volume, epoch uint64
 func (op Operation[Req, Res]) Share(ctx context.Context, c Caller, salvage bool, use func(context.Context, func(Req) (Res, error))) error {
 	o := MountOptions{FS: fs.Options{ReadOnly: true}, Log: c.Log, Salvage: salvage}.openOptions()
 	o.ledger.Manual = true
-	return c.keep(ctx, o, sharesTurn, func(ctx context.Context, s *service) {
+	return c.keep(ctx, o, sharesTurn, func(ctx context.Context, s *service) error {
+		if s.unavailable != nil {
+			return s.unavailable
+		}
 		s.fleet.Watch(ctx) // or a node that has been away once would stay so
 		use(ctx, func(req Req) (Res, error) { return op.run(s, ctx, req, nil) })
+		return nil
 	})
 }

@@ -49,6 +49,9 @@ func Recover(cfg *config.Config, log zerolog.Logger) (notes []string, err error)
 		for _, id := range scheme.Members {
 			out.Nodes = append(out.Nodes, locations[id])
 		}
+		if rotates := scheme.Has(format.Rotation); scheme.Format() > 1 && rotates != out.Rotates(scheme.Layout) {
+			out.Rotate = &rotates
+		}
 		if i > 0 {
 			out.Path = pendingPath(cfg)
 		}

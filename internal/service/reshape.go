@@ -21,7 +21,7 @@ import (
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
-// A reshape and a refresh are the same steps, and any of them may be repeated:
+// A reshape, a refresh and an upgrade are the same steps, any of which may be repeated:
 // begin a generation, copy everything into it, retire the one before, empty the
 // nodes that left, update the configuration, and delete the old segments.
 // A generation neither begins nor ends during a hold, since nodes copied before
@@ -51,9 +51,6 @@ type ReshapeResult struct {
 
 // Reshape moves the volume to other nodes or another layout, or goes on doing so.
 var Reshape = Operation[ReshapeRequest, ReshapeResult]{name: "reshape", run: (*service).reshape}
-
-// Refresh rewrites everything with new randomness and new keys.
-var Refresh = Operation[None, ReshapeResult]{name: "refresh", run: (*service).refresh}
 
 func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report) (ReshapeResult, error) {
 	if err := s.awaitTurn(ctx, report); err != nil {
@@ -90,34 +87,12 @@ func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed
 	}
 	ids, err := s.fleet.Enlist(next.Nodes)
 	if err == nil {
-		err = s.begin(ctx, *next.Code, ids)
+		err = s.begin(ctx, *next.Code, ids, s.featuresFor(next))
 	}
 	if err != nil && !s.underWay() {
 		err = errors.Join(err, s.fleet.Dismiss(), os.Remove(next.Path))
 	}
 	return err
-}
-
-func (s *service) refresh(ctx context.Context, _ None, report Report) (result ReshapeResult, err error) {
-	if err := s.awaitTurn(ctx, report); err != nil {
-		return result, err
-	}
-	defer s.reshaping.Unlock()
-	if err := s.checkWritable(); err != nil {
-		return result, err
-	}
-	// Ending an earlier one is not enough: its shares may be the stolen ones.
-	if s.unfinished() {
-		if result, err = s.finishReshape(ctx, report); err != nil {
-			return result, err
-		}
-	}
-	now := s.fleet.Newest()
-	if err := s.fleet.UnlessHeld(func() error { return s.begin(ctx, now.Layout, now.Members) }); err != nil {
-		return result, err
-	}
-	own, err := s.finishReshape(ctx, report)
-	return ReshapeResult{append(result.Leftovers, own.Leftovers...)}, err
 }
 
 func (s *service) checkWritable() error {
@@ -145,14 +120,14 @@ func (s *service) awaitTurn(ctx context.Context, report Report) error {
 	return nil
 }
 
-func (s *service) begin(ctx context.Context, layout lrc.Layout, members []format.NodeID) error {
+func (s *service) begin(ctx context.Context, layout lrc.Layout, members []format.NodeID, features format.Features) error {
 	if err := s.reap(); err != nil {
 		return err
 	}
 	if err := s.ledger.Shed(ctx); err != nil {
 		return err
 	}
-	return s.store.Begin(layout, members)
+	return s.store.BeginWith(layout, members, features)
 }
 
 // reap frees removed files now, those that were open at a crash included.
@@ -260,11 +235,17 @@ func (s *service) updateConfig() error {
 			next = new(*cfg)
 		}
 		next.Nodes, next.Code = s.locations(), new(s.fleet.Newest().Layout)
+		if pending != nil && s.reached(pending) {
+			next.Rotate = pending.Rotate
+		}
+		if !sameRotation(next, s.fleet.Newest()) {
+			next.Rotate = new(!*next.Rotate)
+		}
 		if err := next.Replace(); err != nil {
 			return err
 		}
 		running := *cfg
-		running.Nodes, running.Code = next.Nodes, next.Code
+		running.Nodes, running.Code, running.Rotate = next.Nodes, next.Code, next.Rotate
 		s.config.Store(&running)
 	}
 	if err := os.Remove(pendingPath(cfg)); !errors.Is(err, fs.ErrNotExist) {

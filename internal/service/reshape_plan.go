@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -80,9 +81,9 @@ func (s *service) planReshape(req ReshapeRequest) (*config.Config, ReshapePlan, 
 	if err != nil {
 		return nil, plan, err
 	}
-	scheme := format.Scheme{Generation: format.NewGeneration(0, code, nil), Code: code}
+	scheme := &format.Scheme{Generation: format.NewGeneration(0, code, nil, s.featuresFor(next)), Code: code}
 	prospect, err := s.fleet.Survey(nodes, scheme.Geometry(format.KindData))
-	plan.Warnings = append(plan.Warnings, warnings(*next.Code, prospect.Nodes)...)
+	plan.Warnings = append(plan.Warnings, s.warnings(scheme, prospect.Nodes)...)
 	if was, will := from.Code.Distance()-1, code.Distance()-1; will < was {
 		plan.Warnings = append(plan.Warnings, fmt.Sprintf("the nodes that the volume can lose fall from %d to %d", was, will))
 	}
@@ -101,7 +102,7 @@ func (s *service) planReshape(req ReshapeRequest) (*config.Config, ReshapePlan, 
 
 func bytesText(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
 
-// nextConfig returns the configuration in force with the nodes and the layout
+// nextConfig returns the configuration in force with the nodes, layout and rotation
 // of the requested one. Its other keys stay: a file that merely omits entropy
 // must not weaken the volume.
 func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Config, notes []string, err error) {
@@ -125,6 +126,13 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 		}
 		next.Code = &layout
 	}
+	next.Rotate = cmp.Or(given.Rotate, cfg.Rotate)
+	if err := s.featuresFor(&next).Check(*next.Code); err != nil {
+		return nil, nil, UsageError(err.Error())
+	}
+	if given.Rotate != nil && s.fleet.Newest().Format() == 1 {
+		notes = append(notes, "roles do not rotate in format 1, so rotate takes effect with lrcfs upgrade")
+	}
 	if weaker(*next.Code, from) && !req.Weaken && !s.reached(&next) {
 		return nil, nil, given.Fault("code", "it hides the files from a weaker eavesdropper than the volume does now",
 			"pass --weaken if you mean that")
@@ -140,19 +148,29 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 		return nil, nil, err
 	}
 	if !sameSettings(*given, *cfg) && !sameSettings(*given, *plain) {
-		notes = append(notes, fmt.Sprintf("only nodes and code are taken from %q; to change other keys, edit %q", given.Path, cfg.Path))
+		notes = append(notes, fmt.Sprintf("only nodes, code and rotate are taken from %q; to change other keys, edit %q", given.Path, cfg.Path))
 	}
 	return &next, notes, nil
 }
 
 func sameSettings(a, b config.Config) bool {
-	a.Path, a.Index, a.Nodes, a.Code = b.Path, b.Index, b.Nodes, b.Code
+	a.Path, a.Index, a.Nodes, a.Code, a.Rotate = b.Path, b.Index, b.Nodes, b.Code, b.Rotate
 	return reflect.DeepEqual(a, b)
 }
 
 func weaker(to, from lrc.Layout) bool {
 	return to.ExposedNodes < from.ExposedNodes || to.ExposedRepairs < from.ExposedRepairs ||
-		from.ExposedRepairs > 0 && from.Watched == lrc.WatchAny && to.Watched != lrc.WatchAny
+		from.ExposedRepairs > 0 && watchedRank(to) < watchedRank(from)
+}
+
+// watchedKinds go from the weakest eavesdropper to the strongest.
+var watchedKinds = []lrc.Watched{lrc.WatchData, lrc.WatchOneParity, lrc.WatchAny}
+
+func watchedRank(l lrc.Layout) int { return slices.Index(watchedKinds, l.Watched) }
+
+// featuresFor returns those of the generation that a reshape begins. It keeps the format.
+func (s *service) featuresFor(next *config.Config) format.Features {
+	return format.FeaturesOf(s.fleet.Newest().Format(), next.Rotates(*next.Code))
 }
 
 func except(list, others []string) []string {

@@ -14,7 +14,7 @@ import (
 
 func (o MountOptions) openOptions() openOptions {
 	return openOptions{
-		acceptRollback: o.AcceptRollback, salvage: o.Salvage,
+		passphrase: o.Passphrase, acceptRollback: o.AcceptRollback, salvage: o.Salvage,
 		ledger: ledger.Options{
 			ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: o.allowLoss,
 			Before: o.Before, History: o.History, NewestHistory: o.Salvage,

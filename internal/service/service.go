@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
 	"os"
 	"sync"
@@ -35,7 +34,10 @@ type service struct {
 	mountPoint string
 	salvaging  bool
 
-	// unavailable says why the rest are nil.
+	makeWay func() // asks a holder that stays to let go of the volume
+
+	// unavailable says why the rest are nil. It is stripe.ErrLocked if only the
+	// passphrase is wanting.
 	unavailable error
 	store       *stripe.Store
 	ledger      *ledger.Ledger
@@ -51,14 +53,16 @@ type service struct {
 
 type openOptions struct {
 	ledger         ledger.Options
+	passphrase     []byte
 	acceptRollback bool
 	salvage        bool
+	identitiesOnly bool
 }
 
 // open fails only if there is nothing to report on. Otherwise any trouble is
 // left in s.unavailable.
 func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, err error) {
-	s := &service{log: log, salvaging: o.salvage, stopDaemons: func() {}}
+	s := &service{log: log, salvaging: o.salvage, stopDaemons: func() {}, makeWay: func() {}}
 	s.config.Store(cfg)
 	pending, err := loadPending(cfg)
 	if err != nil {
@@ -73,18 +77,32 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 		}
 	}()
 	s.fleet.HonourHolds(s.held)
-	storeOptions, err := s.storeOptions()
-	if err != nil {
-		return nil, err
+	if o.identitiesOnly {
+		_, s.unavailable = s.fleet.Elect()
+		return s, nil
 	}
-	storeOptions.AcceptRollback = o.acceptRollback || o.salvage
+	storeOptions := stripe.Options{Log: log, Passphrase: o.passphrase, AcceptRollback: o.acceptRollback || o.salvage}
+	if !o.ledger.ReadOnly {
+		if storeOptions.Entropy, err = s.openEntropy(); err != nil {
+			return nil, err
+		}
+	}
 	store, err := stripe.Open(s.fleet, storeOptions)
-	if errors.Is(err, membership.ErrInUse) {
+	if errors.Is(err, membership.ErrInUse) || errors.Is(err, stripe.ErrPassphrase) {
 		return nil, err
 	}
+	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
 	if err == nil {
 		if err := s.checkConfig(pending); err != nil {
 			return nil, err
+		}
+		if store.Locked() {
+			s.fleet.GuessAll()
+			s.unavailable, s.repairer = stripe.ErrLocked, repair.New(s.fleet, store, repairOptions)
+			return s, nil
+		}
+		if len(o.passphrase) > 0 && !s.hasPassphrase() {
+			log.Warn().Msg("the volume has no passphrase, so the one given is not used; lrcfs passphrase sets one")
 		}
 		salvage := new(volume.Salvage)
 		o.ledger.Log, o.ledger.Tree = log, salvage
@@ -97,7 +115,6 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 			log.Warn().Int("findings", len(salvage.Findings)).Msgf("%s in the volume names the files that were harmed", salvage.Report)
 		}
 	}
-	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
 	s.unavailable = err
 	if err == nil {
 		s.store, repairOptions.Index = store, s.ledger
@@ -109,24 +126,6 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 	return s, nil
 }
 
-func (s *service) storeOptions() (stripe.Options, error) {
-	cfg := s.config.Load()
-	if cfg.Entropy == "" {
-		return stripe.Options{Log: s.log}, nil
-	}
-	info, err := os.Stat(cfg.Entropy)
-	if err == nil && info.Mode()&(fs.ModeCharDevice|fs.ModeNamedPipe) == 0 {
-		err = errors.New("it is no device, and a file would give the same bytes at every mount")
-	}
-	if err == nil {
-		s.entropy, err = os.Open(cfg.Entropy)
-	}
-	if err != nil {
-		return stripe.Options{}, cfg.Fault("entropy", err.Error(), "name a source such as /dev/hwrng, or remove the key")
-	}
-	return stripe.Options{Log: s.log, Entropy: s.entropy}, nil
-}
-
 // checkConfig refuses a configuration that describes some other shape.
 func (s *service) checkConfig(pending *config.Config) error {
 	cfg := s.config.Load()
@@ -135,9 +134,13 @@ func (s *service) checkConfig(pending *config.Config) error {
 			return nil
 		}
 	}
-	layout := s.fleet.Newest().Layout
+	newest := s.fleet.Newest()
+	layout := newest.Layout
 	if len(cfg.Nodes) != layout.Nodes {
 		return wrongNodeCount(cfg, layout.Nodes)
+	}
+	if !sameRotation(cfg, newest) {
+		return cfg.Fault("rotate", fmt.Sprintf("the volume was made with %t", newest.Has(format.Rotation)), reshapeInstead)
 	}
 	return cfg.Fault("code", fmt.Sprintf("it differs from the volume's (%s)", layout), reshapeInstead)
 }
@@ -149,11 +152,20 @@ func wrongNodeCount(cfg *config.Config, want int) error {
 }
 
 func describes(cfg *config.Config, scheme *format.Scheme) bool {
-	return len(cfg.Nodes) == scheme.Layout.Nodes && (cfg.Code == nil || *cfg.Code == scheme.Layout)
+	return len(cfg.Nodes) == scheme.Layout.Nodes && (cfg.Code == nil || *cfg.Code == scheme.Layout) && sameRotation(cfg, scheme)
+}
+
+// sameRotation is true in format 1, where the key only says what an upgrade will do.
+func sameRotation(cfg *config.Config, scheme *format.Scheme) bool {
+	return cfg.Rotate == nil || scheme.Format() == 1 || *cfg.Rotate == scheme.Has(format.Rotation)
 }
 
 // startDaemons runs until close the work that needs no asking.
 func (s *service) startDaemons() {
+	if s.locked() {
+		s.stopDaemons = background(s.repairer.Run)
+		return
+	}
 	s.stopDaemons = background(s.repairer.Run, s.keepReshaping, s.export)
 }
 

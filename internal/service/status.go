@@ -34,6 +34,10 @@ type VolumeStatus struct {
 	PID        int          `json:"pid,omitempty"`
 	MountPoint string       `json:"mount_point,omitempty"`
 	Layout     string       `json:"layout,omitempty"`
+	Format     int          `json:"format,omitempty"` // the oldest in use
+	Passphrase bool         `json:"passphrase"`
+	Locked     bool         `json:"locked,omitempty"` // the passphrase was not given, so the files were not looked at
+	Secrecy    *Secrecy     `json:"secrecy,omitempty"`
 	CanLose    int          `json:"can_lose"`
 	TotalBytes int64        `json:"total_bytes"`
 	FreeBytes  int64        `json:"free_bytes"`
@@ -44,6 +48,28 @@ type VolumeStatus struct {
 	Scrubbed   time.Time    `json:"scrubbed,omitzero"` // when the last scrub of all nodes began
 	Nodes      []NodeStatus `json:"nodes"`
 	Warnings   []string     `json:"warnings,omitempty"`
+}
+
+// Secrecy says from whom a volume is hidden: by coding alone, and by the cipher.
+type Secrecy struct {
+	ExposedNodes   int         `json:"exposed_nodes"`
+	ExposedRepairs int         `json:"exposed_repairs"`
+	Watched        lrc.Watched `json:"watched"`
+	SafeNodes      int         `json:"safe_nodes"` // 0 while anything is in format 1
+}
+
+// secrecy is the least that any generation gives.
+func (s *service) secrecy() *Secrecy {
+	schemes := s.fleet.Schemes()
+	old, next := schemes[0], schemes[len(schemes)-1]
+	least := &Secrecy{
+		ExposedNodes: min(old.Layout.ExposedNodes, next.Layout.ExposedNodes), ExposedRepairs: min(old.Layout.ExposedRepairs, next.Layout.ExposedRepairs),
+		Watched: watchedKinds[min(watchedRank(old.Layout), watchedRank(next.Layout))],
+	}
+	if old.Has(format.Cipher) {
+		least.SafeNodes = min(old.Code.SafeNodes(), next.Code.SafeNodes())
+	}
+	return least
 }
 
 // NodeStatus describes one node.
@@ -93,8 +119,17 @@ func (s *service) status() VolumeStatus {
 		st.Nodes = append(st.Nodes, NodeStatus{n.ID, n.Location, n.Group, n.Parity, n.Leaving, n.State, n.Reason, n.Stored, n.Backlog})
 	}
 	if len(report.Nodes) > 0 {
-		layout := s.fleet.Newest().Layout
-		st.Layout, st.Warnings = layout.String(), warnings(layout, report.Nodes)
+		newest := s.fleet.Newest()
+		st.Layout, st.Warnings = newest.Layout.String(), s.warnings(newest, report.Nodes)
+		st.Format, st.Passphrase, st.Secrecy = s.fleet.Schemes()[0].Format(), s.hasPassphrase(), s.secrecy()
+		if newest.Format() == 1 {
+			st.Warnings = append(st.Warnings, "the volume is in format 1, where one node more than may be exposed can give files away; "+
+				"lrcfs upgrade adds the cipher")
+		}
+	}
+	if s.locked() {
+		space := s.fleet.Space()
+		st.Locked, st.TotalBytes, st.FreeBytes = true, space.Total, space.Usable
 	}
 	st.Warnings = append(st.Warnings, s.holdWarnings()...)
 	if s.ledger != nil {
@@ -113,7 +148,7 @@ func (s *service) status() VolumeStatus {
 
 func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
 	switch {
-	case s.unavailable != nil:
+	case s.unavailable != nil && !s.locked():
 		return Unavailable, s.unavailable.Error()
 	case s.fleet.Fenced() != nil:
 		return ReadOnly, fleet.ErrFenced.Error()
@@ -151,4 +186,22 @@ var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true,
 			return nil, nil
 		}
 		return nil, s.unavailable
+	}}
+
+// A Form is what the nodes' identities say of how a volume is stored.
+type Form struct {
+	Format     int // the oldest in use, or 0 if the nodes hold no volume
+	Passphrase bool
+}
+
+// StoredForm reads no more than the identities.
+var StoredForm = Operation[None, Form]{name: "form", partial: true, shallow: true,
+	run: func(s *service, _ context.Context, _ None, _ Report) (Form, error) {
+		switch {
+		case len(s.fleet.Schemes()) > 0:
+			return Form{s.fleet.Schemes()[0].Format(), s.hasPassphrase()}, nil
+		case errors.Is(s.unavailable, membership.ErrNoVolume):
+			return Form{}, nil
+		}
+		return Form{}, s.unavailable
 	}}

@@ -8,12 +8,12 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
-	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/internal/format"
 )
 
 // warnings tells of placements that weaken what the layout promises.
-func warnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
-	if layout.ExposedNodes == 0 && layout.ExposedRepairs == 0 {
+func (s *service) warnings(scheme *format.Scheme, nodes []fleet.NodeReport) (list []string) {
+	if scheme.Code.Random() == 0 && !scheme.Has(format.Cipher) {
 		list = append(list, "this layout allows for no exposed node, so the nodes hold your files as plain text")
 	}
 	onDisk, most := map[uint64]int{}, 0
@@ -26,22 +26,30 @@ func warnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
 	if most > 1 {
 		list = append(list, fmt.Sprintf("%d nodes share one disk, so they can be lost or stolen together; give each its own", most))
 	}
-	return slices.Concat(list, sizeWarnings(nodes), endpointWarnings(layout, nodes))
+	return slices.Concat(list, sizeWarnings(nodes), endpointWarnings(scheme, s.hasPassphrase(), nodes))
 }
 
 // endpointWarnings names the object stores that hold too much to be kept from reading it.
-func endpointWarnings(layout lrc.Layout, nodes []fleet.NodeReport) (list []string) {
+func endpointWarnings(scheme *format.Scheme, passphrase bool, nodes []fleet.NodeReport) (list []string) {
 	held := map[string]int{}
 	for _, n := range nodes {
 		if place, err := config.ParseS3(n.Location); err == nil && !n.Leaving {
 			held[place.Host()]++
 		}
 	}
+	exposed := scheme.Layout.ExposedNodes
 	for _, host := range slices.Sorted(maps.Keys(held)) {
-		if held[host] > max(layout.ExposedNodes, 1) {
-			list = append(list, fmt.Sprintf("the endpoint %q holds %d nodes and only %d may be exposed, so whoever runs it "+
-				"can read some or all of your files; spread the nodes over more stores", host, held[host], layout.ExposedNodes))
+		effect := "whoever runs it can read some or all of your files"
+		switch {
+		case held[host] <= max(exposed, 1):
+			continue
+		case scheme.Has(format.Cipher) && held[host] <= scheme.Code.SafeNodes():
+			effect = "only the cipher hides your files from whoever runs it"
+		case passphrase:
+			effect = "only the passphrase hides your files from whoever runs it"
 		}
+		list = append(list, fmt.Sprintf("the endpoint %q holds %d nodes and only %d may be exposed, so %s; "+
+			"spread the nodes over more stores", host, held[host], exposed, effect))
 	}
 	return list
 }

@@ -48,7 +48,7 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 		}
 		buf := scheme.NewFrameBuffer(header.Frame)
 		copy(buf.Share(position), file[offset:])
-		for row, run := range buf.Runs[position*g.Alpha:][:g.Alpha] {
+		for row, run := range buf.Runs[buf.Role(position)*g.Alpha:][:g.Alpha] {
 			for stripe := range int(header.Frame.Stripes) {
 				if !f.Chosen(Block{frame, stripe, row}) {
 					continue
@@ -60,7 +60,7 @@ func (f Fault) Apply(identity []byte, name string, file []byte) (changed int, er
 					run.SetCRC(stripe)
 				}
 				if f.Header {
-					clear(buf.Share(position)[:format.FrameHeaderSize])
+					clear(buf.Share(position)[:g.Header])
 				}
 			}
 		}

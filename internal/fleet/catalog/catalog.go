@@ -33,6 +33,8 @@ type Catalog struct {
 	LostBefore bool
 	Hiatuses   []format.Hiatus // what was written in them is another history's
 
+	Origins map[format.SegmentID]format.Origin // of the segments that have one
+
 	Capacities map[format.NodeID]Capacity // as last seen
 	Aside      Allowance
 
@@ -43,7 +45,10 @@ type Catalog struct {
 
 // New returns a catalog that knows no segments yet.
 func New(view *membership.View) *Catalog {
-	return &Catalog{view: view, needed: map[uint64]int64{}, Capacities: map[format.NodeID]Capacity{}}
+	return &Catalog{
+		view: view, needed: map[uint64]int64{}, Capacities: map[format.NodeID]Capacity{},
+		Origins: map[format.SegmentID]format.Origin{},
+	}
 }
 
 // Reset replaces all segments.
@@ -70,6 +75,8 @@ func (c *Catalog) Set(s Segment) {
 	if s.Length > 0 || s.Open {
 		c.segments[s.ID] = &s
 		c.count(s.ID, s.Length)
+	} else {
+		delete(c.Origins, s.ID)
 	}
 }
 

@@ -34,8 +34,8 @@ func (c *Catalog) Holders(s *format.Scheme, id format.SegmentID, length int64) (
 	return held, sound
 }
 
-// Gaps returns the segments that are short of full protection, those closest to
-// loss first. Among equals metadata goes first, since all files depend on it.
+// Gaps returns the segments that are short of full protection: keys first, and then
+// those closest to loss. Among equals metadata goes first, since all files depend on it.
 func (c *Catalog) Gaps() (gaps []Gap) {
 	for id, segment := range c.segments {
 		s := c.view.SchemeOf(id)
@@ -48,7 +48,7 @@ func (c *Catalog) Gaps() (gaps []Gap) {
 		}
 	}
 	slices.SortFunc(gaps, func(a, b Gap) int {
-		return cmp.Or(cmp.Compare(a.CanLose, b.CanLose), cmp.Compare(rank(a.ID), rank(b.ID)), a.ID.Compare(b.ID))
+		return cmp.Or(format.KeysFirst(a.ID, b.ID), cmp.Compare(a.CanLose, b.CanLose), cmp.Compare(rank(a.ID), rank(b.ID)), a.ID.Compare(b.ID))
 	})
 	return gaps
 }

@@ -18,6 +18,8 @@ type Space struct {
 	Free  int64 // on the nodes that are written to
 	// Usable is what would be free if every node were present and whole.
 	Usable int64
+	// Limited is false if no node states its size.
+	Limited bool
 }
 
 // A Capacity is a node's part of its disk, and how much of that it can fill.
@@ -97,7 +99,7 @@ func (c *Catalog) Measure(freeing bool) (space Space, readmitted bool) {
 		}
 	}
 	g := s.Geometry(format.KindData)
-	return Space{payload(g, total), payload(g, free), payload(g, min(usable, free))}, readmitted
+	return Space{payload(g, total), payload(g, free), payload(g, min(usable, free)), total < unlimited}, readmitted
 }
 
 func (c *Catalog) noteCapacity(n *Node, d disk, present []*Node) {
@@ -130,7 +132,7 @@ func SpaceOn(nodes []*Node, g format.Geometry, emptied []*Node) Space {
 		}
 		total, free = min(total, d.total/d.sharing), min(free, d.free/d.sharing)
 	}
-	return Space{payload(g, total), payload(g, free), payload(g, free)}
+	return Space{payload(g, total), payload(g, free), payload(g, free), total < unlimited}
 }
 
 // wholeDisk goes by what the disk really has, since the index can give up its part.

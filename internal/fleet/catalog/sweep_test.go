@@ -75,9 +75,9 @@ func (c sweepCase) sweep(t *testing.T) (deleted []string, kept int64) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	roster := format.Roster{Epoch: 30, Generations: []format.Generation{format.NewGeneration(10, code, []format.NodeID{0, 1, 2})}}
+	roster := format.Roster{Epoch: 30, Generations: []format.Generation{format.NewGeneration(10, code, []format.NodeID{0, 1, 2}, 0)}}
 	if c.reshaping {
-		roster.Generations = append(roster.Generations, format.NewGeneration(20, code, []format.NodeID{0, 1, 3}))
+		roster.Generations = append(roster.Generations, format.NewGeneration(20, code, []format.NodeID{0, 1, 3}, 0))
 	}
 	view := membership.NewView()
 	if err := view.Enact(roster); err != nil {

@@ -22,7 +22,7 @@ func generation(epoch uint64, members ...format.NodeID) format.Generation {
 	if err != nil {
 		panic(err)
 	}
-	return format.NewGeneration(epoch, code, members)
+	return format.NewGeneration(epoch, code, members, 0)
 }
 
 var (
@@ -87,7 +87,7 @@ func trusted(t *testing.T, sites []shown) (v *View, disputed []format.NodeID) {
 }
 
 func TestElection(t *testing.T) {
-	later := &format.VersionError{Version: 2}
+	later := &format.VersionError{Version: format.Version + 1}
 	for _, c := range []struct {
 		name       string
 		sites      []shown

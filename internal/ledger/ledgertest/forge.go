@@ -17,31 +17,54 @@ import (
 func Forge(t testing.TB, own []byte, keep bool) map[string][]byte {
 	t.Helper()
 	mirror := lrc.Layout{Local: lrc.MDS, Nodes: 2, GroupData: 1, GroupParity: 1, Dimension: 1, Watched: lrc.WatchAny}
-	r := NewWith(t, mirror, ledger.Options{Manual: true})
+	r := On(t, Nodes(0, mirror.Nodes), ledger.Options{Manual: true})
+	id, err := format.ParseIdentity(own)
+	r.must(err)
+	r.Format = id.Roster.Generations[0].Format()
+	r.Create(mirror)
 	r.must(r.Ledger.Compact(context.Background(), nil))
 	scheme := r.Fleet.Newest()
 	r.Close()
 	files := r.Nodes[0].Files()
-	keys := format.KeysFrom(files[scheme.KeySegment().String()][scheme.FirstFrame()+format.FrameHeaderSize:])
-
-	id, err := format.ParseIdentity(own)
-	r.must(err)
 	forged, err := format.ParseIdentity(files[format.IdentityName])
 	r.must(err)
 	roster := forged.Roster
-	roster.Generations[0].Members = []format.NodeID{id.Node, id.Node + 100}
+
+	scheme.Volume, scheme.Members = id.Volume, []format.NodeID{id.Node, id.Node + 100}
+	g := scheme.Geometry(format.KindKeys)
+	block := files[scheme.KeySegment().String()][g.RunOffset(scheme.KeyFrame(scheme.KeySegment()), 0):][:g.Block]
+	keys := format.KeysFrom(block)
+	if scheme.Has(format.Cipher) {
+		keys = scheme.KeysOfStripe([][]byte{block}).WithNewDataKey()
+		roster.Wrapped = []format.WrappedKey{keys.Wrap(format.Passkey{})}
+	}
+	roster.Generations = []format.Generation{scheme.Generation}
 	if keep {
 		roster.Generations = slices.Concat(id.Roster.Generations, roster.Generations)
+		roster.Wrapped = slices.Concat(id.Roster.Wrapped, roster.Wrapped)
 	}
 	roster.MACs = slices.Repeat([]format.MAC{keys.RosterMAC(id.Volume, roster)}, len(roster.Generations))
 	id.Roster = roster
 	files[format.IdentityName] = id.Bytes()
 
-	scheme.Volume, scheme.Generation = id.Volume, roster.Generations[len(roster.Generations)-1]
 	for name, content := range files {
 		if segment, ok := format.ParseSegmentName(name); ok {
-			copy(content, scheme.SegmentHeader(segment))
+			r.must(resign(scheme, keys, segment, content))
 		}
 	}
 	return files
+}
+
+// resign makes a segment's file pass as one of the given generation.
+func resign(scheme *format.Scheme, keys *format.Keys, id format.SegmentID, file []byte) error {
+	g := scheme.Geometry(id.Kind)
+	for offset := copy(file, scheme.SegmentHeader(id)); offset < len(file); {
+		h, err := format.ParseHeader(file[offset:], id, uint32(offset), g)
+		if err != nil {
+			return err
+		}
+		keys.Sign(h).Append(file[offset:offset])
+		offset = int(g.End(h.Frame))
+	}
+	return nil
 }

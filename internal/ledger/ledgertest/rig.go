@@ -22,10 +22,12 @@ var Default = lrc.Layout{
 
 // A Rig is a volume and its nodes. Fleet, Store and Ledger are nil while it is closed.
 type Rig struct {
-	Nodes   []*nodetest.Mem
-	Options ledger.Options
-	Timeout time.Duration
-	Rand    *rand.Rand
+	Nodes      []*nodetest.Mem
+	Options    ledger.Options
+	Format     int // in which Create makes the volume; 0 is the newest
+	Passphrase []byte
+	Timeout    time.Duration
+	Rand       *rand.Rand
 
 	Fleet  *fleet.Fleet
 	Store  *stripe.Store
@@ -79,7 +81,7 @@ func (r *Rig) Create(layout lrc.Layout) {
 // TryCreate makes the volume, or leaves the rig closed.
 func (r *Rig) TryCreate(layout lrc.Layout) (err error) {
 	r.Fleet = r.NewFleet()
-	if r.Store, err = stripe.Create(r.Fleet, layout, stripe.Options{Log: r.Options.Log}); err == nil {
+	if r.Store, err = stripe.Create(r.Fleet, layout, stripe.Options{Log: r.Options.Log, Format: r.Format, Passphrase: r.Passphrase}); err == nil {
 		r.Ledger, err = ledger.Create(r.Fleet, r.Store, r.Options)
 	}
 	if err != nil {
@@ -91,7 +93,7 @@ func (r *Rig) TryCreate(layout lrc.Layout) (err error) {
 // Open opens the volume, or leaves the rig closed.
 func (r *Rig) Open() (err error) {
 	r.Fleet = r.NewFleet()
-	o := stripe.Options{Log: r.Options.Log, AcceptRollback: r.Options.RollBack != nil}
+	o := stripe.Options{Log: r.Options.Log, Passphrase: r.Passphrase, AcceptRollback: r.Options.RollBack != nil}
 	if r.Store, err = stripe.Open(r.Fleet, o); err == nil {
 		r.Ledger, err = ledger.Open(r.Fleet, r.Store, r.Options)
 	}

@@ -267,6 +267,15 @@ func (m *Mem) Create(name string) (w node.Writer, err error) {
 	return w, err
 }
 
+// Replace implements node.Node.
+func (m *Mem) Replace(name string) (w node.Writer, err error) {
+	err = m.runFile(OpCreate, name, func() error {
+		w = &writer{node: m, name: name, file: new(file), object: true, replaces: true}
+		return nil
+	})
+	return w, err
+}
+
 // Put implements node.Node.
 func (m *Mem) Put(name string, data []byte) error {
 	return m.runFile(OpPut, name, func() error { return m.store(name, bytes.Clone(data)) })

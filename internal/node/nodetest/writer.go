@@ -13,13 +13,14 @@ var (
 
 // A writer is guarded by its node's lock.
 type writer struct {
-	node    *Mem
-	name    string
-	file    *file
-	object  bool // the file is not on the node until it is synced
-	written int
-	named   bool  // the directory entry is durable
-	dead    error // why nothing more can be done
+	node     *Mem
+	name     string
+	file     *file
+	object   bool // the file is not on the node until it is synced
+	replaces bool // it then takes the place of any other
+	written  int
+	named    bool  // the directory entry is durable
+	dead     error // why nothing more can be done
 }
 
 func (w *writer) Write(p []byte) error {
@@ -60,7 +61,7 @@ func (w *writer) sync() error {
 	switch {
 	case w.dead != nil:
 		return w.dead
-	case w.object && linked != nil:
+	case w.object && linked != nil && !w.replaces:
 		return fs.ErrExist
 	case w.object:
 		w.dead = errSealed

@@ -71,12 +71,21 @@ func (n *Node) Create(name string) (node.Writer, error) {
 	return &writer{node: n, name: name}, nil
 }
 
+// Replace sends nothing until the Writer's Sync, and so saves no memory.
+func (n *Node) Replace(name string) (node.Writer, error) {
+	if err := checkName(name); err != nil {
+		return nil, describe("write", name, err)
+	}
+	return &writer{node: n, name: name, replaces: true}, nil
+}
+
 // A writer gathers an object in memory.
 type writer struct {
-	node    *Node
-	name    string
-	buffers []*buffer.Buffer
-	closed  bool
+	node     *Node
+	name     string
+	buffers  []*buffer.Buffer
+	replaces bool
+	closed   bool
 }
 
 func (w *writer) Write(p []byte) error {
@@ -97,6 +106,9 @@ func (w *writer) Sync() error {
 	parts := make([][]byte, len(w.buffers))
 	for i, b := range w.buffers {
 		parts[i] = b.B
+	}
+	if w.replaces {
+		return w.node.change("write", w.name, func(c call) error { return c.put(w.name, parts, condition{}) })
 	}
 	return w.node.change("create", w.name, func(c call) error { return c.create(w.name, parts) })
 }

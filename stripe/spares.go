@@ -10,7 +10,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
-// A generation's keys are in its key segment, and in a spare: another segment of
+// In format 1, a generation's keys are in its key segment, and in a spare: another segment of
 // that epoch and kind. Spares are found by listing the nodes, since the segment
 // table cannot be read without the keys.
 const keyCopies = 2
@@ -23,47 +23,19 @@ func newSpare(scheme *format.Scheme) format.SegmentID {
 	return format.SegmentID{Epoch: scheme.Epoch, Seq: binary.BigEndian.Uint32(b[:]) | 1<<31, Kind: format.KindKeys}
 }
 
-func keyFrame(scheme *format.Scheme, id format.SegmentID) format.Frame {
-	return format.Frame{Segment: id, Offset: scheme.FirstFrame(), Stripes: 1}
-}
-
-func keyLength(scheme *format.Scheme) int64 {
-	return scheme.Geometry(format.KindKeys).End(keyFrame(scheme, scheme.KeySegment()))
-}
-
-// storeKeys writes both copies of a new generation's keys.
-func (s *Store) storeKeys(scheme *format.Scheme, keys *format.Keys) error {
-	s.addKeys(scheme, keys)
-	ids := []format.SegmentID{scheme.KeySegment(), newSpare(scheme)}
-	for _, id := range ids {
-		if err := s.writeKeys(scheme, id); err != nil {
-			s.fleet.Drop(ids)
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *Store) writeKeys(scheme *format.Scheme, id format.SegmentID) error {
-	seg := s.newSegment(id, scheme, s.fleet.Connections(scheme))
-	defer seg.close()
-	if err := seg.append(true, frame{format.Header{Frame: keyFrame(scheme, id)}, s.keysOf(scheme).Bytes()}); err != nil {
-		return fmt.Errorf("storing the keys: %w", err)
-	}
-	return nil
-}
-
 // readKeys decodes one copy of the keys. They vouch for themselves: a liar can
 // shift what is decoded, but cannot make tags for a key that it does not know.
 func (s *Store) readKeys(scheme *format.Scheme, id format.SegmentID) (*format.Keys, error) {
-	f, conns := keyFrame(scheme, id), s.fleet.Connections(scheme)
+	f, conns := scheme.KeyFrame(id), s.fleet.Connections(scheme)
 	in := s.inspect(scheme, f, conns, conns.Alive())
 	defer in.release()
-	if s.keysOf(scheme) == nil {
-		in.tags = func(data [][]byte) *format.FrameTags { return format.KeysFrom(data[0]).Tagger(id).Frame(f) }
+	if s.keysOf(scheme.Generation).Keys == nil {
+		in.cipher = func(data [][]byte) (*format.FrameCipher, error) {
+			return format.KeysFrom(data[0]).Segment(id, format.Origin{}).Frame(f), nil
+		}
 	}
 	if found, _ := in.solve(0); !found {
-		return nil, fmt.Errorf("the volume's keys: %w", in.shortfall(0))
+		return nil, fmt.Errorf("the volume's keys: %w", in.shortfall(in.soundRows(0)))
 	}
 	s.failures.forget(id)
 	in.blame()
@@ -81,8 +53,7 @@ func (s *Store) spares(scheme *format.Scheme) []format.SegmentID {
 	})
 }
 
-// unlock decodes a generation's keys from any copy.
-func (s *Store) unlock(scheme *format.Scheme) error {
+func (s *Store) findStoredKeys(scheme *format.Scheme) error {
 	keys, err := s.readKeys(scheme, scheme.KeySegment())
 	for _, id := range s.spares(scheme) {
 		if keys == nil {
@@ -92,7 +63,7 @@ func (s *Store) unlock(scheme *format.Scheme) error {
 	if keys == nil {
 		return err
 	}
-	s.addKeys(scheme, keys)
+	s.addKeys(scheme.Generation, generationKeys{Keys: keys})
 	return nil
 }
 
@@ -121,20 +92,16 @@ func (s *Store) keysToKeep(scheme *format.Scheme, good []format.SegmentID) []for
 	return append(good, first)
 }
 
-// keepKeys adds a generation's key segments to a catalog that is being made.
-func (s *Store) keepKeys(scheme *format.Scheme, lengths map[format.SegmentID]int64) {
-	good := s.goodKeys(scheme, slices.Insert(s.spares(scheme), 0, scheme.KeySegment()))
-	for _, id := range s.keysToKeep(scheme, good) {
-		lengths[id] = keyLength(scheme)
-	}
-}
-
-// ProtectKeys brings each generation back to two copies of its keys that decode.
-// It reads and writes nothing while there are two of which no read has failed.
+// ProtectKeys brings each generation of format 1 back to two copies of its keys that
+// decode. It reads and writes nothing while there are two of which no read has
+// failed. A key stripe of format 2 needs no more than repair.
 func (s *Store) ProtectKeys() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, scheme := range s.fleet.Schemes() {
+		if scheme.Has(format.Cipher) {
+			continue
+		}
 		var kept []format.SegmentID
 		for _, segment := range s.fleet.Segments() {
 			if segment.ID.Kind == format.KindKeys && segment.ID.Epoch == scheme.Epoch {
