@@ -36,7 +36,24 @@ type Findings struct {
 // Passed reports whether no fault was found. That is a proof only if Complete.
 func (f Findings) Passed() bool { return f.Leak == 0 && f.Distance >= f.Designed }
 
-// auditBudget bounds each of the two searches to a few seconds. It counts
+// RankFindings adds what matters to a cipher whose key is drawn from all the
+// blocks of a stripe, random ones included: who sees the full rank.
+type RankFindings struct {
+	Findings
+
+	// Rank is the highest that an eavesdropper reached. At FullRank it knows
+	// every block. Unless Complete, the true one may be higher.
+	Rank, FullRank int
+
+	// Decoding is the smallest set of nodes found to have the full rank, and
+	// SafeNodes is one less than its size. If there is no such set, Decoding is
+	// empty and SafeNodes counts all the nodes. Unless Complete, a smaller set
+	// may exist.
+	SafeNodes int
+	Decoding  Set
+}
+
+// auditBudget bounds each of the searches to a few seconds. It counts
 // estimated work, not time, so that the findings are the same everywhere.
 const auditBudget = 4e9
 
@@ -47,20 +64,27 @@ const auditBudget = 4e9
 // Audit first tries the cases that are worst if the nodes of a group are alike,
 // and then all the others unless they are too many. The error is a
 // [*LayoutError], for an eavesdropper that makes no sense.
-func (c *Code) Audit(e Eavesdropper) (Findings, error) { return c.audit(e, auditBudget) }
+func (c *Code) Audit(e Eavesdropper) (Findings, error) {
+	f, err := c.AuditRanks(e)
+	return f.Findings, err
+}
 
-func (c *Code) audit(e Eavesdropper, budget float64) (Findings, error) {
+// AuditRanks is [Code.Audit], and also measures who reaches the full rank.
+func (c *Code) AuditRanks(e Eavesdropper) (RankFindings, error) { return c.audit(e, auditBudget) }
+
+func (c *Code) audit(e Eavesdropper, budget float64) (RankFindings, error) {
 	if err := (Request{0, e.Nodes, e.Repairs, e.Watched}).check(); err != nil {
-		return Findings{}, err
+		return RankFindings{}, err
 	}
 	a := auditor{code: c, generator: c.generator(), budget: budget}
-	a.Designed, a.Complete = c.Distance(), true
+	a.Designed, a.FullRank, a.Complete = c.Distance(), c.rank(), true
 	for i, g := range c.groups {
 		a.sights = append(a.sights, g.sights(c.firstRow(i), e.Watched)...)
 	}
 	a.findLeak(e)
 	a.findDistance()
-	return a.Findings, nil
+	a.findSafeNodes()
+	return a.RankFindings, nil
 }
 
 // generator returns every row in terms of the random blocks and then the data
@@ -78,7 +102,7 @@ func (c *Code) generator() gf.Matrix {
 }
 
 type auditor struct {
-	Findings
+	RankFindings
 	code      *Code
 	generator gf.Matrix
 	sights    []sight
@@ -110,15 +134,19 @@ func (a *auditor) search(p enumerator, nodes, repairs int) {
 	p.from(0, 0, 0, nodes, repairs)
 }
 
-// findLeak measures the rank of each view less the rank of its random part.
+// leak returns the rank of a view of the generator less the rank of its random part.
+func (c *Code) leak(view *gf.Span) int { return view.Rank() - view.RankOfFirst(c.random) }
+
+// findLeak looks for the eavesdroppers who learn the most.
 func (a *auditor) findLeak(e Eavesdropper) {
 	c := a.code
 	p := enumerator{span: c.field.NewSpan(c.rank()), rows: a.generator, sights: a.sights}
 	p.visit = func(held, watched Set) bool {
-		if leak := p.span.Rank() - p.span.RankOfFirst(c.random); leak > a.Leak {
+		if leak := c.leak(p.span); leak > a.Leak {
 			a.Leak, a.Held, a.Repaired = leak, held, watched
 		}
-		return a.Leak < c.secure() // or there is nothing worse to find
+		a.Rank = max(a.Rank, p.span.Rank())
+		return a.Rank < c.rank() // or there is nothing worse to find
 	}
 	p.greedy(e.Nodes, e.Repairs)
 	a.Cases++
@@ -154,6 +182,34 @@ func (p *enumerator) greedy(nodes, repairs int) {
 	take(&held, nodes, func(node int) []int { return p.sights[node].held })
 	p.visit(held, watched)
 	p.span.Truncate(0)
+}
+
+// findSafeNodes looks for the fewest nodes that have the full rank.
+func (a *auditor) findSafeNodes() {
+	c := a.code
+	p := enumerator{span: c.field.NewSpan(c.rank()), rows: a.generator, sights: a.sights}
+	a.SafeNodes = c.layout.Nodes
+	p.visit = func(held, _ Set) bool {
+		full := p.span.Rank() == c.rank()
+		if full && held.Len() <= a.SafeNodes {
+			a.SafeNodes, a.Decoding = held.Len()-1, held
+		}
+		return !full
+	}
+	var useful Set
+	for node := 0; p.visit(useful, 0) && node < len(a.sights); node++ {
+		rank := p.span.Rank()
+		addRows(p.span, a.generator, a.sights[node].held)
+		if p.span.Rank() > rank {
+			useful = useful.With(node)
+		}
+	}
+	// No set has more rank than it has rows. That usually settles all the smaller
+	// sets at once, where trying them would be out of reach from some 20 nodes.
+	if a.Decoding != 0 && a.SafeNodes*c.Alpha() >= c.rank() {
+		p.span.Truncate(0)
+		a.search(p, a.SafeNodes, 0)
+	}
 }
 
 // findDistance looks for the fewest nodes whose columns of the parity-check

@@ -134,3 +134,90 @@ func TestRandomLayoutsAreSecretWithNoRowToSpare(t *testing.T) {
 		}
 	}
 }
+
+func mustAuditRanks(t *testing.T, c *Code, e Eavesdropper) RankFindings {
+	t.Helper()
+	findings, err := c.AuditRanks(e)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return findings
+}
+
+// viewOf returns what some nodes hold of the generator.
+func viewOf(c *Code, generator gf.Matrix, nodes Set) *gf.Span {
+	span := c.field.NewSpan(c.rank())
+	for _, node := range nodes.Nodes() {
+		addRows(span, generator, sequence(node*c.Alpha(), c.Alpha()))
+	}
+	return span
+}
+
+func TestSafeNodesAgreesWithTheRankOfEverySet(t *testing.T) {
+	for _, row := range readTable(t) {
+		c := mustNew(t, row.layout)
+		generator, f := c.generator(), mustAuditRanks(t, c, row.layout.Eavesdropper())
+		if f.SafeNodes != c.SafeNodes() || f.Decoding.Len() != f.SafeNodes+1 || viewOf(c, generator, f.Decoding).Rank() != c.rank() {
+			t.Errorf("%s: %+v, want %d safe nodes", row.name, f, c.SafeNodes())
+		}
+		if f.Rank != c.Random() || f.FullRank != c.Random()+c.Secure() {
+			t.Errorf("%s: its own eavesdropper reaches rank %d of %d", row.name, f.Rank, f.FullRank)
+		}
+	}
+	c := mustNew(t, defaultLayout)
+	generator, decoding := c.generator(), map[int]int{}
+	for nodes := range All(10) {
+		if viewOf(c, generator, nodes).Rank() == c.rank() {
+			decoding[nodes.Len()]++
+		}
+	}
+	if c.SafeNodes() != 4 || decoding[4] != 0 || decoding[5] != 200 {
+		t.Errorf("%d safe nodes, and the sets that decode are by size %v", c.SafeNodes(), decoding)
+	}
+}
+
+func TestWhoReachesTheFullRankOfDefault(t *testing.T) {
+	c := mustNew(t, defaultLayout)
+	for e, rank := range map[Eavesdropper]int{
+		{4, 0, WatchAny}:       16,
+		{5, 0, WatchAny}:       20,
+		{0, 3, WatchData}:      19,
+		{0, 2, WatchOneParity}: 20,
+		{0, 2, WatchAny}:       20,
+	} {
+		if f := mustAuditRanks(t, c, e); f.Rank != rank || f.FullRank != 20 || !f.Complete {
+			t.Errorf("%+v: %+v, want rank %d", e, f, rank)
+		}
+	}
+}
+
+func TestSafeNodesAreMeasuredOnBrokenPrecoders(t *testing.T) {
+	sound, e := mustNew(t, defaultLayout).shape, Eavesdropper{0, 0, WatchAny}
+
+	// Nodes 0 to 2, 5 and 6 no longer decode, so it takes a search to find five that do.
+	repeated := newCode(sound, points(sound.local.q, 24))
+	twice := repeated.generator()
+	twice[27] = twice[26]
+	a := auditor{code: repeated, generator: twice, budget: auditBudget}
+	for i, g := range repeated.groups {
+		a.sights = append(a.sights, g.sights(repeated.firstRow(i), WatchAny)...)
+	}
+	starved := a
+	a.Complete, starved.Complete, starved.budget = true, true, 0
+	a.findSafeNodes()
+	starved.findSafeNodes()
+	if a.SafeNodes != 4 || a.Decoding.Has(6) || !a.Complete {
+		t.Errorf("a row stored twice: %+v", a.RankFindings)
+	}
+	if starved.SafeNodes != 5 || starved.Complete {
+		t.Errorf("with no search: %+v", starved.RankFindings)
+	}
+
+	lossy := newCode(sound, points(sound.local.q, 24))
+	for _, symbol := range lossy.symbols {
+		symbol.Set(19, gf.Element{})
+	}
+	if f := mustAuditRanks(t, lossy, e); f.SafeNodes != 10 || f.Decoding != 0 {
+		t.Errorf("a data block left out: %+v", f)
+	}
+}

@@ -18,13 +18,14 @@ type Parameters struct {
 // of a data node in a full group.
 func (c *Code) Parameters() Parameters { return c.parameters() }
 
-func (s shape) parameters() Parameters {
-	l := s.layout
+func (s shape) parameters() Parameters { return s.layout.parameters(s.local.alpha) }
+
+func (l Layout) parameters(alpha int) Parameters {
 	p := Parameters{
-		N: l.Nodes, M: s.rank(), R: l.GroupData, Delta: l.GroupParity + 1,
-		Alpha: s.local.alpha, Beta: 1, D: l.GroupData, L1: l.ExposedNodes, L2: l.ExposedRepairs,
+		N: l.Nodes, M: l.Dimension * alpha, R: l.GroupData, Delta: l.GroupParity + 1,
+		Alpha: alpha, Beta: 1, D: l.GroupData, L1: l.ExposedNodes, L2: l.ExposedRepairs,
 	}
-	if !s.local.scalar() {
+	if alpha > 1 {
 		p.Beta, p.D = p.Alpha/l.GroupParity, l.groupSize()-1
 	}
 	return p
@@ -99,4 +100,25 @@ func (p Parameters) MSRLRCSecrecy() (rows int, ok bool) {
 		return 0, false
 	}
 	return (nodes-p.L2-p.L1)*p.Alpha - p.L2*(p.R-1)*p.Beta, true
+}
+
+// secrecyBound returns the paper's limit for any groups and eavesdropper: the
+// least that stays hidden on nodes that decode, however the eavesdropper is
+// shared out among their groups. Each repair in a group shows Beta in Alpha of
+// what was still hidden on its other nodes, which is all of it for scalar codes.
+func (p Parameters) secrecyBound() int {
+	shown := newExposure(p.L1, p.L2)
+	for left := p.M / p.Alpha; left > 0; left -= p.R {
+		nodes := min(left, p.R)
+		group := newExposure(min(p.L1, nodes), min(p.L2, nodes))
+		for a := range group {
+			hidden := p.Alpha
+			for b := range group[a] {
+				group[a][b] = nodes*p.Alpha - max(nodes-a-b, 0)*hidden
+				hidden -= hidden * p.Beta / p.Alpha
+			}
+		}
+		shown = shown.plus(group)
+	}
+	return p.M - shown[p.L1][p.L2]
 }

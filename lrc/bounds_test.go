@@ -94,3 +94,59 @@ func TestGroupsMeetTheirSecrecyCapacity(t *testing.T) {
 		})
 	}
 }
+
+func TestSecureBoundIsTheCapacityWhereThePaperGivesOne(t *testing.T) {
+	for _, l := range []Layout{
+		{MDS, 20, 4, 1, 1, 0, 0, WatchAny}, {MDS, 16, 4, 2, 1, 0, 0, WatchAny}, {MDS, 8, 1, 1, 1, 0, 0, WatchAny},
+		{Zigzag, 7, 5, 2, 1, 0, 0, WatchData}, {Zigzag, 7, 4, 3, 1, 0, 0, WatchData}, {Zigzag, 15, 3, 2, 1, 0, 0, WatchData},
+		{Zigzag, 14, 3, 2, 1, 0, 0, WatchAny}, {Paired, 15, 3, 2, 1, 0, 0, WatchOneParity}, {Paired, 6, 3, 3, 1, 0, 0, WatchAny},
+		{Paired, 9, 1, 2, 1, 0, 0, WatchAny},
+	} {
+		eachShape(t, l, func(s shape, p Parameters) {
+			capacity, known := p.MSRLRCSecrecy()
+			switch {
+			case s.local.scalar():
+				capacity, known = p.LRCSecrecy(), true
+			case s.layout.Dimension == p.R:
+				capacity, known = p.ZigzagSecrecy(), true
+			}
+			if bound := s.costs().SecureBound(); bound < s.secure() || bound > s.rank() || known && bound != capacity {
+				t.Errorf("%v: %d secure rows, bound %d, capacity %d (%v)", s.layout, s.secure(), bound, capacity, known)
+			}
+		})
+	}
+}
+
+func TestSecureBoundBeyondTheTheorems(t *testing.T) {
+	// The paper's proposition with μ = 1, h = 2 and a repair in each group: the
+	// three intact nodes each hide half of their four rows.
+	f, err := Describe(Layout{Zigzag, 10, 3, 2, 5, 0, 2, WatchData})
+	if err != nil || f.SecureBound() != 6 || f.Secure != 4 {
+		t.Errorf("%d of at most %d rows, want 4 of 6; error %v", f.Secure, f.SecureBound(), err)
+	}
+}
+
+// This is the condition that docs/codes.md gives.
+func TestWhenAShortLastGroupMeetsTheDistanceBound(t *testing.T) {
+	var met, missed int
+	for _, group := range []Layout{{MDS, 0, 4, 1, 0, 0, 0, WatchAny}, {MDS, 0, 3, 3, 0, 0, 0, WatchAny}, {Zigzag, 0, 3, 2, 0, 0, 0, WatchAny}} {
+		for l := group; l.Nodes <= 13; l.Nodes++ {
+			for l.Dimension = 1; l.Validate() == nil; l.Dimension++ {
+				c := mustNew(t, l)
+				want := c.Parameters().DistanceBound()
+				if last, rest := l.dataIn(l.groups()-1), (l.Dimension-1)%l.GroupData+1; last < rest {
+					want -= l.GroupParity
+					missed++
+				} else if last < l.GroupData {
+					met++
+				}
+				if f := mustAudit(t, c, l.Eavesdropper()); f.Distance != want || !f.Complete {
+					t.Errorf("%v: %+v, want the distance %d", l, f, want)
+				}
+			}
+		}
+	}
+	if met < 20 || missed < 20 {
+		t.Errorf("only %d short groups met the bound, and %d missed it", met, missed)
+	}
+}

@@ -24,6 +24,14 @@ type Figures struct {
 // Usable returns the share of the nodes' space that holds data.
 func (f Figures) Usable() float64 { return float64(f.Secure) / float64(f.Layout.Nodes*f.Alpha) }
 
+// SecureBound returns the paper's upper limit on Secure: for any code of the
+// greatest distance with this dimension and groups, whose repairs read as little
+// as this one's do for a data node, against the layout's eavesdropper. Where one
+// of the paper's theorems gives the secrecy capacity, this is it.
+func (f Figures) SecureBound() int {
+	return f.Layout.parameters(f.Alpha).secrecyBound()
+}
+
 // Describe returns the figures of a layout without building its code, or a
 // [*LayoutError].
 func Describe(l Layout) (Figures, error) {
