@@ -19,12 +19,14 @@ func newAudit() *cobra.Command {
 		Use:   "audit CONFIG",
 		Short: "Prove a layout's secrecy and loss tolerance",
 		Long: `Work out, from the matrices that encode the volume, what every permitted
-eavesdropper learns and how many nodes may be lost. It needs no volume.
-The flags try another eavesdropper than the layout allows for. Exits 1 on a leak.`,
+eavesdropper learns by coding alone, whether it can learn the cipher's secret, how
+many nodes cannot, and how many may be lost. It needs no volume. The flags try
+another eavesdropper than the layout allows for. Exits 1 on a leak through the
+coding, even one that the cipher covers.`,
 		Example: "  lrcfs audit vol.json\n  lrcfs audit vol.json --exposed-nodes 2",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			cfg, code, _, err := loadCode(cmd, args[0])
+			cfg, code, format, err := loadCode(cmd, args[0])
 			if err != nil {
 				return err
 			}
@@ -36,11 +38,11 @@ The flags try another eavesdropper than the layout allows for. Exits 1 on a leak
 				e.Repairs = repairs
 			}
 			e.Watched = cmp.Or(lrc.Watched(watched), e.Watched)
-			findings, err := code.Audit(e)
+			findings, err := code.AuditRanks(e)
 			if err != nil {
 				return flagError(err)
 			}
-			a := audit{code, cfg.Nodes, e, findings}
+			a := audit{code, format, cfg.Nodes, e, findings}
 			return errors.Join(report(cmd, a.result(), func(auditResult) string { return a.describe() }), failIf(a.faults()))
 		},
 	}
@@ -52,9 +54,10 @@ The flags try another eavesdropper than the layout allows for. Exits 1 on a leak
 
 type audit struct {
 	code         *lrc.Code
+	format       int
 	locations    []string
 	eavesdropper lrc.Eavesdropper
-	lrc.Findings
+	lrc.RankFindings
 }
 
 // An auditResult is what audit prints. Nodes are positions in the configuration.
@@ -63,6 +66,7 @@ type auditResult struct {
 	Leak        int   `json:"leak"`
 	LeakNodes   []int `json:"leak_nodes"`
 	LeakRepairs []int `json:"leak_repairs"`
+	KeyLeak     bool  `json:"key_leak"`
 	FatalLoss   []int `json:"fatal_loss"`
 	Cases       int   `json:"cases"`
 	Complete    bool  `json:"complete"`
@@ -71,11 +75,15 @@ type auditResult struct {
 
 func (a audit) result() auditResult {
 	figures := figuresOf(a.code.Figures())
-	figures.Distance = a.Distance
+	figures.Distance, figures.SafeNodes = a.Distance, a.SafeNodes
 	return auditResult{
-		figures, a.Leak, a.Held.Nodes(), a.Repaired.Nodes(), a.Lost.Nodes(), a.Cases, a.Complete, a.Complete && a.Passed(),
+		figures, a.Leak, a.Held.Nodes(), a.Repaired.Nodes(), a.keyLeak(), a.Lost.Nodes(), a.Cases, a.Complete, a.Complete && a.Passed(),
 	}
 }
+
+// keyLeak reports whether the eavesdropper sees a whole stripe, and so the one
+// that a volume's secret is drawn from.
+func (a audit) keyLeak() bool { return a.Rank == a.FullRank }
 
 func (a audit) faults() (faults []string) {
 	if a.Leak > 0 {
@@ -103,11 +111,14 @@ func (a audit) describe() string {
 		b.add("Secrecy", "LEAK of %d of a stripe's %s to someone who %s", a.Leak, count(f.Secure, "data row"), who)
 		a.name(&b, "held", a.Held)
 		a.name(&b, "repaired", a.Repaired)
-	case f.Random == 0:
+	case f.Random == 0 && !hasCipher(a.format):
 		b.add("Secrecy", "none is asked for: the nodes hold plain text")
+	case f.Random == 0:
+		b.add("Secrecy", "none is asked of the coding, so it rests on the cipher")
 	default:
-		b.add("Secrecy", "no leak found to someone who %s", who)
+		b.add("Secrecy", "no leak found to someone who %s, by coding alone", who)
 	}
+	a.describeCipher(&b)
 	b.add("Distance", "%d, by the loss of %s; the paper's bound is %d", a.Distance, text.Nodes(a.Lost.Nodes()), f.Bound)
 	switch {
 	case !a.Passed():
@@ -118,6 +129,29 @@ func (a audit) describe() string {
 		b.add("Verdict", "incomplete, so no proof: the likely worst cases were among the %d tried, but there are more", a.Cases)
 	}
 	return b.String()
+}
+
+func (a audit) describeCipher(b *fields) {
+	switch {
+	case !hasCipher(a.format):
+		b.add("Cipher", "%s", suggestUpgrade(a.code.Layout()))
+		return
+	case a.Decoding == 0:
+		b.add("Cipher", "its secret is lost, as not even all the nodes decode")
+		return
+	case a.SafeNodes == 0:
+		b.add("Cipher", "hides nothing without a passphrase, as %s decodes alone", text.Nodes(a.Decoding.Nodes()))
+	default:
+		b.add("Cipher", "hides the files from any %s, as long as AES holds; %s decode", count(a.SafeNodes, "node"), text.Nodes(a.Decoding.Nodes()))
+	}
+	switch reach := fmt.Sprintf("rank %d of %d", a.Rank, a.FullRank); {
+	case a.keyLeak():
+		b.add("Key", "LEAK: the eavesdropper reaches %s, and so learns the volume's secret", reach)
+	case a.Complete:
+		b.add("Key", "safe: the eavesdropper reaches only %s, so the cipher holds against it", reach)
+	default:
+		b.add("Key", "no leak found: the eavesdroppers that were tried reach only %s", reach)
+	}
 }
 
 func (a audit) name(b *fields, role string, nodes lrc.Set) {

@@ -59,6 +59,8 @@ type layoutFigures struct {
 	Degree       int             `json:"e"`
 	Random       int             `json:"random"`
 	Secure       int             `json:"secure"`
+	SecureBound  int             `json:"secure_bound"`
+	SafeNodes    int             `json:"safe_nodes"`
 	Usable       float64         `json:"usable"`
 	Distance     int             `json:"dmin"`
 	Bound        int             `json:"bound"`
@@ -75,6 +77,7 @@ func figuresOf(f lrc.Figures) layoutFigures {
 		Nodes: l.Nodes,
 		Code:  config.CodeForm(l),
 		Alpha: f.Alpha, Subfield: f.Subfield, Degree: f.Degree, Random: f.Random, Secure: f.Secure, Usable: f.Usable(),
+		SecureBound: f.SecureBound(), SafeNodes: l.SafeNodes(),
 		Distance: f.Distance, Bound: f.Bound, Survived: fmt.Sprintf("%d/%d", f.Survived, f.Patterns),
 		RepairData: f.RepairData, RepairParity: f.RepairParity, WriteCost: f.WriteCost, ReadCost: f.ReadCost,
 	}

@@ -93,13 +93,17 @@ func TestLayoutTableIsReproducedByTheCommands(t *testing.T) {
 	t.Parallel()
 	figures := []string{
 		"nodes", "alpha", "q", "e", "random", "secure", "dmin", "bound", "survived_at_dmin",
-		"repair_data", "repair_parity", "write_cost", "read_cost",
+		"repair_data", "repair_parity", "write_cost", "read_cost", "safe_nodes", "secure_bound",
 	}
 	for name, row := range layoutRows(t) {
 		t.Run(name, func(t *testing.T) {
 			v := row.prepare(t, harness.Options{Plain: true})
-			row["proved"] = "true"
-			for command, keys := range map[string][]string{"plan": figures, "audit": append([]string{"leak", "proved"}, figures...)} {
+			row["proved"], row["key_leak"] = "true", "false"
+			row["safe_nodes"], row["secure_bound"] = fmt.Sprint(row.number("dimension")-1), row["secure"]
+			if name == "secure-msr-lrc-any" { // zigzag falls short when a parity repair is watched
+				row["secure_bound"] = layoutRows(t)["secure-msr-lrc-data"]["secure"]
+			}
+			for command, keys := range map[string][]string{"plan": figures, "audit": append([]string{"leak", "key_leak", "proved"}, figures...)} {
 				got, code := harness.JSON[map[string]json.RawMessage](v, command, v.Config)
 				for _, key := range keys {
 					if value := strings.Trim(string(got[key]), `"`); code != 0 || value != row[key] {
@@ -164,6 +168,7 @@ type auditFindings struct {
 	Leak        int   `json:"leak"`
 	LeakNodes   []int `json:"leak_nodes"`
 	LeakRepairs []int `json:"leak_repairs"`
+	KeyLeak     bool  `json:"key_leak"`
 	Complete    bool  `json:"complete"`
 	Proved      bool  `json:"proved"`
 }
@@ -193,6 +198,17 @@ func TestAuditNamesTheNodesOfALeak(t *testing.T) {
 			}
 		}
 	}
+	for flags, want := range map[string]bool{
+		"--exposed-nodes 4": false,
+		"--exposed-nodes 5": true,
+		"--exposed-nodes 0 --exposed-repairs 3 --watched data":       false,
+		"--exposed-nodes 0 --exposed-repairs 2 --watched one-parity": true,
+	} {
+		got, code := harness.JSON[auditFindings](v, append([]string{"audit", v.Config}, strings.Fields(flags)...)...)
+		if code != 1 || got.KeyLeak != want || !got.Complete {
+			t.Errorf("%s: exit %d, %+v", flags, code, got)
+		}
+	}
 	v.Expect(2, "--exposed-nodes: -1 is negative", "audit", v.Config, "--exposed-nodes", "-1")
 	v.Expect(2, "--watched", "audit", v.Config, "--watched", "parity")
 	v.Expect(2, "absent.json", "audit", "absent.json")
@@ -206,13 +222,16 @@ type plannedLayout struct {
 		Dimension      int    `json:"dimension"`
 		ExposedNodes   int    `json:"exposed_nodes"`
 		ExposedRepairs int    `json:"exposed_repairs"`
+		Watched        string `json:"watched"`
 	} `json:"code"`
-	Distance int  `json:"dmin"`
-	Default  bool `json:"default"`
+	Distance  int      `json:"dmin"`
+	Default   bool     `json:"default"`
+	InitFlags []string `json:"init_flags"`
 }
 
 type plannedTable struct {
 	Layouts     []plannedLayout `json:"layouts"`
+	SecureMSR   []plannedLayout `json:"secure_msr"`
 	ReedSolomon []plannedLayout `json:"reed_solomon"`
 }
 
@@ -241,7 +260,7 @@ func TestInitMakesWhatPlanLists(t *testing.T) {
 		if !slices.ContainsFunc(table.ReedSolomon, func(l plannedLayout) bool { return l.Distance == want.Distance }) {
 			t.Errorf("no Reed-Solomon stands beside %+v", want)
 		}
-		if want.Default != (fmt.Sprint(want.Code) == "{zigzag 3 2 5 1 0}") {
+		if want.Default != (fmt.Sprint(want.Code) == "{zigzag 3 2 5 1 0 any}") {
 			t.Errorf("wrong about the default: %+v", want)
 		}
 		said := v.Sh(fmt.Sprintf("lrcfs init %d.json %[1]d/{0..9} --survive %d --exposed-nodes %d --exposed-repairs %d",
@@ -253,6 +272,17 @@ func TestInitMakesWhatPlanLists(t *testing.T) {
 			t.Errorf("%+v: init said %q", want, said)
 		}
 	}
+	if len(table.SecureMSR) == 0 {
+		t.Error("no secure MSR-LRC is listed")
+	}
+	for i, want := range table.SecureMSR {
+		v.Sh(fmt.Sprintf("lrcfs init msr%d.json msr%[1]d/{0..9} %s", i, strings.Join(want.InitFlags, " ")))
+		if got, _ := harness.JSON[plannedLayout](v, "plan", fmt.Sprint("msr", i, ".json")); got.Code != want.Code {
+			t.Errorf("init made %+v, want %+v", got, want)
+		}
+	}
+	v.Expect(2, "needs a number of nodes", "plan", "0.json", "--max-repair", "4")
+	v.Expect(2, "--max-repair: 0 is too little", "plan", "10", "--max-repair", "0")
 	for _, count := range []string{"0", "1", "65", "99999999999999999999"} {
 		v.Expect(2, "2 to 64", "plan", count)
 	}
