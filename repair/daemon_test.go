@@ -18,9 +18,9 @@ func TestReadHealsWhatItMeets(t *testing.T) {
 	for reason, lie := range map[string]bool{"fail their checksums": false, "were altered": true} {
 		t.Run(reason, func(t *testing.T) {
 			simulate(t, func(t *testing.T, v *volume) {
-				segment := v.write(2)
+				segment := v.writeEveryRole(2)
 				whole := v.shares()
-				v.damage(1, segment, tamper.Fault{Chosen: tamper.Stripe(1), Lie: lie})
+				v.damage(1, segment, tamper.Fault{Chosen: func(b tamper.Block) bool { return b.Stripe == 1 }, Lie: lie})
 				v.verify()
 				v.expectState(1, fleet.Damaged, reason)
 				v.startDaemon()

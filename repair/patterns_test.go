@@ -9,6 +9,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // losses returns every set of n nodes out of ten.
@@ -23,15 +24,15 @@ func losses(n int) (sets []lrc.Set) {
 
 func TestEveryPatternOfLoss(t *testing.T) {
 	t.Parallel()
-	for lost, want := range map[int]struct{ rebuilt, refused int }{3: {120, 0}, 4: {200, 10}} {
-		t.Run(fmt.Sprint(lost, " nodes"), func(t *testing.T) {
+	for _, want := range []struct{ format, lost, rebuilt, refused int }{{2, 3, 120, 0}, {2, 4, 200, 10}, {1, 4, 200, 10}} {
+		t.Run(fmt.Sprint(want.lost, " nodes in format ", want.format), func(t *testing.T) {
 			t.Parallel()
-			original := newVolume(t)
+			original := newVolume(t, stripe.Options{Format: want.format})
 			original.write(1)
 			original.close()
 			whole := original.shares()
 			var rebuilt, refused int
-			for _, set := range losses(lost) {
+			for _, set := range losses(want.lost) {
 				v := &volume{t: t, catalog: original.catalog}
 				for _, n := range original.nodes {
 					v.nodes = append(v.nodes, n.Clone())

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -16,24 +17,31 @@ import (
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/repair"
+	"github.com/lrcfs/lrcfs/stripe"
 	"github.com/lrcfs/lrcfs/test/tamper"
 )
 
 func TestRepairReadsTheFewestRows(t *testing.T) {
 	t.Parallel()
+	fixed := stripe.Options{FixedRoles: true}
 	for name, c := range map[string]struct {
+		options stripe.Options
 		lost    []int
 		ratio   float64
 		helpers []format.NodeID
 	}{
-		"a data node":         {[]int{1}, 2, []format.NodeID{0, 2, 3, 4}},
-		"a parity node":       {[]int{8}, 3, []format.NodeID{5, 6, 7}},
-		"two of a group":      {[]int{0, 1}, 1.5, []format.NodeID{2, 3, 4}},
-		"three across groups": {[]int{0, 1, 2}, 5.0 / 3, []format.NodeID{3, 4, 5, 6, 7}},
+		"a data node":         {fixed, []int{1}, 2, []format.NodeID{0, 2, 3, 4}},
+		"a parity node":       {fixed, []int{8}, 3, []format.NodeID{5, 6, 7}},
+		"two of a group":      {fixed, []int{0, 1}, 1.5, []format.NodeID{2, 3, 4}},
+		"three across groups": {fixed, []int{0, 1, 2}, 5.0 / 3, []format.NodeID{3, 4, 5, 6, 7}},
+		"format 1":            {stripe.Options{Format: 1}, []int{1}, 2, []format.NodeID{0, 2, 3, 4}},
+		"rotating, first":     {stripe.Options{}, []int{0}, 2.4, []format.NodeID{1, 2, 3, 4}},
+		// Its metadata is all parity.
+		"rotating, last": {stripe.Options{}, []int{9}, 2.42, []format.NodeID{5, 6, 7, 8}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			simulate(t, func(t *testing.T, v *volume) {
-				v.write(2, 1)
+			simulateWith(t, c.options, func(t *testing.T, v *volume) {
+				v.writeEveryRole(3)
 				whole := v.shares()
 				v.reopen(func() { v.wipe(c.lost...) })
 				counted := func() (read int64) {
@@ -140,7 +148,7 @@ func TestHelperThatDiesIsNotCalledRotten(t *testing.T) {
 	})
 }
 
-func TestClosestToLossGoesFirst(t *testing.T) {
+func TestKeysAndThenWhatIsClosestToLossGoFirst(t *testing.T) {
 	t.Parallel()
 	simulate(t, func(t *testing.T, v *volume) {
 		oldest, worse, worst := v.write(1), v.write(1), v.write(1)
@@ -153,7 +161,9 @@ func TestClosestToLossGoesFirst(t *testing.T) {
 		calls := record(v.nodes[0])
 		v.repair()
 		order := calls.segments(nodetest.OpPut)
-		expectList(t, "the first to be rebuilt", order[:2], worst.String(), worse.String())
+		keys := slices.IndexFunc(order, func(name string) bool { return !strings.HasSuffix(name, ".keys") })
+		expectList(t, "the copies of the keys that go first", []int{keys}, 3)
+		expectList(t, "the next to be rebuilt", order[keys:][:2], worst.String(), worse.String())
 		if !slices.Contains(order, oldest.String()) {
 			t.Errorf("%s is not among %v", oldest, order)
 		}

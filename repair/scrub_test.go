@@ -167,17 +167,16 @@ func (v *volume) loseStripe(segment format.SegmentID) {
 }
 
 func (v *volume) readStripe(segment format.SegmentID, n int) error {
-	size := v.fleet.Newest().Geometry(segment.Kind).StripePayload()
+	g := v.fleet.Newest().Geometry(segment.Kind)
 	for f, want := range v.frames {
-		if f.Segment != segment {
-			continue
-		}
-		got := make([]byte, size)
-		if err := v.store.ReadAt(f, got, n*size); err != nil {
-			return err
-		}
-		if !bytes.Equal(got, want[n*size:][:size]) {
-			v.t.Fatalf("stripe %d of %s reads wrong", n, f)
+		for i := 0; i < g.Secure && f.Segment == segment; i++ {
+			got, off := make([]byte, g.BlockPayload()), g.BlockNumber(f, n, i)*g.BlockPayload()
+			if err := v.store.ReadAt(f, got, off); err != nil {
+				return err
+			}
+			if !bytes.Equal(got, want[off:][:len(got)]) {
+				v.t.Fatalf("stripe %d of %s reads wrong", n, f)
+			}
 		}
 	}
 	return nil

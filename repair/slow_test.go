@@ -8,6 +8,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/stripe"
 	"github.com/lrcfs/lrcfs/test/tamper"
 )
 
@@ -38,8 +39,8 @@ func (v *volume) within(limit time.Duration, what string, do func()) {
 
 func TestHangingNodeHoldsUpNoRead(t *testing.T) {
 	t.Parallel()
-	eachNode(t, []int{0, 1, 2, 5, 6}, func(_ *testing.T, v *volume, id int) {
-		v.write(1)
+	eachNode(t, []int{0, 1, 4, 5, 9}, func(_ *testing.T, v *volume, id int) {
+		v.writeEveryRole(1)
 		resume := v.hang(id)
 		for range 8 {
 			v.within(prompt, "a read", v.verify)
@@ -55,7 +56,7 @@ func TestHangingNodeHoldsUpNoRead(t *testing.T) {
 
 func TestHangingNodeHoldsUpNoReadAmongSlowOnes(t *testing.T) {
 	t.Parallel()
-	simulate(t, func(_ *testing.T, v *volume) {
+	simulateWith(t, stripe.Options{FixedRoles: true}, func(_ *testing.T, v *volume) {
 		const seek = 25 * time.Millisecond // more than a first read's patience
 		v.write(1)
 		for _, n := range v.nodes {
@@ -72,17 +73,19 @@ func TestHangingNodeHoldsUpNoReadAmongSlowOnes(t *testing.T) {
 
 func TestHangingNodeHoldsUpNoReadOfARottenFrame(t *testing.T) {
 	t.Parallel()
-	eachNode(t, []int{2, 9}, func(_ *testing.T, v *volume, id int) {
-		v.damage(1, v.write(1), tamper.Fault{Chosen: tamper.Everything})
-		v.hang(id)
-		v.within(prompt, "a read", v.verify)
-		v.expectState(1, fleet.Damaged, "checksums")
-	})
+	for _, id := range []int{2, 9} {
+		simulateWith(t, stripe.Options{FixedRoles: true}, func(_ *testing.T, v *volume) {
+			v.damage(1, v.write(1), tamper.Fault{Chosen: tamper.Everything})
+			v.hang(id)
+			v.within(prompt, "a read", v.verify)
+			v.expectState(1, fleet.Damaged, "checksums")
+		})
+	}
 }
 
 func TestSlowNodeIsWaitedForIfItIsNeeded(t *testing.T) {
 	t.Parallel()
-	simulate(t, func(_ *testing.T, v *volume) {
+	simulateWith(t, stripe.Options{FixedRoles: true}, func(_ *testing.T, v *volume) {
 		v.damage(0, v.write(1), tamper.Fault{Chosen: tamper.Everything})
 		v.nodes[1].SetOffline(true)
 		v.nodes[2].SetOffline(true)

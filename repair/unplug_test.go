@@ -8,6 +8,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/lrc"
+	"github.com/lrcfs/lrcfs/stripe"
 	"github.com/lrcfs/lrcfs/test/await"
 )
 
@@ -55,7 +56,7 @@ func (v *volume) duringProbeOfEmptyMountPoint(probe, write func(), waitsIn strin
 // A probe turns to whatever directory is at the location, some time before it
 // has seen that this is not the node.
 func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
-	v := newVolume(t)
+	v := newVolume(t, stripe.Options{})
 	v.write(1)
 	if v.duringProbeOfEmptyMountPoint(func() { v.fleet.Probe(t.Context()) }, func() { v.write(1) }, ".changeName") {
 		t.Error("the bare mount point was written to")
@@ -66,7 +67,7 @@ func TestNothingIsWrittenWhereAProbeIsLooking(t *testing.T) {
 // A probe that overlaps the writing of an identity goes by the one being
 // written, which must not hide that the disk has gone.
 func TestNoIdentityIsWrittenWhereAProbeIsLooking(t *testing.T) {
-	v := newVolume(t)
+	v := newVolume(t, stripe.Options{})
 	v.duringProbeOfEmptyMountPoint(v.fleet.ProbeSpace, v.store.Close, ".saveIdentity")
 	if len(v.nodes[2].Files()) > 0 {
 		t.Error("the bare mount point was written to")
@@ -78,7 +79,7 @@ func TestNoIdentityIsWrittenWhereAProbeIsLooking(t *testing.T) {
 // may have gone by then.
 func TestFileCutShortWhileItIsCheckedIsNotFilledWithZeros(t *testing.T) {
 	t.Parallel()
-	v := newVolume(t)
+	v := newVolume(t, stripe.Options{})
 	id := v.write(1, 1)
 	want := v.shares()
 	segment, _ := v.fleet.Segment(id)

@@ -30,7 +30,7 @@ import (
 const deadline = 30 * time.Second
 
 // A volume is a store of the default layout on nodes in memory. Its groups are
-// nodes 0-4 and 5-9, and 3, 4, 8 and 9 hold parity.
+// nodes 0-4 and 5-9, and where roles do not rotate, 3, 4, 8 and 9 hold parity.
 type volume struct {
 	*repair.Repairer
 	t       testing.TB
@@ -47,15 +47,21 @@ type volume struct {
 // simulate runs a test on a clock that moves only when everything waits for it.
 func simulate(t *testing.T, test func(*testing.T, *volume)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) { test(t, newVolume(t)) })
+	simulateWith(t, stripe.Options{}, test)
 }
 
-func newVolume(t testing.TB) *volume {
+func simulateWith(t *testing.T, o stripe.Options, test func(*testing.T, *volume)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) { test(t, newVolume(t, o)) })
+}
+
+func newVolume(t testing.TB, o stripe.Options) *volume {
 	t.Helper()
 	v := &volume{t: t, nodes: ledgertest.Nodes(0, 10), frames: map[format.Frame][]byte{}, random: rand.NewChaCha8([32]byte{})}
 	v.connect()
 	var err error
-	v.store, err = stripe.Create(v.fleet, ledgertest.Default, stripe.Options{Log: v.options.Log})
+	o.Log = v.options.Log
+	v.store, err = stripe.Create(v.fleet, ledgertest.Default, o)
 	v.must(err)
 	v.commit()
 	v.Repairer = repair.New(v.fleet, v.store, v.options)
@@ -143,6 +149,12 @@ func (v *volume) write(stripes ...int) format.SegmentID {
 	v.commit()
 	v.store.Seal()
 	return frames[0].Segment
+}
+
+// writeEveryRole is write with a frame for each turn, so that every node holds file data.
+func (v *volume) writeEveryRole(stripes int) format.SegmentID {
+	v.t.Helper()
+	return v.write(slices.Repeat([]int{stripes}, 5)...)
 }
 
 // verify reads back all that was written.

@@ -41,7 +41,7 @@ func (seg *segment) encodePayload(buf *format.FrameBuffer, payload []byte) error
 	for stripe := range int(buf.Frame.Stripes) {
 		for i, block := range data {
 			n := g.BlockNumber(buf.Frame, stripe, i)
-			cipher.Seal(n, block, payload[min(n*g.BlockPayload(), len(payload)):])
+			cipher.Encrypt(n, block, payload[min(n*g.BlockPayload(), len(payload)):])
 		}
 		buf.Stripe(stripe, rows)
 		if cipher.Seeded() {

@@ -29,7 +29,14 @@ type generations struct {
 }
 
 func newGenerations(t *testing.T, layout lrc.Layout) *generations {
-	g := &generations{ledgertest.NewWith(t, layout, ledger.Options{Manual: true}), t, bytes.Repeat([]byte("the secret "), 30_000)}
+	return newGenerationsIn(t, format.Version, nil, layout)
+}
+
+func newGenerationsIn(t *testing.T, version int, passphrase []byte, layout lrc.Layout) *generations {
+	rig := ledgertest.On(t, ledgertest.Nodes(0, layout.Nodes), ledger.Options{Manual: true})
+	rig.Format, rig.Passphrase = version, passphrase
+	rig.Create(layout)
+	g := &generations{rig, t, bytes.Repeat([]byte("the secret "), 30_000)}
 	g.write(1, g.data)
 	g.must(g.Ledger.Sync())
 	return g
@@ -93,19 +100,22 @@ func dataOn(n *nodetest.Mem) (shares []byte) {
 	return shares
 }
 
-func TestRefreshReplacesTheKeys(t *testing.T) {
-	g := newGenerations(t, twoOfThree)
-	keys := func() *format.Keys {
-		payload, err := g.Store.ReadFrame(format.Frame{Segment: g.Fleet.Newest().KeySegment(), Offset: g.Fleet.Newest().FirstFrame(), Stripes: 1})
-		g.must(err)
-		return format.KeysFrom(payload)
-	}
-	old := keys()
-	g.refresh()
-	g.Reopen()
-	g.verify()
-	if now := keys(); now.Tag == old.Tag || now.Index == old.Index || now.Index != g.Store.IndexKey() {
-		t.Error("an old key is still in use")
+func TestRefreshReplacesTheKeysAndKeepsTheFormat(t *testing.T) {
+	for version := 1; version <= format.Version; version++ {
+		g := newGenerationsIn(t, version, nil, twoOfThree)
+		oldIndexKey := g.Store.IndexKey()
+		g.copyTo(g.Nodes)
+		both := g.Fleet.Roster()
+		g.must(errors.Join(g.Store.Retire(), g.Fleet.Purge()))
+		g.Reopen()
+		g.verify()
+		// One roster has a MAC under each generation's header key.
+		if both.MACs[0] == both.MACs[1] || g.Store.IndexKey() == oldIndexKey {
+			t.Errorf("format %d: an old key is still in use", version)
+		}
+		if old, now := both.Generations[0].Features, g.Fleet.Newest().Features; now != old || now.Format() != version {
+			t.Errorf("format %d: the features went from %b to %b", version, old, now)
+		}
 	}
 }
 
@@ -120,8 +130,9 @@ func (g *generations) decodeAsThief(i int, a []byte, k int, b []byte) []byte {
 	return out
 }
 
+// It takes format 1, so that the coding alone has to keep them apart.
 func TestSharesFromBeforeAndAfterRefreshDoNotCombine(t *testing.T) {
-	g := newGenerations(t, twoOfThree)
+	g := newGenerationsIn(t, 1, nil, twoOfThree)
 	shares := func() (all [][]byte) {
 		for _, n := range g.Nodes {
 			all = append(all, dataOn(n))
@@ -153,8 +164,9 @@ func TestSharesFromBeforeAndAfterRefreshDoNotCombine(t *testing.T) {
 	}
 }
 
+// It takes format 1, where the bytes can be seen with no key.
 func TestRefreshPurgesWhatWasDeleted(t *testing.T) {
-	g := newGenerations(t, twoOfThree)
+	g := newGenerationsIn(t, 1, nil, twoOfThree)
 	doomed := bytes.Repeat([]byte("deleted "), 500)
 	punch := func(object uint64) {
 		g.must(g.Ledger.Update(ledger.Need{Frees: true}, func(tx *ledger.Tx) error {

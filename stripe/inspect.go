@@ -210,7 +210,7 @@ func (in *inspection) decodes(plan *lrc.Plan, rows [][]byte, stripe int) bool {
 		return false
 	}
 	for i, block := range in.trial {
-		if !cipher.Open(in.buf.BlockNumber(in.buf.Frame, stripe, i), in.plain, block) {
+		if !cipher.Decrypt(in.buf.BlockNumber(in.buf.Frame, stripe, i), in.plain, block) {
 			return false
 		}
 	}

@@ -23,8 +23,8 @@ type specimen struct {
 	frame    format.Frame
 	data     []byte
 
-	misses       atomic.Int64 // tries that are still to fail
-	bytes, waits atomic.Int64
+	misses              atomic.Int64 // tries that are still to fail
+	bytes, tries, waits atomic.Int64
 }
 
 type countedNode struct {
@@ -37,6 +37,7 @@ func (n countedNode) TryReadAt(name string, p []byte, off int64) bool {
 		clear(p)
 		return false
 	}
+	n.tries.Add(1)
 	n.bytes.Add(int64(len(p)))
 	return n.Node.TryReadAt(name, p, off)
 }
@@ -46,7 +47,10 @@ func (n countedNode) ReadAt(name string, p []byte, off int64) (int, error) {
 	return n.Node.ReadAt(name, p, off)
 }
 
-func newSpecimen(t *testing.T) *specimen {
+// unseeded has a reader fetch the random rows in format 2.
+func unseeded() stripe.Options { return stripe.Options{Entropy: rand.NewChaCha8([32]byte{1})} }
+
+func newSpecimen(t *testing.T, o stripe.Options) *specimen {
 	s := &specimen{t: t}
 	var nodes []node.Node
 	for _, n := range ledgertest.Nodes(0, ledgertest.Default.Nodes) {
@@ -55,7 +59,7 @@ func newSpecimen(t *testing.T) *specimen {
 	f := fleet.New(nodes, fleet.Options{})
 	t.Cleanup(func() { _ = f.Close() }) // nodes in memory cannot fail to close
 	var err error
-	if s.store, err = stripe.Create(f, ledgertest.Default, stripe.Options{}); err != nil {
+	if s.store, err = stripe.Create(f, ledgertest.Default, o); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(s.store.Close)
@@ -83,18 +87,21 @@ func (s *specimen) read(off, n int) (blocks, waits int) {
 }
 
 func TestEveryRangeOfBlocksReadsBack(t *testing.T) {
-	s := newSpecimen(t)
-	size, perStripe := s.geometry.BlockPayload(), s.geometry.Secure
-	for first := range perStripe {
-		for count := 2; count <= perStripe+2; count++ {
-			s.read((first+1)*size-1, (count-2)*size+2)
+	for _, o := range []stripe.Options{{Format: 1}, {}, unseeded()} {
+		s := newSpecimen(t, o)
+		size, perStripe := s.geometry.BlockPayload(), s.geometry.Secure
+		for first := range perStripe {
+			for count := 2; count <= perStripe+2; count++ {
+				s.read((first+1)*size-1, (count-2)*size+2)
+			}
+			s.read(first*size, len(s.data)-first*size)
 		}
 	}
 }
 
-func TestSmallReadFetchesFewRows(t *testing.T) {
+func TestSmallReadFetchesFewRowsInFormat1(t *testing.T) {
 	const randomRows = 4
-	s := newSpecimen(t)
+	s := newSpecimen(t, stripe.Options{Format: 1})
 	for _, c := range []struct{ off, blocks int }{
 		{0, randomRows + 1},
 		{s.geometry.BlockPayload() - 1, randomRows + 2},
@@ -106,9 +113,33 @@ func TestSmallReadFetchesFewRows(t *testing.T) {
 	}
 }
 
+func TestSeededReadFetchesOnlyItsOwnBlocks(t *testing.T) {
+	s := newSpecimen(t, stripe.Options{})
+	size, run := s.geometry.BlockPayload(), int(s.frame.Stripes)
+	for _, c := range []struct{ off, n, blocks, reads int }{
+		{0, 4096, 1, 1},
+		{size - 1, 4096, 2, 1},
+		{run*size - 1, 4096, 2, 2},
+		{size + 1, 2 * run * size, 2*run + 1, 3},
+		{0, len(s.data), run * s.geometry.Secure, s.geometry.Secure / s.geometry.Alpha},
+	} {
+		s.tries.Store(0)
+		if blocks, _ := s.read(c.off, c.n); blocks != c.blocks || int(s.tries.Load()) != c.reads {
+			t.Errorf("%d bytes at %d took %d blocks in %d reads, want %d in %d", c.n, c.off, blocks, s.tries.Load(), c.blocks, c.reads)
+		}
+	}
+}
+
+func TestEntropyLeavesNoSeed(t *testing.T) {
+	const randomRows = 4
+	if blocks, _ := newSpecimen(t, unseeded()).read(0, 100); blocks != randomRows+1 {
+		t.Errorf("a read took %d blocks, so it did not fetch the random rows", blocks)
+	}
+}
+
 func TestSmallReadPollsAFastDiskAndWaitsForASlowOne(t *testing.T) {
 	const rows = 5
-	s := newSpecimen(t)
+	s := newSpecimen(t, unseeded())
 	s.misses.Store(rows)
 	want := 0
 	if runtime.NumCPU() == 1 { // a lone core is never spent on polling
@@ -125,7 +156,7 @@ func TestSmallReadPollsAFastDiskAndWaitsForASlowOne(t *testing.T) {
 
 func TestPollingEndsThoughTheClockStandsStill(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := newSpecimen(t)
+		s := newSpecimen(t, stripe.Options{})
 		s.misses.Store(1_000_000)
 		if blocks, _ := s.read(0, 100); blocks != 0 {
 			t.Error("a read was still polling after a million tries")

@@ -46,7 +46,7 @@ func (r *request) takeRows(first, end int) {
 	r.out = r.out[:min(taken, len(r.out))]
 }
 
-// deliver opens a stripe's i-th data block, and puts into the output what that needs
+// deliver decrypts a stripe's i-th data block, and puts into the output what that needs
 // of it. It may overwrite the block, and reports false if its tag is wrong.
 func (r *request) deliver(stripe, i int, block []byte) bool {
 	n, size := r.geometry.BlockNumber(r.frame, stripe, i), r.geometry.BlockPayload()
@@ -56,8 +56,8 @@ func (r *request) deliver(stripe, i int, block []byte) bool {
 	case from >= to:
 		return true
 	case to-from == size:
-		return r.cipher.Open(n, r.out[from:to], block)
-	case !r.cipher.Open(n, block, block):
+		return r.cipher.Decrypt(n, r.out[from:to], block)
+	case !r.cipher.Decrypt(n, block, block):
 		return false
 	}
 	copy(r.out[from:to], block[from-start:])

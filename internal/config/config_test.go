@@ -175,7 +175,9 @@ func TestFaults(t *testing.T) {
 		{code(`"group_data": 1e99`), "code.group_data", "whole number"},
 		{code(`"group_data": 3`), "code.group_data", "out of range"},
 		{code(`"group_date": 2`), "code.group_date", `did you mean "group_data"?`},
-		{code(`"group_data": 2, "watched": "all"`), "code.watched", `"any" or "data"`},
+		{code(`"group_data": 2, "watched": "all"`), "code.watched", `"any", "data" or "one-parity"`},
+		{with(`"rotate": "yes"`), "rotate", "true or false"},
+		{with(`"rotate": true, "code": {"local": "mds", "group_data": 2, "group_parity": 1, "dimension": 2, "watched": "data"}`), "rotate", "keep its role"},
 	} {
 		_, err := loadText(t, c.text)
 		wantFault(t, err, c.key, c.words)

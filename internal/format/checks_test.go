@@ -7,14 +7,24 @@ import (
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
-func TestEveryFlippedBitIsNoticed(t *testing.T) {
-	s, keys := sampleScheme(t), NewKeys()
+// inBothFormats runs a test with a sample generation, its keys and a segment's origin.
+func inBothFormats(t *testing.T, test func(*testing.T, *Scheme, *Keys, Origin)) {
+	t.Run("format 1", func(t *testing.T) { test(t, sampleScheme(t, 1), NewKeys(), Origin{}) })
+	t.Run("format 2", func(t *testing.T) {
+		s := sampleScheme(t, 2)
+		test(t, s, s.KeysOfStripe([][]byte{{1}}).WithNewDataKey(), s.NewOrigin(KindData, true))
+	})
+}
+
+func TestEveryFlippedBitIsNoticed(t *testing.T) { inBothFormats(t, testFlippedBits) }
+
+func testFlippedBits(t *testing.T, s *Scheme, keys *Keys, origin Origin) {
 	g := s.Geometry(KindJournal)
 	buf := s.NewFrameBuffer(Frame{sampleFrame.Segment, sampleFrame.Offset, 1})
 	buf.Runs[0].SetCRC(0)
-	block, tags := make([]byte, g.Block), keys.Tagger(sampleFrame.Segment).Frame(sampleFrame)
-	tags.SetTag(1, block)
-	identity, header := sampleIdentity(t).Bytes(), keys.Sign(Header{Frame: sampleFrame, Number: 1}).Append(nil)
+	block, tags := make([]byte, g.Block), keys.Segment(sampleFrame.Segment, origin).Frame(sampleFrame)
+	tags.Encrypt(1, block, nil)
+	identity, header := sampleIdentity(t, s.Format(), s.Format()).Bytes(), keys.Sign(Header{Frame: sampleFrame, Salt: origin.Salt, Number: 1}).Append(nil)
 	for name, c := range map[string]struct {
 		stored []byte
 		sound  func() bool
@@ -27,12 +37,12 @@ func TestEveryFlippedBitIsNoticed(t *testing.T) {
 			_, err := ParseHeader(header, sampleFrame.Segment, sampleFrame.Offset, g)
 			return err == nil
 		}},
-		"header with a mended checksum": {header[:FrameHeaderSize-CRCSize], func() bool {
-			h, err := ParseHeader(withHeaderChecksum(header, sampleFrame.Offset), sampleFrame.Segment, sampleFrame.Offset, g)
+		"header with a mended checksum": {header[:g.Header-CRCSize], func() bool {
+			h, err := ParseHeader(withHeaderChecksum(header, sampleFrame.Offset, g), sampleFrame.Segment, sampleFrame.Offset, g)
 			return err == nil && keys.Signed(h)
 		}},
 		"run": {buf.RunBytes(0, 1), func() bool { return buf.Runs[0].Sound(0) }},
-		"tag": {block, func() bool { return tags.Sound(1, block) }},
+		"tag": {block, func() bool { return tags.Decrypt(1, make([]byte, g.Block), block) }},
 	} {
 		if !c.sound() {
 			t.Fatalf("the %s is not sound to begin with", name)
@@ -46,12 +56,13 @@ func TestEveryFlippedBitIsNoticed(t *testing.T) {
 	}
 }
 
-func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
-	s, keys := sampleScheme(t), NewKeys()
+func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) { inBothFormats(t, testWrongPlace) }
+
+func testWrongPlace(t *testing.T, s *Scheme, keys *Keys, origin Origin) {
 	buf := s.NewFrameBuffer(sampleFrame)
 	buf.Runs[0].SetCRC(0)
 	block := make([]byte, buf.Block)
-	keys.Tagger(sampleFrame.Segment).Frame(sampleFrame).SetTag(0, block)
+	keys.Segment(sampleFrame.Segment, origin).Frame(sampleFrame).Encrypt(0, block, nil)
 	later, elsewhere := sampleFrame, sampleFrame
 	later.Offset++
 	elsewhere.Segment.Seq++
@@ -61,14 +72,14 @@ func TestBlockInTheWrongPlaceIsNoticed(t *testing.T) {
 	}{{sampleFrame, 1}, {later, 0}, {elsewhere, 0}} {
 		other := s.NewFrameBuffer(place.frame)
 		copy(other.RunBytes(place.n, 1), buf.RunBytes(0, 1))
-		if other.Runs[place.n].Sound(0) || keys.Tagger(place.frame.Segment).Frame(place.frame).Sound(place.n, block) {
+		if other.Runs[place.n].Sound(0) || keys.Segment(place.frame.Segment, origin).Frame(place.frame).Decrypt(place.n, make([]byte, len(block)), block) {
 			t.Errorf("a block passes as number %d of %s", place.n, place.frame)
 		}
 	}
 }
 
 func TestReachEndsAtTheLastByteThatABlockNeeds(t *testing.T) {
-	buf := sampleScheme(t).NewFrameBuffer(Frame{sampleFrame.Segment, sampleFrame.Offset, 3})
+	buf := sampleScheme(t, 2).NewFrameBuffer(Frame{sampleFrame.Segment, sampleFrame.Offset, 3})
 	for row, run := range buf.Runs {
 		for stripe := range 3 {
 			run.SetCRC(stripe)

@@ -1,6 +1,7 @@
 package format
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
@@ -36,9 +37,10 @@ func (g Generation) NewOrigin(kind Kind, seeded bool) (o Origin) {
 
 // Append appends the parts that o has.
 func (o Origin) Append(b []byte) []byte {
-	if o.Salt != (Salt{}) {
-		b = append(b, o.Salt[:]...)
+	if o.Salt == (Salt{}) {
+		return b
 	}
+	b = append(b, o.Salt[:]...)
 	if o.Seed != (Seed{}) {
 		b = append(b, o.Seed[:]...)
 	}
@@ -47,17 +49,17 @@ func (o Origin) Append(b []byte) []byte {
 
 // ReadOrigin undoes Origin.Append, at the end of a value.
 func ReadOrigin(r *wire.Reader) (o Origin) {
-	for _, part := range [][]byte{o.Salt[:], o.Seed[:]} {
-		if r.Len() > 0 {
-			copy(part, r.Bytes(len(part)))
-		}
+	stored := r.Rest()
+	copy(o.Seed[:], stored[copy(o.Salt[:], stored):])
+	if !bytes.Equal(o.Append(nil), stored) {
+		r.Fail()
 	}
 	return o
 }
 
 func newGCM(key []byte) cipher.AEAD { return must(cipher.NewGCM(must(aes.NewCipher(key)))) }
 
-// A SegmentCipher seals and opens the data blocks of one segment. A segment with
+// A SegmentCipher encrypts and decrypts the data blocks of one segment. A segment with
 // no salt is in format 1, and its blocks are tagged but not encrypted.
 type SegmentCipher struct {
 	gcm      cipher.AEAD
@@ -100,8 +102,8 @@ func (c *FrameCipher) nonceOf(n int) []byte {
 	return c.nonce[:]
 }
 
-// Seal makes the frame's n-th data block from the start of payload, padded with zeros.
-func (c *FrameCipher) Seal(n int, block, payload []byte) {
+// Encrypt makes the frame's n-th data block from the start of payload, padded with zeros.
+func (c *FrameCipher) Encrypt(n int, block, payload []byte) {
 	size := len(block) - TagSize
 	if len(payload) < size || !c.encrypts {
 		clear(block[copy(block[:size], payload):size])
@@ -114,9 +116,9 @@ func (c *FrameCipher) Seal(n int, block, payload []byte) {
 	}
 }
 
-// Open checks the frame's n-th data block, and puts its payload into out. That
+// Decrypt checks the frame's n-th data block, and puts its payload into out. That
 // must have room for it, and may be the block itself.
-func (c *FrameCipher) Open(n int, out, block []byte) (sound bool) {
+func (c *FrameCipher) Decrypt(n int, out, block []byte) (sound bool) {
 	if c.encrypts {
 		_, err := c.gcm.Open(out[:0], c.nonceOf(n), block, nil)
 		return err == nil

@@ -17,26 +17,27 @@ var (
 	sampleFrame  = Frame{SegmentID{Epoch: 0x0123456789ab, Seq: 7, Kind: KindJournal}, 4096, 2}
 )
 
-func sampleScheme(t testing.TB) *Scheme {
+func sampleScheme(t testing.TB, format int) *Scheme {
 	code, err := lrc.New(sampleLayout)
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := NewScheme(VolumeID{1, 2, 3}, NewGeneration(5, code, []NodeID{0, 1, 2, 3, 9}))
+	s, err := NewScheme(VolumeID{1, 2, 3}, NewGeneration(5, code, []NodeID{0, 1, 2, 3, 9}, FeaturesOf(format, true)))
 	if err != nil {
 		t.Fatal(err)
 	}
 	return s
 }
 
-func sampleIdentity(t testing.TB) *Identity {
-	s := sampleScheme(t)
-	next := s.Generation
+// sampleIdentity has two generations, in the given formats.
+func sampleIdentity(t testing.TB, older, newer int) *Identity {
+	s, next := sampleScheme(t, older), sampleScheme(t, newer).Generation
 	next.Epoch++
-	return &Identity{
-		Volume: s.Volume, Node: 9, Since: Never, Scrubbed: -1, Peers: []Peer{{9, 2, 3, 4}},
-		Roster: Roster{8, sampleFrame, []Generation{s.Generation, next}, []MAC{{1}, {2}}},
+	roster := Roster{Epoch: 8, Floor: sampleFrame, Generations: []Generation{s.Generation, next}, Wrapped: []WrappedKey{{3}, {4}}, MACs: []MAC{{1}, {2}}}
+	if older > 1 {
+		roster.Stretch = Stretch{Passes: 1, Memory: 8, Lanes: 1, Salt: Salt{5}}
 	}
+	return &Identity{Volume: s.Volume, Node: 9, Since: Never, Scrubbed: -1, Peers: []Peer{{9, 2, 3, 4}}, Roster: roster}
 }
 
 // allocated returns how many bytes fn allocates.
@@ -50,11 +51,13 @@ func allocated(fn func()) uint64 {
 
 // The body is also tried under a right checksum, as a node that lies would write it.
 func FuzzIdentity(f *testing.F) {
-	file := sampleIdentity(f).Bytes()
-	f.Add(file)
-	f.Add(file[len(identityMagic)+2 : len(file)-CRCSize])
+	for _, formats := range [][2]int{{1, 1}, {1, 2}, {2, 2}} {
+		file := sampleIdentity(f, formats[0], formats[1]).Bytes()
+		f.Add(file)
+		f.Add(file[len(identityMagic)+2 : len(file)-CRCSize])
+	}
 	f.Fuzz(func(t *testing.T, input []byte) {
-		for _, file := range [][]byte{input, wrap(identityMagic, input)} {
+		for _, file := range [][]byte{input, wrap(identityMagic, 1, input), wrap(identityMagic, 2, input)} {
 			var id *Identity
 			var err error
 			if n := allocated(func() { id, err = ParseIdentity(file) }); n > 1<<20 {
@@ -69,14 +72,15 @@ func FuzzIdentity(f *testing.F) {
 
 // Whatever layout a node names, building it ends, and gives sizes that add up.
 func FuzzGeneration(f *testing.F) {
-	f.Add(sampleScheme(f).Append(nil))
-	f.Fuzz(func(t *testing.T, input []byte) {
-		r := wire.NewReader(input)
-		g := readGeneration(r)
-		if r.Err() != nil {
+	f.Add(sampleScheme(f, 1).Append(nil), false)
+	f.Add(sampleScheme(f, 2).Append(nil), true)
+	f.Fuzz(func(t *testing.T, input []byte, second bool) {
+		version := map[bool]int{false: 1, true: 2}[second]
+		g, err := readGeneration(wire.NewReader(input), version)
+		if err != nil {
 			return
 		}
-		if again := g.Append(nil); !bytes.HasPrefix(input, again) {
+		if again := g.appendIn(version, nil); !bytes.HasPrefix(input, again) {
 			t.Fatalf("%x was read as %x", input, again)
 		}
 		s, err := NewScheme(VolumeID{}, g)
@@ -92,10 +96,14 @@ func FuzzGeneration(f *testing.F) {
 }
 
 func FuzzHeader(f *testing.F) {
-	g := sampleScheme(f).Geometry(KindJournal)
-	f.Add(Header{Frame: sampleFrame, Number: 3, Members: 31, DataStripes: 1, Previous: sampleFrame}.Append(nil), sampleFrame.Offset)
-	f.Fuzz(func(t *testing.T, input []byte, offset uint32) {
-		for _, b := range [][]byte{input, withHeaderChecksum(input, offset)} {
+	geometries := map[bool]Geometry{false: sampleScheme(f, 1).Geometry(KindJournal), true: sampleScheme(f, 2).Geometry(KindJournal)}
+	for salted, salt := range map[bool]Salt{false: {}, true: {1}} {
+		h := Header{Frame: sampleFrame, Salt: salt, Number: 3, Members: 31, DataStripes: 1, Previous: sampleFrame}
+		f.Add(h.Append(nil), sampleFrame.Offset, salted)
+	}
+	f.Fuzz(func(t *testing.T, input []byte, offset uint32, salted bool) {
+		g := geometries[salted]
+		for _, b := range [][]byte{input, withHeaderChecksum(input, offset, g)} {
 			h, err := ParseHeader(b, sampleFrame.Segment, offset, g)
 			if err != nil {
 				continue
@@ -110,11 +118,11 @@ func FuzzHeader(f *testing.F) {
 	})
 }
 
-func withHeaderChecksum(b []byte, offset uint32) []byte {
-	if len(b) < FrameHeaderSize {
+func withHeaderChecksum(b []byte, offset uint32, g Geometry) []byte {
+	if len(b) < g.Header {
 		return b
 	}
-	b = slices.Clone(b[:FrameHeaderSize-CRCSize])
+	b = slices.Clone(b[:g.Header-CRCSize])
 	place := Frame{sampleFrame.Segment, offset, binary.BigEndian.Uint32(b[len(FrameMagic):])}
 	return binary.BigEndian.AppendUint32(b, crc32.Checksum(append(place.Append(nil), b...), castagnoli))
 }
@@ -131,7 +139,7 @@ func FuzzSegmentName(f *testing.F) {
 }
 
 func FuzzSegmentStart(f *testing.F) {
-	f.Add(sampleScheme(f).SegmentHeader(sampleFrame.Segment))
+	f.Add(sampleScheme(f, 2).SegmentHeader(sampleFrame.Segment))
 	f.Fuzz(func(t *testing.T, start []byte) {
 		volume, ok := SegmentVolume(start)
 		if want := len(start) >= SegmentPrefixSize && bytes.HasPrefix(start, []byte(segmentMagic)); ok != want ||

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"bytes"
-	"encoding/binary"
 	"runtime"
 	"slices"
 	"testing"
@@ -109,9 +108,9 @@ func fuzzRecord(f *testing.F, prefix string, parse func(key string, value []byte
 
 func FuzzSegmentRecord(f *testing.F) {
 	fuzzRecord(f, segmentPrefix, func(key string, value []byte) (string, []byte, error) {
-		id, length, err := parseSegment(key, value)
-		return segmentKey(id), binary.AppendUvarint(nil, uint64(length)), err
-	}, segmentKey(fuzzFrame.Segment), []byte{100})
+		id, record, err := parseSegment(key, value)
+		return segmentKey(id), record.value(), err
+	}, segmentKey(fuzzFrame.Segment), segmentRecord{100, format.Origin{Salt: format.Salt{1}, Seed: format.Seed{2}}}.value())
 }
 
 func FuzzSnapshotRecord(f *testing.F) {

@@ -238,8 +238,8 @@ func TestSnapshotsMatchAModel(t *testing.T) {
 				m.update(func(tx *ledger.Tx) (int64, error) { return tx.Punch(object, 0, ledger.MaxObjectSize) })
 			}
 			m.must(m.Ledger.Compact(t.Context(), nil))
-			if segments := m.Fleet.Segments(); len(segments) > 5 {
-				t.Errorf("more is kept than a journal, and two copies each of the keys and the checkpoint: %v", segments)
+			if segments := m.Fleet.Segments(); len(segments) > 1+3+2 {
+				t.Errorf("more is kept than a journal, three copies of the keys and two of the checkpoint: %v", segments)
 			}
 		})
 	}

@@ -70,7 +70,7 @@ func TestALengthThatLiesCostsNoMemory(t *testing.T) {
 	check(t, err)
 	h.segments = []segment{{r.KeySegment(), format.MaxSegmentSize}}
 	stripes := format.MaxSegmentSize/r.Geometry(format.KindKeys).StripeShare() - 1
-	header := format.Header{Frame: format.Frame{Segment: r.KeySegment(), Offset: r.FirstFrame(), Stripes: uint32(stripes)}}
+	header := format.Header{Salt: format.Salt{1}, Frame: format.Frame{Segment: r.KeySegment(), Offset: r.FirstFrame(), Stripes: uint32(stripes)}}
 
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)

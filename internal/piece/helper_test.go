@@ -11,6 +11,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // The audit vouches for the rows that the repairer picks. Whatever else a helper
@@ -24,8 +25,8 @@ func TestAPieceDependsOnlyOnTheGrantedRows(t *testing.T) {
 			altered := n.Clone()
 			h, err := Open(altered, format.NodeID(target), true)
 			check(t, err)
-			if len(h.rows) != 2 {
-				t.Fatalf("%s sends the rows %v for node %d, want two of its four", n.Location(), h.rows, target)
+			if rows := h.recipe.rowsFrom(h.head.helper.Node, format.Frame{}); len(rows) != 2 {
+				t.Fatalf("%s sends the rows %v for node %d, want two of its four", n.Location(), rows, target)
 			}
 			for name, data := range segmentsOf(n) {
 				wipeOtherRows(t, h, name, data)
@@ -41,12 +42,12 @@ func TestAPieceDependsOnlyOnTheGrantedRows(t *testing.T) {
 func wipeOtherRows(t *testing.T, h *Helper, name string, data []byte) {
 	t.Helper()
 	id, _ := format.ParseSegmentName(name)
-	g, first := h.recipe.Geometry(id.Kind), h.recipe.Position(h.head.helper.Node)*h.recipe.Code.Alpha()
+	g, helper := h.recipe.Geometry(id.Kind), h.head.helper.Node
 	for offset := int64(h.recipe.FirstFrame()); offset < int64(len(data)); {
 		header, err := format.ParseHeader(data[offset:], id, uint32(offset), g)
 		check(t, err)
-		for row := first; row < first+g.Alpha; row++ {
-			if !slices.Contains(h.rows, row) {
+		for _, row := range h.recipe.Deal(header.Frame).Rows(lrc.Set(0).With(h.recipe.Position(helper))) {
+			if !slices.Contains(h.recipe.rowsFrom(helper, header.Frame), row) {
 				clear(data[g.RunOffset(header.Frame, row):][:g.RunSize(header.Frame)])
 			}
 		}
@@ -91,6 +92,14 @@ func TestDistinctNodesAreCountedAcrossPowerCuts(t *testing.T) {
 	}
 	wantRefusal(t, n, 1, "already given for nodes 0, 2")
 	wantPiece(t, n, 1, true)
+	wantPiece(t, n, 0, false)
+}
+
+func TestOnlyOneParityRepairIsGivenWhereOneIsProtected(t *testing.T) {
+	n := newVolume(t, layoutOf(lrc.Paired, 5, 3, 2, 3, 0, 2, lrc.WatchOneParity)).Nodes[1]
+	wantPiece(t, n, 3, false)
+	wantRefusal(t, n, 4, "already given for parity node 3")
+	wantPiece(t, n, 3, false)
 	wantPiece(t, n, 0, false)
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"slices"
 	"testing"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -34,11 +35,19 @@ func check(t testing.TB, err error) {
 	}
 }
 
-// newVolume returns a closed volume that has a few commits and a frame of bulk data.
+// newVolume returns a closed volume that has a few commits, and enough frames of bulk
+// data for each node to have had every role.
 func newVolume(t testing.TB, layout lrc.Layout) *ledgertest.Rig {
 	t.Helper()
-	rig := ledgertest.NewWith(t, layout, ledger.Options{Manual: true})
-	_, err := rig.Store.Write(format.KindData, [][]byte{make([]byte, 20_000)})
+	return newVolumeIn(t, format.Version, layout)
+}
+
+func newVolumeIn(t testing.TB, version int, layout lrc.Layout) *ledgertest.Rig {
+	t.Helper()
+	rig := ledgertest.On(t, ledgertest.Nodes(0, layout.Nodes), ledger.Options{Manual: true})
+	rig.Format = version
+	rig.Create(layout)
+	_, err := rig.Store.Write(format.KindData, slices.Repeat([][]byte{make([]byte, 5000)}, layout.GroupData+layout.GroupParity))
 	check(t, err)
 	commit(t, rig)
 	commit(t, rig)

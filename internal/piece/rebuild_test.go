@@ -16,7 +16,7 @@ import (
 )
 
 func TestEveryNodeComesBackByteForByte(t *testing.T) {
-	for _, layout := range []lrc.Layout{
+	for i, layout := range []lrc.Layout{
 		three, twoRepairs, ledgertest.Default,
 		layoutOf(lrc.MDS, 11, 4, 2, 6, 1, 0, lrc.WatchAny),
 		layoutOf(lrc.Zigzag, 8, 3, 2, 4, 0, 1, lrc.WatchData),
@@ -24,7 +24,7 @@ func TestEveryNodeComesBackByteForByte(t *testing.T) {
 		layoutOf(lrc.Paired, 9, 3, 2, 5, 1, 1, lrc.WatchAny),
 		layoutOf(lrc.Paired, 5, 2, 3, 2, 0, 1, lrc.WatchAny),
 	} {
-		rig := newVolume(t, layout)
+		rig := newVolumeIn(t, 1+min(i%4, 1), layout)
 		for target, lost := range rig.Nodes {
 			pieces := piecesFor(t, layout, rig.Nodes, target)
 			rig.Rand.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
@@ -87,7 +87,7 @@ func TestPiecesThatDoNotBelongTogether(t *testing.T) {
 func TestALaterFormatIsNotCalledDamage(t *testing.T) {
 	var out bytes.Buffer
 	w := newWriter(&out)
-	w.write([]byte(magic), []byte{0, format.Version + 1, 0, 0, 0, 1, 'x'})
+	w.write([]byte(magic), []byte{0, version + 1, 0, 0, 0, 1, 'x'})
 	w.writeSum()
 	_, _, err := rebuild(t, [][]byte{out.Bytes()}, Options{})
 	if _, ok := errors.AsType[*format.VersionError](err); !ok {
@@ -167,7 +167,7 @@ func TestAScrubFindsWhatALyingHelperCaused(t *testing.T) {
 	g, first := h.recipe.Geometry(id.Kind), h.recipe.FirstFrame()
 	header, err := format.ParseHeader(data[first:], id, first, g)
 	check(t, err)
-	run := g.Runs(header.Frame, h.rows, data[first+format.FrameHeaderSize:])[0]
+	run := g.Runs(header.Frame, h.recipe.rowsFrom(0, header.Frame), data[int(first)+g.Header:])[0]
 	run.Block(0)[0] ^= 1
 	run.SetCRC(0)
 	liar.SetFile(name, data)

@@ -296,8 +296,13 @@ func (p *past) checkLostBytes(t *testing.T, f *fixture, s spot) {
 		if metadata := s.segment.Kind == format.KindKeys || s.segment.Kind == format.KindCheckpoint; metadata && harmed > 0 {
 			t.Errorf("%d files are harmed by a stripe that has a second copy", harmed)
 		}
-		// Each file may have lost a part of a block at either end of its bytes.
-		if lostBlocks > size/BlockSize+2*harmed {
+		// A part of a block may be lost at either end of each file's bytes, and of each
+		// range of the payload that the stripe held.
+		ends := 2 * harmed
+		if g := p.scheme.Geometry(s.segment.Kind); g.ByRow {
+			ends += 2 * (g.Secure - 1)
+		}
+		if lostBlocks > size/BlockSize+ends {
 			t.Errorf("a stripe of %d bytes cost %d blocks of %d files", size, lostBlocks, harmed)
 		}
 	}

@@ -55,7 +55,18 @@ func TestPowerCutsWithNodesLeavingBeyondTolerance(t *testing.T) {
 func runChaos(t *testing.T, layout lrc.Layout, seed uint64, sum *outcomes) {
 	nodes := ledgertest.Nodes(0, layout.Nodes)
 	nodes[0].SetAppends(seed%5 != 0)
-	c := &chaos{world: newWorld(t, layout, nodes, seed), layout: layout, outcomes: sum, created: map[creation]bool{}}
+	// Of seven seeds, one stays in format 1, and one starts there and is upgraded.
+	start, later := format.Version, format.Version
+	switch seed % 7 {
+	case 0:
+		start, later = 1, 1
+	case 1:
+		start = 1
+	}
+	c := &chaos{
+		world: newWorldIn(t, start, layout, nodes, seed), layout: layout, features: format.FeaturesOf(later, true),
+		outcomes: sum, created: map[creation]bool{},
+	}
 	// One seed in eight, since a disk is slow; four in a row, so that each layout has its share.
 	if seed/4%8 == 1 {
 		c.Options.IndexDir = t.TempDir()
@@ -77,8 +88,9 @@ type creation struct {
 type chaos struct {
 	*world
 	*outcomes
-	layout lrc.Layout
-	away   []int // offline, or with one of the next two faults
+	layout   lrc.Layout
+	features format.Features // of each new generation
+	away     []int           // offline, or with one of the next two faults
 	// Those that cannot list their files, and the one file that each of some cannot examine.
 	unlisted lrc.Set
 	broken   map[int]string
@@ -354,7 +366,7 @@ func (c *chaos) act() {
 			if w.Rand.IntN(3) == 0 {
 				return w.store(object, 0, bulk)
 			}
-			return w.Store.Begin(c.layout, w.Fleet.Newest().Members)
+			return w.Store.BeginWith(c.layout, w.Fleet.Newest().Members, c.features)
 		}},
 	}
 	action := actions[c.Rand.IntN(len(actions))]

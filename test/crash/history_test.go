@@ -72,11 +72,11 @@ func TestFailedReadAndRebuiltNodeTogetherHideNoCommit(t *testing.T) {
 func TestFileThatLooksLikeACommitIsOnlyData(t *testing.T) {
 	plain := five
 	plain.ExposedNodes = 0
-	w := staged(t, plain)
+	w := stagedIn(t, 1, plain) // the cipher would hide the file
 	g := w.Fleet.Newest().Geometry(format.KindJournal)
 	open := w.Fleet.Segments()[len(w.Fleet.Segments())-1]
 	// Each data node will hold one block of the file as it is, after this header.
-	at := uint32(open.Length) + format.FrameHeaderSize
+	at := uint32(open.Length) + uint32(g.Header)
 	block := format.Header{Frame: format.Frame{Segment: open.ID, Offset: at, Stripes: 1}, Number: 99, Members: lrc.All(5)}.Append(nil)
 	content := slices.Repeat(append(block, make([]byte, g.BlockPayload()-len(block))...), g.Secure)
 	w.must("writing", w.writeBytes(2, 0, content))
@@ -158,11 +158,12 @@ func TestSalvagePassesOverACommitWhoseFileBytesAreLost(t *testing.T) {
 	kept := w.current
 	open := w.Fleet.Segments()[len(w.Fleet.Segments())-1]
 	w.must("an overwrite", w.store(1, 0, 100))
+	header := w.Fleet.Newest().Geometry(format.KindJournal).Header
 	w.Kill()
 	w.setOffline(true, 0, 1)
 	w.unvouch(2)
 	content := w.Nodes[2].Files()[open.ID.String()]
-	content[open.Length+format.FrameHeaderSize] ^= 1
+	content[open.Length+int64(header)] ^= 1
 	w.Nodes[2].SetFile(open.ID.String(), content)
 	got, _ := w.salvage(ledger.Options{})
 	w.mustEqual(got, kept)

@@ -27,8 +27,13 @@ import (
 // staged returns an open volume with a file in it.
 func staged(t *testing.T, layout lrc.Layout) *world {
 	t.Helper()
+	return stagedIn(t, format.Version, layout)
+}
+
+func stagedIn(t *testing.T, version int, layout lrc.Layout) *world {
+	t.Helper()
 	t.Parallel()
-	w := newWorld(t, layout, ledgertest.Nodes(0, layout.Nodes), 1)
+	w := newWorldIn(t, version, layout, ledgertest.Nodes(0, layout.Nodes), 1)
 	t.Cleanup(w.Kill)
 	w.must("the first file", w.store(1, 0, 9000))
 	return w
@@ -288,6 +293,7 @@ func TestImpossibleLayoutOnOneNodeStopsNoMount(t *testing.T) {
 	impossible := id.Roster.Generations[0]
 	impossible.Epoch, impossible.Narrow = impossible.Epoch+1, 64
 	id.Roster.Generations, id.Roster.MACs = append(id.Roster.Generations, impossible), append(id.Roster.MACs, format.MAC{})
+	id.Roster.Wrapped = append(id.Roster.Wrapped, format.WrappedKey{})
 	w.Nodes[1].SetFile(format.IdentityName, id.Bytes())
 	for range 50 {
 		w.must("mounting", w.mount())

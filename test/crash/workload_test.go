@@ -19,6 +19,7 @@ type step struct {
 // A workload is steps, and the nodes to run them on.
 type workload struct {
 	name      string
+	format    int // at the start
 	layout    lrc.Layout
 	nodes     int // those beyond the layout's start empty
 	objects   int // how many of the nodes cannot append
@@ -29,13 +30,15 @@ type workload struct {
 }
 
 var workloads = []workload{
-	{"three", three, 3, 0, 1, 1, 1, everyday},
-	{"object stores", three, 3, 2, 1, 11, 17, everyday},
-	{"refresh", three, 3, 0, 1, 1, 5, reshaping(three, 0)},
-	{"reshape", three, 7, 1, 1, 11, 17, reshaping(five, 2)},
-	{"full frames", three, 3, 0, 1, 11, 11, fullFrames},
-	{"default", ledgertest.Default, 10, 0, 3, 37, 79, everyday},
-	{"default refresh", ledgertest.Default, 10, 1, 3, 61, 97, reshaping(ledgertest.Default, 0)},
+	{"three", 2, three, 3, 0, 1, 1, 1, everyday},
+	{"object stores", 2, three, 3, 2, 1, 11, 17, everyday},
+	{"refresh", 2, three, 3, 0, 1, 1, 5, reshaping(three, 0)},
+	{"reshape", 2, three, 7, 1, 1, 11, 17, reshaping(five, 2)},
+	{"full frames", 2, three, 3, 0, 1, 11, 11, fullFrames},
+	{"default", 2, ledgertest.Default, 10, 0, 3, 37, 79, everyday},
+	{"default refresh", 2, ledgertest.Default, 10, 1, 3, 61, 97, reshaping(ledgertest.Default, 0)},
+	{"format 1", 1, three, 3, 0, 1, 5, 7, everyday},
+	{"upgrade", 1, three, 3, 0, 1, 1, 5, reshaping(three, 0)},
 }
 
 func (wl workload) start(t *testing.T, seed uint64) *world {
@@ -44,7 +47,7 @@ func (wl workload) start(t *testing.T, seed uint64) *world {
 	for _, n := range nodes[len(nodes)-wl.objects:] {
 		n.SetAppends(false)
 	}
-	return newWorld(t, wl.layout, nodes, seed)
+	return newWorldIn(t, wl.format, wl.layout, nodes, seed)
 }
 
 // tries reports whether the n-th I/O is one to try.

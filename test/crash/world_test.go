@@ -12,6 +12,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
@@ -48,7 +49,13 @@ func worldOn(t *testing.T, nodes []*nodetest.Mem, seed uint64) *world {
 
 func newWorld(t *testing.T, layout lrc.Layout, nodes []*nodetest.Mem, seed uint64) *world {
 	t.Helper()
+	return newWorldIn(t, format.Version, layout, nodes, seed)
+}
+
+func newWorldIn(t *testing.T, version int, layout lrc.Layout, nodes []*nodetest.Mem, seed uint64) *world {
+	t.Helper()
 	w := worldOn(t, nodes, seed)
+	w.Format = version
 	w.must("creating", w.TryCreate(layout))
 	return w
 }
@@ -223,7 +230,8 @@ func (w *world) unmount() error {
 	return err
 }
 
-// begin starts a generation on the given nodes, as reshape and refresh do.
+// begin starts a generation of the newest format on the given nodes, as reshape,
+// refresh and upgrade do.
 func (w *world) begin(layout lrc.Layout, nodes []*nodetest.Mem) error {
 	var locations []string
 	for _, n := range nodes {
@@ -233,7 +241,7 @@ func (w *world) begin(layout lrc.Layout, nodes []*nodetest.Mem) error {
 	if err != nil {
 		return err
 	}
-	return w.Store.Begin(layout, ids)
+	return w.Store.BeginWith(layout, ids, format.FeaturesOf(format.Version, true))
 }
 
 // migrate takes a change of generation to its end, if one is under way.

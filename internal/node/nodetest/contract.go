@@ -27,6 +27,7 @@ func Contract(t *testing.T, fresh func(*testing.T) node.Node) {
 		{"TryReadAt", subject.testTryReadAt},
 		{"Get", subject.testGet},
 		{"Put", subject.testPut},
+		{"Replace", subject.testReplace},
 		{"Create", subject.testCreate},
 		{"SecondSync", subject.testSecondSync},
 		{"Remove", subject.testRemove},
@@ -188,6 +189,27 @@ func (s subject) testPut() {
 		s.holds("a", want)
 	}
 	s.lists(node.File{Name: "a", Size: 4})
+}
+
+func (s subject) testReplace() {
+	replacement := func(parts ...string) node.Writer {
+		w, err := s.Replace("a")
+		s.must(err)
+		for _, part := range parts {
+			s.must(w.Write([]byte(part)))
+		}
+		return w
+	}
+	s.put("a", "old")
+	s.holds("a", "old")
+	s.must(replacement("given ", "up").Close())
+	w := replacement("new", " one")
+	s.holds("a", "old")
+	s.lists(node.File{Name: "a", Size: 3})
+	s.must(w.Sync())
+	s.must(w.Close())
+	s.holds("a", "new one")
+	s.lists(node.File{Name: "a", Size: 7})
 }
 
 func (s subject) testCreate() {
