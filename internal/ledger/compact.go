@@ -188,12 +188,16 @@ func (l *Ledger) conclude(p policy, found findings) error {
 	return l.commit(nil)
 }
 
+// commitRoom is the most that compaction leaves for commits. It does not grow with the
+// segments, or a volume that filled up in format 1 would have no room to be upgraded.
+const commitRoom = 16 << 20
+
 // room returns the bytes that compaction may write, the reserve included. It
 // leaves enough for what has been admitted, and for the commits that follow.
 func (l *Ledger) room() int64 {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.fleet.Space().Free - l.pending() - l.padding() - l.store.SegmentSize()/4
+	return l.fleet.Space().Free - l.pending() - l.padding() - min(l.store.SegmentSize()/4, commitRoom)
 }
 
 // padding returns the most that the last stripe of a copy can waste.

@@ -109,9 +109,9 @@ func (s *shelf) verify() {
 	}
 }
 
-// flushForCommit lets the idle worker look until it has no more to do, and checks that
+// settle lets the idle worker look until it has no more to do, and checks that
 // it then rests.
-func (s *shelf) flushForCommit(live int64) {
+func (s *shelf) settle(live int64) {
 	s.t.Helper()
 	for range 3 {
 		s.must(s.Ledger.Maintain(s.t.Context(), true))
@@ -131,7 +131,7 @@ func TestIdlePassTakesWhatABusyOneLeft(t *testing.T) {
 	s := newShelf(t, 0)
 	live := s.scatter()
 	s.must(s.Ledger.CompactAsIfBusy(t.Context()))
-	s.flushForCommit(live)
+	s.settle(live)
 }
 
 // sprinkle writes 4 MiB, of which too little dies to be worth an idle pass.
@@ -160,6 +160,19 @@ func TestFullVolumeTakesWhatAnEarlierMountPutUpWith(t *testing.T) {
 	s.Reopen()
 	s.must(s.write(1, 0, make([]byte, s.Ledger.Space().Free+100<<10)))
 	s.verify()
+}
+
+// A volume that filled up in format 1 has only the reserve of its smaller segments.
+func TestLargeVolumeCompactsWithinASmallReserve(t *testing.T) {
+	const disk = 2 << 40
+	s := newShelf(t, disk)
+	live := s.scatter()
+	for _, n := range s.Nodes {
+		n.SetTakenByOthers(disk - 34<<20)
+	}
+	s.Fleet.ProbeSpace()
+	s.must(s.Ledger.Compact(t.Context(), nil))
+	s.settle(live)
 }
 
 func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
@@ -192,7 +205,7 @@ func TestNextMountTakesWhatAPassCouldNotMove(t *testing.T) {
 			hinder(s)
 			s.must(s.write(1, 0, s.noise[:10]), s.Ledger.Sync())
 			s.Reopen()
-			s.flushForCommit(live)
+			s.settle(live)
 		})
 	}
 }
@@ -210,7 +223,7 @@ func TestFailedPassIsMadeAgain(t *testing.T) {
 		t.Fatalf("the pass gave %v", err)
 	}
 	s.Nodes[4].SetHook(nil)
-	s.flushForCommit(live)
+	s.settle(live)
 }
 
 func TestDeadBytesInTheJournalGo(t *testing.T) {
@@ -218,7 +231,7 @@ func TestDeadBytesInTheJournalGo(t *testing.T) {
 	for i := range 12 {
 		s.must(s.write(0, 0, s.noise[i:][:200<<10]), s.Ledger.Sync())
 	}
-	s.flushForCommit(200 << 10)
+	s.settle(200 << 10)
 }
 
 func TestDeadEntriesInACheckpointGo(t *testing.T) {
@@ -234,7 +247,7 @@ func TestDeadEntriesInACheckpointGo(t *testing.T) {
 	setAll(s.noise[:64<<10])
 	s.must(s.Ledger.Compact(t.Context(), nil))
 	setAll(nil)
-	s.flushForCommit(0)
+	s.settle(0)
 }
 
 func TestGarbageThatNoCommitCountedGoes(t *testing.T) {
@@ -243,7 +256,7 @@ func TestGarbageThatNoCommitCountedGoes(t *testing.T) {
 	_, err := s.Store.Write(format.KindData, [][]byte{s.noise})
 	s.must(err, s.write(0, 0, s.noise[:10]), s.Ledger.Sync())
 	s.Crash()
-	s.flushForCommit(10)
+	s.settle(10)
 }
 
 func TestCompactionStopsWhenItsRoomIsTaken(t *testing.T) {
@@ -308,7 +321,7 @@ func TestNoCheckpointIsBegunThatCannotEnd(t *testing.T) {
 		}
 		return nil
 	}), s.Ledger.Compact(t.Context(), nil))
-	s.flushForCommit(0)
+	s.settle(0)
 }
 
 func TestTinyWritesAreJoined(t *testing.T) {
@@ -400,5 +413,5 @@ func TestCompactionBesideReadersWritersAndRepair(t *testing.T) {
 		t.Errorf("segments are short of shares: %v", s.Fleet.Gaps())
 	}
 	s.must(s.compare(snap, 1, 0, frozen))
-	s.flushForCommit(2 << 20)
+	s.settle(2 << 20)
 }

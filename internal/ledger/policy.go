@@ -211,7 +211,7 @@ func rankVictims(sparse []victim, padding int64) (live int64, worth bool) {
 
 // pickRound returns the first of the ranked victims that fit in one round, oldest first.
 func pickRound(ranked []victim, live, room, free int64) (round []format.SegmentID) {
-	left := min(room, max(roundBytes, live/8), max(free/2, ranked[0].live))
+	left := min(room, max(roundBytes, live/8, ranked[0].live), max(free/2, ranked[0].live))
 	for _, v := range ranked {
 		if v.live <= left {
 			round = append(round, v.ID)

@@ -125,6 +125,7 @@ func TestWhichVictimsARoundEmpties(t *testing.T) {
 		{"half of the free space", []int64{30, 20, 10}, false, 0, plenty, 60, []uint32{1, 2}},
 		{"one, from the reserve", []int64{30, 20, 10}, false, 0, plenty, 0, []uint32{2}},
 		{"no room", []int64{30, 20, 10}, false, 0, 9, plenty, nil},
+		{"one whose last frame took it past 1 GiB", []int64{gib + mib}, true, 0, plenty, plenty, []uint32{0}},
 		{"1 GiB at most", []int64{500 * mib, 400 * mib, 300 * mib}, false, 0, plenty, plenty, []uint32{1, 2}},
 	} {
 		var sparse []victim

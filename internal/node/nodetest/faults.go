@@ -25,6 +25,9 @@ func (m *Mem) SetOffline(offline bool) { m.locked(func() { m.offline = offline }
 // SetCapacity limits the bytes that the files may hold. Zero is no limit.
 func (m *Mem) SetCapacity(bytes int64) { m.locked(func() { m.capacity = bytes }) }
 
+// SetTakenByOthers makes a part of the capacity unavailable.
+func (m *Mem) SetTakenByOthers(bytes int64) { m.locked(func() { m.taken = bytes }) }
+
 // SetFilesystem sets the fingerprint that Probe reports, which starts as 1.
 func (m *Mem) SetFilesystem(id uint64) { m.locked(func() { m.filesystem = id }) }
 

@@ -30,6 +30,7 @@ type settings struct {
 	offline    bool
 	appends    bool
 	capacity   int64 // 0 is unlimited
+	taken      int64
 	filesystem uint64
 }
 
@@ -121,7 +122,7 @@ func (m *Mem) free() int64 {
 	if m.capacity == 0 {
 		return node.Unlimited
 	}
-	free := m.capacity
+	free := m.capacity - m.taken
 	for _, f := range m.files {
 		free -= int64(len(f.data))
 	}
