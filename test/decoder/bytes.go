@@ -8,11 +8,22 @@ import (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// check panics, as does any read past an end. Read turns both into an error.
+// check panics, as does any read past an end. catch turns both into an error.
 func check(ok bool, format string, args ...any) {
 	if !ok {
 		panic(fmt.Sprintf(format, args...))
 	}
+}
+
+func catch(err *error) {
+	if fault := recover(); fault != nil {
+		*err = fmt.Errorf("the volume is not as documented: %v", fault)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err == nil, "%v", err)
+	return value
 }
 
 type cursor []byte
@@ -43,12 +54,14 @@ func (c *cursor) sv() int64 {
 
 func (c *cursor) blob() string { return string(c.take(int(c.uv()))) }
 
-func envelope(magic string, b []byte) cursor {
+func envelope(magic string, b []byte) (version int, body cursor) {
 	c := cursor(b)
-	check(string(c.take(8)) == magic && c.u16() == 1, "no %s envelope of format 1", magic)
-	body := c.take(len(c) - 4)
+	check(string(c.take(8)) == magic, "no %s envelope", magic)
+	version = c.u16()
+	check(version == 1 || version == 2, "a %s envelope of version %d", magic, version)
+	body = c.take(len(c) - 4)
 	check(uint32(c.u32()) == crc32.Checksum(b[:len(b)-4], castagnoli), "the checksum of a %s envelope", magic)
-	return body
+	return version, body
 }
 
 type segment struct {
@@ -62,6 +75,8 @@ const (
 	kindData
 )
 
+var kinds = []string{"keys", "journal", "data", "checkpoint"}
+
 func (c *cursor) segment() segment { return segment{c.u64(), c.u32(), c.u8()} }
 
 func (s segment) bytes() []byte {
@@ -69,7 +84,7 @@ func (s segment) bytes() []byte {
 }
 
 func (s segment) name() string {
-	return fmt.Sprintf("%016x-%08x.%s", s.epoch, s.sequence, []string{"keys", "journal", "data", "checkpoint"}[s.kind])
+	return fmt.Sprintf("%016x-%08x.%s", s.epoch, s.sequence, kinds[s.kind])
 }
 
 type frame struct {
@@ -86,27 +101,4 @@ func appendU32(b []byte, values ...int) []byte {
 		b = binary.BigEndian.AppendUint32(b, uint32(v))
 	}
 	return b
-}
-
-type generation struct {
-	epoch                                    uint64
-	local, groupData, groupParity, dimension int
-	exposedNodes, exposedRepairs             int
-	narrow, wide                             int
-	members                                  []int
-	stored                                   []byte
-}
-
-func (c *cursor) generation() (g generation) {
-	start := *c
-	g.epoch, g.local = c.u64(), c.u8()
-	n := c.u8()
-	g.groupData, g.groupParity, g.dimension, g.exposedNodes, g.exposedRepairs = c.u8(), c.u8(), c.u8(), c.u8(), c.u8()
-	c.u8() // watched
-	g.narrow, g.wide = c.u32(), c.u32()
-	for range n {
-		g.members = append(g.members, c.u16())
-	}
-	g.stored = start[:len(start)-len(*c)]
-	return g
 }

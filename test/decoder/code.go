@@ -104,6 +104,9 @@ func newCode(g generation) code {
 }
 
 // decode returns a stripe's data blocks, given the blocks of its first K symbols.
+// Nothing writes to those, and the race detector would take most of the time.
+//
+//go:norace
 func (c code) decode(symbols [][]byte) (data [][]byte) {
 	plane := len(symbols[0]) / len(c.field)
 	for i, symbol := range symbols[c.random:] {

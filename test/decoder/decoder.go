@@ -1,114 +1,73 @@
-// Package decoder reads a volume by the pages docs/format.md, format-files.md and
-// codes.md alone, to show that they are enough and that they are true. It must
-// import nothing else of this module. It checks every checksum, MAC, tag and
-// digest on its way, and handles only a whole zigzag volume after an unmount.
+// Package decoder reads a volume of format 1 or 2 by the pages docs/format.md,
+// format-files.md and codes.md alone, to show that they are enough and that they
+// are true. It must import nothing else of this module. It checks every checksum,
+// MAC, tag and digest on its way, and handles only a whole zigzag volume of one
+// generation after an unmount.
 package decoder
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"encoding/binary"
-	"fmt"
-	"maps"
+	"errors"
+	"os"
+	"path/filepath"
 	"slices"
-	"strings"
-	"syscall"
 )
 
-// A File is what a path holds.
-type File struct {
-	Inode                 uint64
-	Mode, UID, GID, Links uint32
-	Seconds, Nanoseconds  int64 // of the last modification
-	Device                uint64
-	Content               []byte // or a symlink's target
-	Xattrs                map[string]string
+// ErrPassphrase means that the nodes gave their secret, but the data key would not unwrap.
+var ErrPassphrase = errors.New("the passphrase is wrong or missing")
+
+// A Node is the files of one node, by name.
+type Node map[string][]byte
+
+// Load reads nodes that are directories.
+func Load(dirs []string) ([]Node, error) {
+	var nodes []Node
+	for _, dir := range dirs {
+		entries, err := os.ReadDir(dir)
+		if err != nil {
+			return nil, err
+		}
+		node := Node{}
+		for _, entry := range entries {
+			if node[entry.Name()], err = os.ReadFile(filepath.Join(dir, entry.Name())); err != nil {
+				return nil, err
+			}
+		}
+		nodes = append(nodes, node)
+	}
+	return nodes, nil
 }
 
-// A Tree has the files by path, those of snapshots under .snapshots/NAME.
-type Tree map[string]File
+// A Volume is a set of nodes whose keys and map have been decoded. It is not safe for concurrent use.
+type Volume struct {
+	roster
+	Keys Keys
 
-// String lists a tree, a line for each path.
-func (t Tree) String() string {
-	var b strings.Builder
-	for _, path := range slices.Sorted(maps.Keys(t)) {
-		f := t[path]
-		fmt.Fprintf(&b, "%q inode=%d mode=%o owner=%d:%d links=%d modified=%d.%09d", path, f.Inode, f.Mode, f.UID, f.GID, f.Links, f.Seconds, f.Nanoseconds)
-		switch f.Mode & syscall.S_IFMT {
-		case syscall.S_IFREG:
-			fmt.Fprintf(&b, " size=%d sha256=%.8x", len(f.Content), sha256.Sum256(f.Content))
-		case syscall.S_IFLNK:
-			fmt.Fprintf(&b, " target=%q", f.Content)
-		case syscall.S_IFCHR, syscall.S_IFBLK:
-			fmt.Fprintf(&b, " device=%#x", f.Device)
-		}
-		for _, name := range slices.Sorted(maps.Keys(f.Xattrs)) {
-			fmt.Fprintf(&b, " %s=%x", name, f.Xattrs[name])
-		}
-		b.WriteByte('\n')
-	}
-	return b.String()
+	id       []byte
+	nodes    map[int]Node // by ID
+	code     code
+	live     records
+	payloads map[frame][]byte
 }
 
-// Read decodes the volume whose nodes are the given directories, in any order.
-func Read(dirs []string) (tree Tree, err error) {
-	defer func() {
-		if fault := recover(); fault != nil {
-			tree, err = nil, fmt.Errorf("the volume is not as documented: %v", fault)
-		}
-	}()
-	v := open(dirs)
-	live := v.replay()
-	tree = Tree{}
-	v.walk(tree, live, "", 1)
-	for name, r := range live.snapshots() {
-		v.walk(tree, r, ".snapshots/"+name+"/", 1)
+// Open takes all the nodes of a volume, in any order. The passphrase is empty if there is none.
+func Open(nodes []Node, passphrase string) (_ *Volume, err error) {
+	defer catch(&err)
+	v := &Volume{nodes: map[int]Node{}, payloads: map[frame][]byte{}}
+	for i, node := range nodes {
+		id := parseIdentity(node["lrcfs-node"])
+		check(i == 0 || bytes.Equal(id.volume, v.id) && bytes.Equal(id.signed, v.signed), "the identities differ")
+		v.id, v.roster, v.nodes[id.node] = id.volume, id.roster, node
 	}
-	return tree, nil
-}
+	v.code = newCode(v.generation)
 
-func num(n uint64) string {
-	b := bytes.TrimLeft(binary.BigEndian.AppendUint64(nil, n), "\x00")
-	return string(append([]byte{byte(len(b))}, b...))
-}
-
-func (v *volume) walk(tree Tree, r records, prefix string, dir uint64) {
-	entries := "e" + num(dir)
-	for _, key := range r.with(entries) {
-		c, name := cursor(r[key]), key[len(entries):]
-		f := v.inode(r, c.uv())
-		listing := binary.AppendUvarint([]byte{byte(f.Mode >> 12)}, f.Inode)
-		check(r["l"+num(dir)+num(c.uv())] == string(listing)+name, "the listing of %q", name)
-		tree[prefix+name] = f
-		if f.Mode&syscall.S_IFMT == syscall.S_IFDIR {
-			v.walk(tree, r, prefix+name+"/", f.Inode)
-		}
+	first := v.stripes(v.keyFrame(0))[0]
+	v.Keys = v.Derive(slices.Concat(v.symbols(first.Rows)[:v.code.random], first.Data), passphrase)
+	check(bytes.Equal(v.mac, hash(v.Keys.Header, 'r', v.id, v.signed)[:macSize]), "the roster's MAC")
+	if v.Keys.Payload == nil {
+		return nil, ErrPassphrase
 	}
-}
-
-func (v *volume) inode(r records, number uint64) File {
-	c := cursor(r["i"+num(number)])
-	head := c.uv()
-	f := File{Inode: number, Mode: uint32(head >> 1), UID: uint32(c.uv()), GID: uint32(c.uv()), Links: uint32(c.uv())}
-	for range 2 { // ctime, and mtime from it
-		f.Seconds, f.Nanoseconds = f.Seconds+c.sv(), f.Nanoseconds^int64(c.uv())
-	}
-	_, _ = c.sv(), c.uv() // atime
-	switch f.Mode & syscall.S_IFMT {
-	case syscall.S_IFREG:
-		f.Content = v.object(r, number, c.uv())
-	case syscall.S_IFLNK:
-		f.Content = c
-	case syscall.S_IFCHR, syscall.S_IFBLK:
-		f.Device = c.uv()
-	}
-	if head&1 != 0 {
-		f.Xattrs = map[string]string{}
-		x := cursor(r["x"+num(number)])
-		for range x.uv() {
-			name := x.blob()
-			f.Xattrs[name] = x.blob()
-		}
-	}
-	return f
+	v.checkKeySegments(first)
+	v.live = v.replay()
+	return v, nil
 }

@@ -1,6 +1,7 @@
 package decoder
 
 import (
+	"bytes"
 	"encoding/binary"
 	"maps"
 	"slices"
@@ -42,7 +43,7 @@ type commit struct {
 	records                          cursor
 }
 
-func (v *volume) commit(f frame) (k commit) {
+func (v *Volume) commit(f frame) (k commit) {
 	c := cursor(v.payload(f))
 	c = c.take(c.u32())
 	k.base, _, k.last = c.frame(), c.segment(), c.frame()
@@ -53,7 +54,7 @@ func (v *volume) commit(f frame) (k commit) {
 }
 
 // replay returns the map as of the floor, where an unmount leaves the last commit.
-func (v *volume) replay() records {
+func (v *Volume) replay() records {
 	r, head := records{}, v.commit(v.floor)
 	for f := head.last; f != (frame{}); {
 		c := cursor(v.payload(f))
@@ -77,11 +78,27 @@ func (v *volume) replay() records {
 
 	check(len(v.file(0, v.floor.segment)) == v.end(v.floor), "something follows the floor")
 	for _, key := range r.with("S") {
-		id, length := cursor(key[1:]), cursor(r[key])
+		id := cursor(key[1:])
 		s := id.segment()
-		check(s == v.floor.segment || len(v.file(0, s)) == int(length.uv()), "the length of %s", s.name())
+		length, salt, _ := v.segmentRecord(r[key])
+		check(s == v.floor.segment || len(v.file(0, s)) == length, "the length of %s", s.name())
+		check(salt == nil || bytes.Equal(salt, v.header(s, v.firstFrame()).salt), "the recorded salt of %s", s.name())
 	}
 	return r
+}
+
+// segmentRecord splits the value of an S record. The salt and the seed may be nil.
+func (v *Volume) segmentRecord(value string) (length int, salt, seed []byte) {
+	c := cursor(value)
+	length = int(c.uv())
+	if len(c) > 0 && v.has(featureCipher) {
+		salt = c.take(saltSize)
+	}
+	if len(c) > 0 && v.has(featureSeeds) {
+		seed = c.take(keySize)
+	}
+	check(len(c) == 0, "%d bytes are left over in an S record", len(c))
+	return length, salt, seed
 }
 
 // snapshots returns each snapshot's map, by name.
@@ -102,7 +119,7 @@ func (r records) snapshots() map[string]records {
 	return all
 }
 
-func (v *volume) object(r records, number, size uint64) []byte {
+func (v *Volume) object(r records, number, size uint64) []byte {
 	content := make([]byte, size)
 	for _, key := range r.with(string(binary.BigEndian.AppendUint64([]byte("C"), number))) {
 		chunk := cursor(key[9:])

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -16,20 +18,6 @@ import (
 	"github.com/lrcfs/lrcfs/test/decoder"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
-
-const frozenDir = "testdata/format1"
-
-// frozenVolume returns a copy of the frozen volume, and the listing of its files.
-func frozenVolume(t *testing.T) (*harness.Volume, string) {
-	t.Helper()
-	t.Parallel()
-	v := harness.Prepare(t, harness.Options{Nodes: 8, Plain: true})
-	harness.Check(t, os.CopyFS(v.Path("nodes"), os.DirFS(filepath.Join(frozenDir, "nodes"))))
-	v.WriteConfig(v.Config, v.Nodes)
-	want, err := os.ReadFile(filepath.Join(frozenDir, "files.txt"))
-	harness.Check(t, err)
-	return v, string(want)
-}
 
 // formatListing lists a mount and its snapshots as the decoder would.
 func formatListing(t *testing.T, v *harness.Volume) string {
@@ -83,82 +71,156 @@ func formatEqual(t *testing.T, got, want string) {
 	}
 }
 
-func formatDecoded(t *testing.T, v *harness.Volume) string {
+// formatOpen opens a volume's nodes with the decoder.
+func formatOpen(t *testing.T, v *harness.Volume, passphrase string) *decoder.Volume {
 	t.Helper()
-	tree, err := decoder.Read(v.Nodes)
+	nodes, err := decoder.Load(v.Nodes)
 	harness.Check(t, err)
-	return tree.String()
+	d, err := decoder.Open(nodes, passphrase)
+	harness.Check(t, err)
+	return d
 }
 
-func TestFrozenVolumeOpensAndGoesOn(t *testing.T) {
-	v, want := frozenVolume(t)
-	formatEqual(t, formatDecoded(t, v), want)
-	v.Mount() // without an index
-	formatEqual(t, formatListing(t, v), want)
-	v.CleanScrub()
-	v.Remount()
-	formatEqual(t, formatListing(t, v), want)
-
-	v.Sh("cd mnt; echo more >> dir/text; rm sparse; lrcfs compact ../vol.json")
-	want = formatListing(t, v)
-	v.Unmount()
-	formatEqual(t, formatDecoded(t, v), want)
+// formatDecoded requires the decoder to find this format and this listing, and every seed to be right.
+func formatDecoded(t *testing.T, v *harness.Volume, version int, passphrase, want string) *decoder.Volume {
+	t.Helper()
+	d := formatOpen(t, v, passphrase)
+	tree, err := d.Tree()
+	harness.Check(t, err)
+	formatEqual(t, tree.String(), want)
+	seeded, err := d.CheckSeeds()
+	harness.Check(t, err)
+	if d.Format != version || seeded > 0 && version == 1 {
+		t.Fatalf("format %d with %d seeded frames, want format %d", d.Format, seeded, version)
+	}
+	return d
 }
 
-func TestFrozenVolumeOpensDegraded(t *testing.T) {
-	v, want := frozenVolume(t)
-	v.DeleteNodes(0, 1, 4)
-	v.Mount()
-	formatEqual(t, formatListing(t, v), want)
-	v.Unmount()
-	for _, id := range []string{"0", "1", "4"} {
-		v.Must("repair", v.Config, "--node", id)
-		frozen, err := filepath.Glob(filepath.Join(frozenDir, "nodes", id, "0*"))
-		harness.Check(t, err)
-		for _, path := range frozen {
-			want, err := os.ReadFile(path)
-			harness.Check(t, err)
-			if got, err := os.ReadFile(v.Path("nodes", id, filepath.Base(path))); !bytes.Equal(got, want) {
-				t.Errorf("%s was not rebuilt byte for byte (%v)", path, err)
-			}
+// dataFrames counts the frames of data segments, and those that show each feature at work.
+type dataFrames struct{ all, seeded, rotated, long int }
+
+func countDataFrames(t *testing.T, d *decoder.Volume) (n dataFrames) {
+	t.Helper()
+	frames, err := d.Frames()
+	harness.Check(t, err)
+	for _, f := range frames {
+		if f.Kind != "data" {
+			continue
+		}
+		n.all++
+		if f.Seed != nil {
+			n.seeded++
+		}
+		if !slices.IsSorted(f.Roles) {
+			n.rotated++
+		}
+		if len(f.Stripes) > 1 { // or else the order of rows makes no difference
+			n.long++
 		}
 	}
+	return n
+}
+
+// withPassfile returns the flags that give a passphrase, which are none if it is empty.
+func withPassfile(t *testing.T, v *harness.Volume, passphrase string) []string {
+	t.Helper()
+	if passphrase == "" {
+		return nil
+	}
+	harness.Check(t, os.WriteFile(v.Path("passfile"), []byte(passphrase+"\n"), 0o600))
+	return []string{"--passfile", v.Path("passfile")}
+}
+
+func sealEnvelope(b []byte) []byte {
+	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)))
 }
 
 func TestLaterFormatIsRefusedAndUntouched(t *testing.T) {
-	v, _ := frozenVolume(t)
-	for _, dir := range v.Nodes {
-		later := append([]byte("lrcfsnod\x00\x02"), "a body that means nothing yet"...)
-		later = binary.BigEndian.AppendUint32(later, crc32.Checksum(later, crc32.MakeTable(crc32.Castagnoli)))
-		harness.Check(t, os.WriteFile(filepath.Join(dir, format.IdentityName), later, 0o644))
-	}
-	before := harness.Scan(t, v.Path("nodes"))
-	for _, args := range [][]string{
-		{"mount", "-f", v.Config, v.Mnt},
-		{"mount", "-f", "--accept-rollback", v.Config, v.Mnt},
-		{"status", v.Config},
-		{"repair", v.Config},
-		{"repair", v.Config, "--node", "0"},
-		{"scrub", v.Config},
-		{"compact", v.Config},
-		{"refresh", v.Config},
-		{"init", v.Config},
-		append([]string{"recover", v.Path("new.json")}, v.Nodes...),
+	t.Parallel()
+	for name, c := range map[string]struct {
+		frozen  frozen
+		alter   func(identity []byte) []byte
+		refusal string
+	}{
+		"number": {
+			frozenFormat1,
+			func([]byte) []byte { return []byte("lrcfsnod\x00\x03a body that means nothing yet") },
+			"in format 3, and this lrcfs reads formats up to 2",
+		},
+		"feature": {
+			frozenFormat2,
+			func(id []byte) []byte { return bytes.Replace(id[:len(id)-4], []byte("seeds"), []byte("zeals"), 1) },
+			`needs the feature "zeals"`,
+		},
 	} {
-		v.Expect(1, "in format 2, and this lrcfs reads format 1", args...)
+		t.Run(name, func(t *testing.T) {
+			v, _ := c.frozen.thaw(t)
+			for _, dir := range v.Nodes {
+				path := filepath.Join(dir, format.IdentityName)
+				identity, err := os.ReadFile(path)
+				harness.Check(t, err)
+				harness.Check(t, os.WriteFile(path, sealEnvelope(c.alter(identity)), 0o644))
+			}
+			before := harness.Scan(t, v.Path("nodes"))
+			for _, args := range [][]string{
+				{"mount", "-f", v.Config, v.Mnt},
+				{"mount", "-f", "--accept-rollback", v.Config, v.Mnt},
+				{"status", v.Config},
+				{"repair", v.Config},
+				{"repair", v.Config, "--node", "0"},
+				{"scrub", v.Config},
+				{"compact", v.Config},
+				{"refresh", v.Config},
+				{"upgrade", v.Config},
+				{"init", v.Config},
+				append([]string{"recover", v.Path("new.json")}, v.Nodes...),
+			} {
+				v.Expect(1, c.refusal, args...)
+			}
+			before.Verify(t, v.Path("nodes"))
+		})
 	}
-	before.Verify(t, v.Path("nodes"))
 }
 
 func TestFormatPagesDescribeANewVolume(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{Plain: true})
-	harness.Fill(t, v.At("tree"), 3, 12)
-	harness.Check(t, harness.WriteRandom(v.At("large"), 3, 1_200_000))
-	v.Sh(`cd mnt; snapshot() { lrcfs snapshot "$1" ../vol.json "$2"; }
-		snapshot create first; echo 1 >> large; snapshot create second; echo 2 >> large; snapshot create third
-		lrcfs compact ../vol.json; rm -r tree; snapshot delete second; mkdir later`)
-	want := formatListing(t, v)
-	v.Unmount()
-	formatEqual(t, formatDecoded(t, v), want)
+	const shortGroup = `"code": {"local": "zigzag", "group_data": 3, "group_parity": 2, "dimension": 4, "exposed_nodes": 1}`
+	const noneExposed = `"code": {"local": "zigzag", "group_data": 3, "group_parity": 2, "dimension": 5, "exposed_nodes": 0}`
+	for name, c := range map[string]struct {
+		version, nodes  int
+		passphrase      string
+		keys            []string
+		seeded, rotated bool
+	}{
+		"format 1":         {version: 1},
+		"format 2":         {version: 2, seeded: true, rotated: true},
+		"fixed roles":      {version: 2, keys: []string{`"rotate": false`}, seeded: true},
+		"entropy":          {version: 2, keys: []string{`"entropy": "/dev/urandom"`}, rotated: true},
+		"no random rows":   {version: 2, keys: []string{noneExposed}, seeded: true, rotated: true},
+		"short last group": {version: 2, nodes: 9, keys: []string{shortGroup}, passphrase: "é and a space", seeded: true, rotated: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			v := harness.Prepare(t, harness.Options{Nodes: c.nodes, Plain: true})
+			flags := withPassfile(t, v, c.passphrase)
+			v.WriteConfig(v.Config, v.Nodes, c.keys...)
+			v.Must(append([]string{"init", v.Config, "--format", strconv.Itoa(c.version)}, flags...)...)
+			v.Mount(flags...)
+			harness.Fill(t, v.At("tree"), 3, 12)
+			// A turn may leave every node in its own role, but not all of a run of turns.
+			for i := range 3 {
+				harness.Check(t, harness.WriteRandom(v.At("medium"+strconv.Itoa(i)), uint64(i), 300_000))
+			}
+			harness.Check(t, harness.WriteRandom(v.At("large"), 3, 1_200_000))
+			v.Sh(`cd mnt; snapshot() { lrcfs snapshot "$1" ../vol.json "$2"; }
+				snapshot create first; echo 1 >> large; snapshot create second; echo 2 >> large; snapshot create third
+				lrcfs compact ../vol.json; rm -r tree; snapshot delete second; mkdir later`)
+			want := formatListing(t, v)
+			v.Unmount()
+			n := countDataFrames(t, formatDecoded(t, v, c.version, c.passphrase, want))
+			if n.long == 0 || (n.seeded > 0) != c.seeded || (n.rotated > 0) != c.rotated {
+				t.Errorf("the data frames are %+v", n)
+			}
+		})
+	}
 }
