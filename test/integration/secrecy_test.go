@@ -32,9 +32,24 @@ func storeTelltales(t *testing.T, v *harness.Volume, name string) {
 	v.Sh("sync mnt")
 }
 
-func TestNothingIsInTheClear(t *testing.T) {
+// onBothFormats runs a test on a mounted default volume of each format.
+func onBothFormats(t *testing.T, test func(*testing.T, *harness.Volume)) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{Plain: true})
+	for _, version := range []string{"1", "2"} {
+		t.Run("format "+version, func(t *testing.T) {
+			t.Parallel()
+			v := harness.Prepare(t, harness.Options{Plain: true})
+			v.WriteConfig(v.Config, v.Nodes)
+			v.Must("init", v.Config, "--format", version)
+			v.Mount()
+			test(t, v)
+		})
+	}
+}
+
+func TestNothingIsInTheClear(t *testing.T) { onBothFormats(t, nothingIsInTheClear) }
+
+func nothingIsInTheClear(t *testing.T, v *harness.Volume) {
 	search := func() {
 		t.Helper()
 		for _, dir := range []string{v.Path("nodes"), v.Index} {
@@ -76,10 +91,10 @@ func TestNothingIsInTheClear(t *testing.T) {
 	}
 }
 
-func TestSameFileGivesOtherShares(t *testing.T) {
-	t.Parallel()
+func TestSameFileGivesOtherShares(t *testing.T) { onBothFormats(t, sameFileGivesOtherShares) }
+
+func sameFileGivesOtherShares(t *testing.T, v *harness.Volume) {
 	const size, window = 4 << 20, 32
-	v := harness.New(t, harness.Options{Plain: true})
 	harness.Check(t, harness.WriteRandom(v.At("one"), 1, size))
 	var before []map[string][]byte
 	for _, node := range v.Nodes {
