@@ -1,17 +1,19 @@
 .PHONY: test-kills test-chaos test-differential bench-service
+# The storage format of the first three; 0 runs each format.
+FORMAT ?= 2
 LONG_TEST = $(GO_TEST) -count 1 -timeout 2h
 
 test-kills:
 	$(call need,$(TEST_PACKAGES))
-	$(LONG_TEST) ./test/posix -run TestKillLosesNothingSynced -kills 500
+	$(LONG_TEST) ./test/posix -run TestKillLosesNothingSynced -kills 500 -format $(FORMAT)
 
 test-chaos:
 	$(call need,$(TEST_PACKAGES))
-	$(LONG_TEST) ./test/integration -run 'TestChaos$$' -chaos 10m
+	$(LONG_TEST) ./test/integration -run 'TestChaos$$' -chaos 10m -format $(FORMAT)
 
 test-differential:
 	$(call need,$(TEST_PACKAGES))
-	$(LONG_TEST) ./test/posix -run TestAgainstAPlainDirectory -seeds 40 -steps 6000
+	$(LONG_TEST) ./test/posix -run TestAgainstAPlainDirectory -seeds 40 -steps 6000 -format $(FORMAT)
 
 # Reads beside a slow node, snapshots of 100,000 files, and compaction of 1 GiB.
 bench-service:

@@ -24,6 +24,7 @@ const Nobody = 65534
 // the disk, used by root.
 type Options struct {
 	Nodes    int
+	Format   int           // of storage; what init makes unasked if zero
 	Ordinary bool          // everything runs as Nobody
 	Plain    bool          // without the race detector, for tests that move gigabytes
 	Memory   bool          // the directory is a tmpfs
@@ -113,7 +114,17 @@ func (v *Volume) At(names ...string) string { return filepath.Join(v.Mnt, filepa
 func (v *Volume) Init(keys ...string) {
 	v.t.Helper()
 	v.WriteConfig(v.Config, v.Nodes, keys...)
-	v.Must("init", v.Config)
+	v.Create()
+}
+
+// Create makes the volume that v.Config describes, in the format of its Options.
+func (v *Volume) Create(flags ...string) {
+	v.t.Helper()
+	args := append([]string{"init", v.Config}, flags...)
+	if v.options.Format != 0 {
+		args = append(args, "--format", fmt.Sprint(v.options.Format))
+	}
+	v.Must(args...)
 }
 
 // WriteConfig writes a configuration file.

@@ -290,8 +290,11 @@ func (u *chaosUser) verify(i int) error {
 
 func TestChaos(t *testing.T) {
 	t.Parallel()
+	harness.InEachFormat(t, harness.Options{Deadline: *chaosLength + 5*time.Minute}, testChaos)
+}
+
+func testChaos(t *testing.T, options harness.Options) {
 	t.Logf("seed %d", *chaosSeed)
-	options := harness.Options{Deadline: *chaosLength + 5*time.Minute}
 	v := harness.Prepare(t, options)
 	c := &chaosRun{t: t, v: v, rng: rand.New(rand.NewPCG(*chaosSeed, 0)), brakes: map[int]*diskBrake{}, failed: map[string]int64{}}
 	for id := range v.Nodes {

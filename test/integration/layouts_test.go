@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/lrcfs/lrcfs/internal/service"
+	"github.com/lrcfs/lrcfs/lrc"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -68,7 +69,7 @@ func (r layoutRow) prepare(t *testing.T, o harness.Options) *harness.Volume {
 func (r layoutRow) filled(t *testing.T, o harness.Options) (*harness.Volume, harness.Tree) {
 	t.Helper()
 	v := r.prepare(t, o)
-	v.Must("init", v.Config)
+	v.Create()
 	v.Mount()
 	harness.Check(t, os.Mkdir(v.At("dir"), 0o755))
 	// Over a frame of the bulk log, whose size goes with the usable share.
@@ -120,48 +121,85 @@ func TestLayoutTableIsReproducedByTheCommands(t *testing.T) {
 
 func TestEveryLayoutIsMountedAndRepaired(t *testing.T) {
 	t.Parallel()
-	for name, row := range layoutRows(t) {
-		t.Run(name, func(t *testing.T) {
-			v, tree := row.filled(t, harness.Options{Plain: true})
-			var before []map[string][]byte
-			for _, node := range v.Nodes {
-				before = append(before, segmentFiles(t, node))
-			}
-
-			for id, column := range map[int]string{1: "repair_data", row.number("group_data"): "repair_parity"} {
-				v.DeleteNodes(id)
-				r, code := harness.JSON[service.RepairResult](v, "repair", v.Config, "--node", fmt.Sprint(id))
-				requireSegments(t, v.Nodes[id], before[id])
-				rows := float64(r.ReadBytes) / float64(r.WrittenBytes) * float64(row.number("alpha"))
-				t.Logf("%s: %.3f rows, and the table has %s", column, rows, row[column])
-				if code != 0 ||
-					!(math.Abs(rows/float64(row.number(column))-1) <= 0.05) {
-					t.Errorf("node %d: exit %d, %+v", id, code, r)
-				}
-			}
-
-			// The first nodes hold the random rows, and are the worst to lose.
-			for i := range row.number("dmin") - 1 {
-				v.DeleteNodes(i)
-			}
-			harness.Check(t, os.RemoveAll(v.Index))
-			v.Must("repair", v.Config)
-			for i := range row.number("dmin") - 1 {
-				got := segmentFiles(t, v.Nodes[i])
-				maps.DeleteFunc(got, func(name string, _ []byte) bool { return before[i][name] == nil })
-				if !maps.EqualFunc(got, before[i], bytes.Equal) {
-					t.Errorf("node %d did not come back byte for byte", i)
-				}
-			}
-			v.CleanScrub()
-
-			for i := range row.number("dmin") - 1 {
-				harness.Tmpfs(t, v.Nodes[i], 0) // offline, so that the reads have to decode
-			}
-			v.Mount("-o", "ro")
-			tree.Verify(t, v.Mnt)
-		})
+	rows := layoutRows(t)
+	for name, row := range rows {
+		t.Run(name, func(t *testing.T) { row.mountAndRepair(t, 2) })
 	}
+	for _, name := range []string{"default", "three", "twelve-mds", "paper-scalar-lrc", "paper-secure-msr-lrc"} {
+		t.Run(name+" in format 1", func(t *testing.T) { rows[name].mountAndRepair(t, 1) })
+	}
+}
+
+// A repairCost is the rows that the repair of some nodes reads, on average.
+type repairCost struct {
+	nodes []int
+	rows  float64
+}
+
+// repairCosts returns those of the table. Where roles rotate, each frame still has each
+// role once in a group, so the table gives the group's mean.
+func (r layoutRow) repairCosts(format int) []repairCost {
+	data, parity := r.number("group_data"), r.number("group_parity")
+	dataRows, parityRows := r.number("repair_data"), r.number("repair_parity")
+	if format == 1 || r["watched"] != "any" || dataRows == parityRows {
+		return []repairCost{{[]int{1}, float64(dataRows)}, {[]int{data}, float64(parityRows)}}
+	}
+	return []repairCost{{lrc.All(data + parity).Nodes(), float64(data*dataRows+parity*parityRows) / float64(data+parity)}}
+}
+
+func (r layoutRow) mountAndRepair(t *testing.T, format int) {
+	v, tree := r.filled(t, harness.Options{Format: format, Plain: true})
+	requireFormat(t, v, format)
+	var before []map[string][]byte
+	for _, node := range v.Nodes {
+		before = append(before, segmentFiles(t, node))
+	}
+
+	for _, want := range r.repairCosts(format) {
+		var rows float64
+		for _, id := range want.nodes {
+			done := rebuildNode(t, v, id)
+			rows += float64(done.ReadBytes) / float64(done.WrittenBytes) * float64(r.number("alpha")) / float64(len(want.nodes))
+		}
+		t.Logf("nodes %v: %.3f rows, and the table gives %.3f", want.nodes, rows, want.rows)
+		if !(math.Abs(rows/want.rows-1) <= 0.05) {
+			t.Fail()
+		}
+	}
+
+	// Unless roles rotate, the first nodes hold the random rows, and are the worst to lose.
+	for i := range r.number("dmin") - 1 {
+		v.DeleteNodes(i)
+	}
+	harness.Check(t, os.RemoveAll(v.Index))
+	v.Must("repair", v.Config)
+	for i := range r.number("dmin") - 1 {
+		got := segmentFiles(t, v.Nodes[i])
+		maps.DeleteFunc(got, func(name string, _ []byte) bool { return before[i][name] == nil })
+		if !maps.EqualFunc(got, before[i], bytes.Equal) {
+			t.Errorf("node %d did not come back byte for byte", i)
+		}
+	}
+	v.CleanScrub()
+
+	for i := range r.number("dmin") - 1 {
+		harness.Tmpfs(t, v.Nodes[i], 0) // offline, so that the reads have to decode
+	}
+	v.Mount("-o", "ro")
+	tree.Verify(t, v.Mnt)
+}
+
+// rebuildNode deletes a node, and requires repair --node to bring it back byte for byte.
+func rebuildNode(t *testing.T, v *harness.Volume, id int) service.RepairResult {
+	t.Helper()
+	want := segmentFiles(t, v.Nodes[id])
+	v.DeleteNodes(id)
+	r, code := harness.JSON[service.RepairResult](v, "repair", v.Config, "--node", fmt.Sprint(id))
+	if code != 0 || r.WrittenBytes == 0 {
+		t.Fatalf("node %d: exit %d, %+v", id, code, r)
+	}
+	requireSegments(t, v.Nodes[id], want)
+	return r
 }
 
 type auditFindings struct {

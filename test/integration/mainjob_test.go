@@ -32,10 +32,17 @@ func addTreeAndCheckLarge(t *testing.T, v *harness.Volume, files int, size int64
 
 func TestTreeAndGibibyteComeBack(t *testing.T) {
 	t.Parallel()
-	const size = 1 << 30
-	v := harness.New(t, harness.Options{Plain: true})
+	harness.InEachFormat(t, harness.Options{Plain: true}, testTreeAndLargeFileComeBack)
+}
+
+func testTreeAndLargeFileComeBack(t *testing.T, o harness.Options) {
+	size := int64(1 << 30)
+	if o.Format != harness.Formats()[0] { // once is enough for so much
+		size /= 8
+	}
+	v := harness.New(t, o)
 	harness.Check(t, harness.WriteRandom(v.At("large"), 1, size))
-	if ratio := float64(harness.Size(v.Nodes...)) / size; ratio > 2.6 {
+	if ratio := float64(harness.Size(v.Nodes...)) / float64(size); ratio > 2.6 {
 		t.Errorf("the nodes hold %.3f times the file's size", ratio)
 	}
 	want := addTreeAndCheckLarge(t, v, 400, size)
@@ -57,7 +64,11 @@ func TestTreeAndGibibyteComeBack(t *testing.T) {
 
 func TestDeletedNodeComesBackUnasked(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{})
+	harness.InEachFormat(t, harness.Options{}, testDeletedNodeComesBackUnasked)
+}
+
+func testDeletedNodeComesBackUnasked(t *testing.T, o harness.Options) {
+	v := harness.New(t, o)
 	harness.Fill(t, v.At("before"), 2, 60)
 
 	var stop atomic.Bool
@@ -104,19 +115,28 @@ func segmentFiles(t *testing.T, node string) map[string][]byte {
 
 func TestOneGroupRebuildsItsNode(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{})
+	harness.InEachFormat(t, harness.Options{}, testOneGroupRebuildsItsNode)
+}
+
+func testOneGroupRebuildsItsNode(t *testing.T, o harness.Options) {
+	v := harness.New(t, o)
 	harness.Fill(t, v.At("tree"), 3, 60)
 	harness.Check(t, harness.WriteRandom(v.At("large"), 3, 20<<20))
 	v.Unmount()
 	v.DeleteNodes(5, 6, 7, 8, 9)
 
-	for id, limit := range []float64{2.1, 2.1, 2.1, 3.1, 3.1} {
+	limits, mean := []float64{2.1, 2.1, 2.1, 3.1, 3.1}, 0.0
+	if o.Format > 1 { // so few frames do not share the roles evenly, so just the mean is sure
+		limits = slices.Repeat([]float64{3.1}, 5)
+	}
+	for id, limit := range limits {
 		want := segmentFiles(t, v.Nodes[id])
 		v.DeleteNodes(id)
 		r, code := harness.JSON[service.RepairResult](v, "repair", v.Config, "--node", fmt.Sprint(id))
 		if code != 0 || r.WrittenBytes == 0 || float64(r.ReadBytes) > limit*float64(r.WrittenBytes) || slices.Max(r.Helpers) > 4 {
 			t.Errorf("node %d: exit %d, %+v", id, code, r)
 		}
+		mean += float64(r.ReadBytes) / float64(r.WrittenBytes) / 5
 		got := segmentFiles(t, v.Nodes[id])
 		for name, data := range want {
 			if !bytes.Equal(got[name], data) {
@@ -126,6 +146,9 @@ func TestOneGroupRebuildsItsNode(t *testing.T) {
 		if len(got) != len(want) {
 			t.Errorf("node %d has %d segments, and had %d", id, len(got), len(want))
 		}
+	}
+	if mean > 2.5 {
+		t.Errorf("a rebuild reads %.3f times the node on average", mean)
 	}
 }
 

@@ -51,11 +51,15 @@ func cloneForRefresh(t *testing.T, from, to string) {
 
 func TestRefreshLeavesNothingFromBefore(t *testing.T) {
 	t.Parallel()
+	harness.InEachFormat(t, quickChange, testRefreshLeavesNothingFromBefore)
+}
+
+func testRefreshLeavesNothingFromBefore(t *testing.T, o harness.Options) {
 	const size = 2 << 20
 	for _, state := range []string{"mounted", "unmounted"} {
 		t.Run(state, func(t *testing.T) {
 			t.Parallel()
-			c := newChanging(t, quickChange, size)
+			c := newChanging(t, o, size)
 			live := harness.Size(c.Nodes...) // clones and snapshots add next to nothing
 			cloneForRefresh(t, c.At("kept", "large"), c.At("clone"))
 			harness.Check(t, harness.WriteRandom(c.At("held"), 2, size))
@@ -72,6 +76,7 @@ func TestRefreshLeavesNothingFromBefore(t *testing.T) {
 			refreshed := c.requireRefreshed()
 			c.Expect(0, "Refreshed", "refresh", c.Config)
 			refreshed()
+			requireFormat(t, c.Volume, o.Format)
 			if now := harness.Size(c.Nodes...); now > live+size/4 {
 				t.Errorf("the nodes hold %d bytes, and what is live needs %d", now, live)
 			}
@@ -108,7 +113,11 @@ func TestRefreshFailsUntilTheAbsentNodeIsBack(t *testing.T) {
 
 func TestMountEndsRefreshAfterKill(t *testing.T) {
 	t.Parallel()
-	c := newChanging(t, quickChange, enoughToStall)
+	harness.InEachFormat(t, quickChange, testMountEndsRefreshAfterKill)
+}
+
+func testMountEndsRefreshAfterKill(t *testing.T, o harness.Options) {
+	c := newChanging(t, o, enoughToStall)
 	before := c.Sh("cat vol.json")
 	refreshed, await := c.requireRefreshed(), c.stallPartWay(c.Nodes[0])
 	command := c.Start("refresh", c.Config)
@@ -120,6 +129,7 @@ func TestMountEndsRefreshAfterKill(t *testing.T) {
 	c.Mount()
 	c.Await("the mount ends the refresh", func() bool { return strings.Contains(c.Server().Output(), "finished a reshape or refresh") })
 	refreshed()
+	requireFormat(t, c.Volume, o.Format)
 	if c.Sh("cat vol.json") != before {
 		t.Error("the configuration was rewritten")
 	}

@@ -32,14 +32,16 @@ func TestReshapeThroughKillAndLoss(t *testing.T) {
 		lost      int   // part of the way
 		tolerated []int // at the end
 		unasked   bool  // the mount ends it, with no second command
+		format    int
 	}{
-		{from: 5, to: 10, lost: 1, tolerated: []int{0, 2, 3}},
-		{from: 10, to: 12, lost: 11, tolerated: []int{6, 7, 8}, unasked: true},
-		{from: 10, to: 4, keys: []string{pairedFour}, lost: 2, tolerated: []int{0, 1}},
+		{format: 1, from: 5, to: 10, lost: 1, tolerated: []int{0, 2, 3}},
+		{format: 2, from: 5, to: 10, lost: 1, tolerated: []int{0, 2, 3}},
+		{format: 2, from: 10, to: 12, lost: 11, tolerated: []int{6, 7, 8}, unasked: true},
+		{format: 2, from: 10, to: 4, keys: []string{pairedFour}, lost: 2, tolerated: []int{0, 1}},
 	} {
-		t.Run(fmt.Sprint(tc.from, " to ", tc.to), func(t *testing.T) {
+		t.Run(fmt.Sprint(tc.from, " to ", tc.to, " in format ", tc.format), func(t *testing.T) {
 			t.Parallel()
-			c := newChanging(t, harness.Options{Nodes: tc.from, Plain: true, Memory: true}, enoughToStall)
+			c := newChanging(t, harness.Options{Nodes: tc.from, Format: tc.format, Plain: true, Memory: true}, enoughToStall)
 			nodes := numberedNodes(c.Volume, 0, tc.to)
 			leaving := numberedNodes(c.Volume, tc.to, tc.from)
 			for _, node := range leaving {
@@ -77,6 +79,7 @@ func TestReshapeThroughKillAndLoss(t *testing.T) {
 			harness.Check(t, stop())
 
 			c.arrived(nodes)
+			requireFormat(t, c.Volume, tc.format)
 			for _, node := range leaving {
 				requireOnlyNames(t, node, "notes")
 			}
@@ -293,7 +296,11 @@ func TestLeavingNodeThatIsAwayOrFailing(t *testing.T) {
 
 func TestReshapeRefusals(t *testing.T) {
 	t.Parallel()
-	c := newChanging(t, harness.Options{Nodes: 5, Plain: true, Memory: true}, 4<<20)
+	harness.InEachFormat(t, harness.Options{Nodes: 5, Plain: true, Memory: true}, testReshapeRefusals)
+}
+
+func testReshapeRefusals(t *testing.T, o harness.Options) {
+	c := newChanging(t, o, 4<<20)
 	before := c.Sh("cat vol.json")
 	refused := func(code int, text string, nodes []string, keys ...string) {
 		t.Helper()
@@ -328,12 +335,14 @@ func TestReshapeRefusals(t *testing.T) {
 	c.Remount()
 
 	c.WriteConfig(c.next, with(c.Nodes[4]), `"scrub_every": "1h"`)
-	r := c.Expect(0, "only nodes and code", "reshape", "--dry-run", c.Config, c.next)
+	r := c.Expect(0, "only nodes, code and rotate", "reshape", "--dry-run", c.Config, c.next)
 	if !strings.Contains(r.Stdout, "Joins  "+c.Path("fresh")) || !strings.Contains(r.Stdout, "Leaves "+c.Nodes[3]) {
 		t.Errorf("the plan: %s", r)
 	}
 	refused(2, "--weaken", c.Nodes, plain)
-	c.Expect(0, "plain text", "reshape", "--weaken", c.Config, c.next)
+	if r := c.Expect(0, "Done", "reshape", "--weaken", c.Config, c.next); strings.Contains(r.Stderr, "plain text") != (o.Format == 1) {
+		t.Errorf("just format 1 is plain text without random rows, and reshape says: %s", r)
+	}
 	c.arrived(c.Nodes)
 	c.survives(0, 1)
 }

@@ -30,10 +30,14 @@ var (
 // and to a directory of the local filesystem.
 func TestAgainstAPlainDirectory(t *testing.T) {
 	t.Parallel()
+	harness.InEachFormat(t, harness.Options{}, testAgainstAPlainDirectory)
+}
+
+func testAgainstAPlainDirectory(t *testing.T, o harness.Options) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
-			d := newDuel(t, seed)
+			d := newDuel(t, o, seed)
 			for step := range *steps {
 				d.apply(d.pick())
 				if step%150 == 149 {
@@ -89,8 +93,9 @@ type duel struct {
 	succeeded      int
 }
 
-func newDuel(t *testing.T, seed uint64) *duel {
-	v := harness.Prepare(t, harness.Options{Plain: seed > 1})
+func newDuel(t *testing.T, o harness.Options, seed uint64) *duel {
+	o.Plain = o.Plain || seed > 1
+	v := harness.Prepare(t, o)
 	harness.Tmpfs(t, v.Path("nodes"), 0)
 	v.Init()
 	closed := [6]int{-1, -1, -1, -1, -1, -1}

@@ -28,7 +28,11 @@ var kills = flag.Int("kills", 20, "how often the kill test kills the server")
 // directory as it was after some call, no earlier than its last fsync.
 func TestKillLosesNothingSynced(t *testing.T) {
 	t.Parallel()
-	v := harness.New(t, harness.Options{Plain: true, Memory: true, Deadline: 5*time.Minute + time.Duration(*kills)*10*time.Second})
+	harness.InEachFormat(t, harness.Options{Plain: true, Memory: true, Deadline: 5*time.Minute + time.Duration(*kills)*10*time.Second}, testKills)
+}
+
+func testKills(t *testing.T, o harness.Options) {
+	v := harness.New(t, o)
 	rng, noise := rand.New(rand.NewPCG(1, 1)), randomBytes(1, 2*mib)
 	var writers []*writer
 	for i, size := range []int{2 * kib, 60 * kib, 900 * kib} {
