@@ -62,7 +62,7 @@ func TestNoInternalTypeShows(t *testing.T) {
 			}
 		}
 	}
-	const frozen = "FileInfo MountOptions NodeStatus Open Options RepairResult ScrubResult Status Volume"
+	const frozen = "ErrLocked ErrPassphrase FileInfo MountOptions NodeStatus Open Options RepairResult ScrubResult Status Volume"
 	if got := strings.Join(exported, " "); got != frozen {
 		t.Errorf("the package exports %s, and promises %s; a new name can never be taken back", got, frozen)
 	}

@@ -90,7 +90,8 @@ func TestCLIHelpAndVersion(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, cliOptions)
 	overview := v.Must("--help")
-	for _, name := range strings.Fields("init mount unmount status repair scrub compact recover plan audit piece rebuild snapshot reshape refresh") {
+	for _, name := range strings.Fields("init mount unmount status repair scrub compact recover plan audit piece rebuild snapshot reshape refresh " +
+		"upgrade passphrase") {
 		r := v.Run(name, "--help")
 		if r.Code != 0 || r.Stderr != "" || strings.Count(r.Stdout, "Usage:\n  lrcfs "+name+" ") != 1 || r.Stdout != v.Must("help", name) {
 			t.Errorf("%s --help: %s", name, r)
@@ -99,7 +100,7 @@ func TestCLIHelpAndVersion(t *testing.T) {
 			t.Errorf("the overview lacks %s", name)
 		}
 	}
-	if got := v.Must("--version"); !regexp.MustCompile(`^lrcfs \S+ \(format 1, (gfni|avx2|neon|portable) kernel\)\n$`).MatchString(got) {
+	if got := v.Must("--version"); !regexp.MustCompile(`^lrcfs \S+ \(format 2, (gfni|avx2|neon|portable) kernel\)\n$`).MatchString(got) {
 		t.Errorf("the version is %q", got)
 	}
 	v.Sh(`lrcfs completion bash | bash -n`)
@@ -141,7 +142,7 @@ func TestCLIJSONKeysMountedAndNot(t *testing.T) {
 	v.WriteConfig(v.Path("next.json"), v.Nodes[:6])
 	for _, mounted := range []bool{true, false} {
 		for line, keys := range map[string]string{
-			"status vol.json":               "state can_lose nodes",
+			"status vol.json":               "state can_lose nodes format passphrase",
 			"repair vol.json":               "read_bytes written_bytes helpers",
 			"scrub vol.json":                "checked_bytes damaged_blocks repaired_blocks suspect_nodes lost_files",
 			"compact vol.json":              "freed_bytes",
