@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -43,6 +44,8 @@ func (c *passphraseChange) run(cmd *cobra.Command, args []string) error {
 	case c.remove && form.Format > 0 && !form.Passphrase:
 		fmt.Println("The volume has no passphrase.")
 		return nil
+	case form.Format == 1: // before anyone types one in vain
+		return errors.New("format 1 has no passphrase; run lrcfs upgrade to its end first")
 	}
 	var req service.PassphraseRequest
 	err = passphraseOf(cmd).use(cmd.Context(), func(old []byte) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -9,7 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
+	"golang.org/x/sys/unix"
 
 	"github.com/lrcfs/lrcfs/internal/passfile"
 	"github.com/lrcfs/lrcfs/internal/service"
@@ -103,28 +104,42 @@ func promptNew(ctx context.Context, instead string) ([]byte, error) {
 	return passphrase, err
 }
 
+// prompt does without term.ReadPassword, which ignores Ctrl-D, and would turn echo off
+// only after the question, when a program may have typed the answer.
 func prompt(ctx context.Context, question string) ([]byte, error) {
-	terminal := int(os.Stdin.Fd())
-	before, err := term.GetState(terminal)
+	restore, err := hideTyping(int(os.Stdin.Fd()))
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("the terminal: %w", err)
 	}
+	defer restore()
 	fmt.Fprint(os.Stderr, question)
 	defer fmt.Fprintln(os.Stderr)
-	var typed []byte
-	done := make(chan error, 1)
+	typed := make(chan []byte, 1)
 	go func() {
-		var err error
-		typed, err = term.ReadPassword(terminal)
-		done <- err
+		line, _ := bufio.NewReader(os.Stdin).ReadBytes('\n') // the terminal gives a line at a time
+		typed <- line
 	}()
 	select {
 	case <-ctx.Done():
-		return nil, errors.Join(ctx.Err(), term.Restore(terminal, before)) // or it would stay without echo
-	case err := <-done:
-		if err != nil || len(typed) == 0 {
+		return nil, ctx.Err()
+	case line := <-typed:
+		passphrase, entered := bytes.CutSuffix(line, []byte("\n"))
+		if !entered || len(passphrase) == 0 {
 			return nil, errors.New("no passphrase was typed")
 		}
-		return typed, nil
+		return passphrase, nil
 	}
+}
+
+// hideTyping has a terminal give whole lines, and show nothing of them.
+func hideTyping(terminal int) (restore func(), err error) {
+	before, err := unix.IoctlGetTermios(terminal, unix.TCGETS)
+	if err != nil {
+		return nil, err
+	}
+	hidden := *before
+	hidden.Lflag = hidden.Lflag&^unix.ECHO | unix.ICANON | unix.ISIG
+	hidden.Iflag |= unix.ICRNL
+	restore = func() { _ = unix.IoctlSetTermios(terminal, unix.TCSETS, before) } // it may have been closed
+	return restore, unix.IoctlSetTermios(terminal, unix.TCSETS, &hidden)
 }

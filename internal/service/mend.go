@@ -28,7 +28,7 @@ type RepairResult struct {
 }
 
 // Repair rebuilds what is missing, now.
-var Repair = Operation[RepairRequest, RepairResult]{name: "repair", partial: true, run: (*service).repair}
+var Repair = Operation[RepairRequest, RepairResult]{name: "repair", partial: true, keyed: true, run: (*service).repair}
 
 var errSalvaging = errors.New("the volume is mounted with --salvage, which changes nothing; unmount it first")
 

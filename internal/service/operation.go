@@ -31,6 +31,7 @@ type Operation[Req, Res any] struct {
 	name    string
 	partial bool // it can do something even if the volume is unavailable
 	keyless bool // it needs all but the passphrase, which partial implies
+	keyed   bool // it is partial, but does more with the passphrase
 	shallow bool // it needs only the nodes' identities
 	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
 }
@@ -82,8 +83,9 @@ func (op Operation[Req, Res]) askOrTake(ctx context.Context, c Caller, req Req) 
 // A request says which volume it is for. The address tells only the index, and a
 // configuration that was copied for a second volume may name the first one's.
 type request[Req any] struct {
-	Places []string
-	Body   Req
+	Places        []string
+	HasPassphrase bool
+	Body          Req
 }
 
 // places lists a volume's configuration file and nodes, as JSON can carry them.
@@ -97,7 +99,8 @@ func places(cfg *config.Config) []string {
 
 // Ask is Do, but never opens the volume. If no process has, the error satisfies [control.Nobody].
 func (op Operation[Req, Res]) Ask(ctx context.Context, c Caller, req Req) (Res, error) {
-	return control.Call[request[Req], Res](ctx, control.VolumeAddress(c.Config.Index), op.name, request[Req]{places(c.Config), req}, c.Report)
+	call := request[Req]{places(c.Config), len(c.Passphrase) > 0, req}
+	return control.Call[request[Req], Res](ctx, control.VolumeAddress(c.Config.Index), op.name, call, c.Report)
 }
 
 // checkPlaces refuses a caller whose configuration has nothing in common with ours.
@@ -160,7 +163,9 @@ func (op Operation[Req, Res]) register(server *control.Server, s *service, admit
 		if err := s.checkPlaces(req.Places); err != nil {
 			return res, err
 		}
-		if !admits(op.name) || op.lockedOut(s) { // the caller may have the passphrase
+		// A caller that is locked out here may have the passphrase, or can ask for it.
+		callerDoesBetter := op.lockedOut(s) || op.keyed && s.locked() && req.HasPassphrase
+		if !admits(op.name) || callerDoesBetter {
 			s.makeWay()
 			<-ctx.Done()
 			return res, ctx.Err()

@@ -35,6 +35,9 @@ func (s *service) upgrade(ctx context.Context, _ None, report Report) (result Up
 	newest, stored := s.fleet.Newest(), s.fleet.Stored()
 	switch {
 	case newest.Format() < format.Version:
+		if err := s.config.Load().CheckRotate(newest.Layout); err != nil {
+			return result, err
+		}
 		result.ReshapeResult, err = s.rewrite(ctx, report, func() format.Features {
 			return format.FeaturesOf(format.Version, s.config.Load().Rotates(s.fleet.Newest().Layout))
 		})

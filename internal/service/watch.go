@@ -7,6 +7,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // Watch keeps repairing until ctx ends. It makes way for a mount, whose own
@@ -36,6 +37,10 @@ func Watch(ctx context.Context, c Caller) error {
 			}
 		case err != nil && first:
 			return err
+		case errors.Is(err, stripe.ErrPassphrase): // it may have been changed since we began
+			c.Log.Warn().Err(err).Msg("going on without the passphrase")
+			c.Passphrase = nil
+			continue
 		case err != nil:
 			c.Log.Warn().Err(err).Msg("cannot open the volume; trying again")
 		}
