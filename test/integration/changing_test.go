@@ -34,38 +34,61 @@ type changing struct {
 
 func newChanging(t *testing.T, o harness.Options, bytes int64) *changing {
 	t.Helper()
-	c := &changing{Volume: harness.Prepare(t, o), t: t}
-	c.next = c.Path("next.json")
-	c.feedEntropy()
+	c := prepareChanging(t, o)
+	feedPipe(t, c.Path("entropy"), stallingSource{c, harness.Random(0)})
 	c.Init(`"entropy": "entropy"`)
-	c.Mount()
+	c.fill(bytes)
 	t.Cleanup(c.release) // before the mount is stopped
+	return c
+}
+
+// prepareChanging makes no volume and no pipe.
+func prepareChanging(t *testing.T, o harness.Options) *changing {
+	t.Helper()
+	v := harness.Prepare(t, o)
+	return &changing{Volume: v, t: t, next: v.Path("next.json")}
+}
+
+// fill mounts the volume, and gives it the files and the snapshot that verify expects.
+func (c *changing) fill(bytes int64) {
+	t := c.t
+	t.Helper()
+	c.Mount()
 	harness.Fill(t, c.At("kept"), 5, 6)
 	harness.Check(t, harness.WriteRandom(c.At("kept", "large"), 1, bytes))
 	c.kept, c.dropped = harness.Scan(t, c.At("kept")), harness.Fill(t, c.At("dropped"), 6, 4)
 	c.Must("snapshot", "create", c.Config, "before")
 	c.Sh("rm -r mnt/dropped && sync mnt")
-	return c
 }
 
-func (c *changing) feedEntropy() {
-	harness.Check(c.t, unix.Mkfifo(c.Path("entropy"), 0o644))
-	pipe, err := os.OpenFile(c.Path("entropy"), os.O_RDWR, 0)
-	harness.Check(c.t, err)
+// A stallingSource gives nothing while its volume is to stall.
+type stallingSource struct {
+	c      *changing
+	random io.Reader
+}
+
+func (s stallingSource) Read(p []byte) (int, error) {
+	if stalls := s.c.stalls.Load(); stalls != nil && (*stalls)() {
+		time.Sleep(20 * time.Millisecond)
+		return 0, nil
+	}
+	return s.random.Read(p)
+}
+
+// feedPipe makes a FIFO, and fills it from an endless source until the test ends.
+func feedPipe(t *testing.T, path string, source io.Reader) {
+	harness.Check(t, unix.Mkfifo(path, 0o644))
+	pipe, err := os.OpenFile(path, os.O_RDWR, 0)
+	harness.Check(t, err)
 	var feeder sync.WaitGroup
 	feeder.Go(func() {
-		random, chunk := harness.Random(0), make([]byte, 32<<10)
+		chunk := make([]byte, 32<<10)
 		for err := error(nil); err == nil; {
-			if stalls := c.stalls.Load(); stalls != nil && (*stalls)() {
-				time.Sleep(20 * time.Millisecond)
-				continue
-			}
-			_, _ = random.Read(chunk) // it cannot fail
-			_, err = pipe.Write(chunk)
+			n, _ := source.Read(chunk) // it cannot fail
+			_, err = pipe.Write(chunk[:n])
 		}
 	})
-	c.t.Cleanup(func() {
-		c.release()
+	t.Cleanup(func() {
 		pipe.Close()
 		feeder.Wait()
 	})
@@ -152,10 +175,10 @@ func (c *changing) survives(positions ...int) {
 }
 
 // setAside takes a node away as an unplugged disk would: nothing can be made in its place.
-func (c *changing) setAside(node string) (bringBack func()) {
-	c.t.Helper()
-	harness.Check(c.t, errors.Join(os.Rename(node, node+".away"), os.WriteFile(node, nil, 0o644)))
-	return func() { harness.Check(c.t, errors.Join(os.Remove(node), os.Rename(node+".away", node))) }
+func setAside(t *testing.T, node string) (bringBack func()) {
+	t.Helper()
+	harness.Check(t, errors.Join(os.Rename(node, node+".away"), os.WriteFile(node, nil, 0o644)))
+	return func() { harness.Check(t, errors.Join(os.Remove(node), os.Rename(node+".away", node))) }
 }
 
 func requireOnlyNames(t *testing.T, dir string, want ...string) {
@@ -171,6 +194,7 @@ func requireOnlyNames(t *testing.T, dir string, want ...string) {
 type checkingWriter struct {
 	c      *changing
 	synced atomic.Uint64 // files 1 to this one have been acknowledged
+	atWork atomic.Bool
 }
 
 const checkedFileSize = 9000
@@ -197,6 +221,7 @@ func (w *checkingWriter) check(n uint64) error {
 func (w *checkingWriter) start() (stop func() error) {
 	var stopped atomic.Bool
 	ended, first := make(chan error, 1), w.synced.Load()
+	w.atWork.Store(true)
 	go func() {
 		var err error
 		for ; err == nil && !stopped.Load(); time.Sleep(20 * time.Millisecond) {
@@ -206,6 +231,7 @@ func (w *checkingWriter) start() (stop func() error) {
 				err = errors.Join(w.check(n), w.check(n/2+1))
 			}
 		}
+		w.atWork.Store(false)
 		ended <- err
 	}()
 	w.c.Await("the writer is at work", func() bool { return w.synced.Load() > first || len(ended) > 0 })

@@ -31,7 +31,7 @@ func init() {
 
 // host obeys a word a line, and answers each with a line.
 func host() error {
-	v, err := lrcfs.Open(context.Background(), "vol.json", lrcfs.Options{})
+	v, err := lrcfs.Open(context.Background(), "vol.json", lrcfs.Options{Passphrase: []byte(firstPassphrase)})
 	if err != nil {
 		return err
 	}
@@ -67,7 +67,9 @@ func host() error {
 func TestTheLibraryMounts(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, harness.Options{Nodes: 4})
-	v.Init()
+	passfile := writePassfile(t, v, firstPassphrase)
+	v.WriteConfig(v.Config, v.Nodes)
+	v.Create("--passfile", passfile)
 	self, err := os.Executable()
 	harness.Check(t, err)
 	program := v.Command(self)
@@ -112,5 +114,5 @@ func TestTheLibraryMounts(t *testing.T) {
 		t.Error("a closed volume took a mode")
 	}
 	say("f", " open f: file already closed")
-	wantOutput(t, v.Must("get", v.Config, "g", "-"), "two")
+	wantOutput(t, v.Must("get", v.Config, "g", "-", "--passfile", passfile), "two")
 }

@@ -21,6 +21,12 @@ import (
 func mountInBackground(t *testing.T, v *harness.Volume, script string) {
 	t.Helper()
 	v.Sh(script)
+	endWithTest(t, v)
+}
+
+// endWithTest sees to it that a mount in the background does not outlive the test.
+func endWithTest(t *testing.T, v *harness.Volume) {
+	t.Helper()
 	process, err := os.FindProcess(v.Status().PID) // a handle, so the number cannot be reused
 	harness.Check(t, err)
 	t.Cleanup(func() {

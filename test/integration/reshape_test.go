@@ -148,7 +148,7 @@ func TestReshapeWaitsForANodeThatStays(t *testing.T) {
 	await := c.stallPartWay(nodes[0])
 	command := c.Start("reshape", c.Config, c.next)
 	await()
-	bringBack := c.setAside(nodes[3])
+	bringBack := setAside(t, nodes[3])
 	c.Expect(1, "offline", "status", c.Config) // so the mount has noticed
 	c.release()
 	if code := command.Wait(); code != 1 || !strings.Contains(command.Output(), nodes[3]) {
@@ -265,7 +265,7 @@ func TestLeavingNodeThatIsAwayOrFailing(t *testing.T) {
 	c := newChanging(t, quickChange, 1000)
 	c.Unmount()
 	old, nodes := c.Nodes, c.Nodes[:5]
-	bringBack := c.setAside(old[9])
+	bringBack := setAside(t, old[9])
 	harness.Check(t, errors.Join(
 		unix.Mount(old[8], old[8], "", unix.MS_BIND, ""), unix.Mount("", old[8], "", unix.MS_BIND|unix.MS_REMOUNT|unix.MS_RDONLY, "")))
 	c.Mount()
@@ -324,7 +324,7 @@ func testReshapeRefusals(t *testing.T, o harness.Options) {
 	refused(1, "never overwritten", with(c.Path("other", "0")))
 	c.Must("scrub", c.Path("other.json")) // the look at its node has left no lock
 
-	bringBack := c.setAside(c.Nodes[0])
+	bringBack := setAside(t, c.Nodes[0])
 	refused(1, "leave it out", with(c.Nodes[4]))
 	bringBack()
 	c.AwaitHealth()

@@ -23,6 +23,15 @@ func storedFormat(path string) int {
 	return int(binary.BigEndian.Uint16(version[:]))
 }
 
+func identityOf(t *testing.T, node string) *format.Identity {
+	t.Helper()
+	stored, err := os.ReadFile(filepath.Join(node, format.IdentityName))
+	harness.Check(t, err)
+	id, err := format.ParseIdentity(stored)
+	harness.Check(t, err)
+	return id
+}
+
 // requireFormat requires status and every file of every node to be in one format.
 func requireFormat(t *testing.T, v *harness.Volume, want int) {
 	t.Helper()
