@@ -107,6 +107,9 @@ func (s *Store) patience() time.Duration {
 	return hedgeAfter + hedgeFactor*time.Duration(s.latency.Load())
 }
 
+// Hedges returns how often a read has lost patience with a node.
+func (s *Store) Hedges() int64 { return s.hedges.Load() }
+
 // run returns a plan whose rows have all arrived, or nil if there is none.
 func (h *hedgedRead) run() *lrc.Plan {
 	h.replan()
@@ -131,6 +134,7 @@ func (h *hedgedRead) run() *lrc.Plan {
 				first = false
 			}
 		case <-timer.C:
+			h.store.hedges.Add(1)
 			h.overdue = h.late()
 			h.replan()
 			timer.Reset(patience)

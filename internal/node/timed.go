@@ -24,12 +24,13 @@ type Timed struct {
 	timeout time.Duration
 	overdue atomic.Int32
 
-	calls, nanos, read, written atomic.Int64
+	calls, nanos, reads, read, written atomic.Int64
 }
 
 // Traffic is what has passed through a Timed.
 type Traffic struct {
 	Calls, ReadBytes, WrittenBytes int64
+	Reads                          int64         // of ranges; one from the page cache is no call
 	Busy                           time.Duration // spent in Calls
 }
 
@@ -38,7 +39,7 @@ func NewTimed(n Node, timeout time.Duration) *Timed { return &Timed{node: n, tim
 
 // Traffic returns the totals so far.
 func (t *Timed) Traffic() Traffic {
-	return Traffic{t.calls.Load(), t.read.Load(), t.written.Load(), time.Duration(t.nanos.Load())}
+	return Traffic{t.calls.Load(), t.read.Load(), t.written.Load(), t.reads.Load(), time.Duration(t.nanos.Load())}
 }
 
 // Hung reports whether a call is overdue.
@@ -129,6 +130,7 @@ func (t *Timed) Get(name string, limit int64) ([]byte, error) {
 // ReadAt implements Node.
 func (t *Timed) ReadAt(name string, p []byte, off int64) (int, error) {
 	n, err := fetch(t, func() (int, error) { return t.node.ReadAt(name, p, off) })
+	t.reads.Add(1)
 	t.read.Add(int64(n))
 	return n, err
 }
@@ -137,6 +139,7 @@ func (t *Timed) ReadAt(name string, p []byte, off int64) (int, error) {
 func (t *Timed) TryReadAt(name string, p []byte, off int64) bool {
 	ok := t.node.TryReadAt(name, p, off)
 	if ok {
+		t.reads.Add(1)
 		t.read.Add(int64(len(p)))
 	}
 	return ok

@@ -24,6 +24,7 @@ func (s *service) collect(out chan<- prometheus.Metric) {
 	m.gauge("size_bytes", "Room for files, before coding.", status.TotalBytes)
 	m.gauge("used_bytes", "Room in use, before coding.", status.UsedBytes)
 	m.gauge("free_bytes", "Room left for files, before coding.", status.FreeBytes)
+	m.counter("hedged_reads_total", "Times that a read turned to other nodes, because one was late.", s.store.Hedges())
 
 	var backlog int64
 	for _, n := range report.Nodes {
@@ -50,6 +51,7 @@ func collectNode(m samples, n fleet.NodeReport) {
 		m.with("state", string(state)).gauge("node_state", "1 for the state that the node is in.", oneIf(state == n.State))
 	}
 	m.gauge("node_backlog_bytes", "Bytes that the node lacks.", n.Backlog)
+	m.counter("node_reads_total", "Ranges read from the node, be it from its disk or the page cache.", n.Reads)
 	m.counter("node_read_bytes_total", "Bytes read from the node.", n.ReadBytes)
 	m.counter("node_written_bytes_total", "Bytes written to the node.", n.WrittenBytes)
 	m.out <- prometheus.MustNewConstSummary(m.describe("node_call_seconds", "Time that the node took to answer."),
