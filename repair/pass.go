@@ -86,7 +86,10 @@ func (p *pass) jobs() (jobs []job) {
 func (p *pass) run() error {
 	defer p.update(func() { p.repairing = Progress{} })
 	if p.locked() {
-		p.vouch = p.fleet.GuessAll()
+		p.vouch, _ = p.fleet.GuessAll()
+	}
+	if p.store != nil && p.only == nil {
+		p.err = p.fleet.SharePassphrase()
 	}
 	for !p.overtaken() {
 		changes, jobs := p.fleet.Changes(), p.jobs()

@@ -22,17 +22,19 @@ type rebuilding struct {
 	conns   fleet.Connections
 	helpers lrc.Set
 	targets lrc.Set
+	blind   bool                     // the length may take in a torn tail, which is no helper's fault
 	signed  func(format.Header) bool // nil without the keys
 
-	files []*fleet.Replacement // by position
-	read  int64
-	used  lrc.Set
+	files  []*fleet.Replacement // by position
+	read   int64
+	used   lrc.Set
+	faults map[int]string // of helpers, in the frame at hand
 }
 
 func (r *Repairer) newRebuilding(gap fleet.Gap, targets lrc.Set) *rebuilding {
 	b := &rebuilding{
 		fleet: r.fleet, scheme: gap.Scheme, id: gap.ID, conns: r.fleet.Connections(gap.Scheme),
-		files: make([]*fleet.Replacement, gap.Scheme.Layout.Nodes),
+		blind: !r.canVerify(gap.ID), faults: map[int]string{}, files: make([]*fleet.Replacement, gap.Scheme.Layout.Nodes),
 	}
 	b.helpers, b.targets = gap.Sound&b.conns.Alive(), targets&b.conns.Alive()
 	if r.store != nil {
@@ -66,6 +68,9 @@ func (b *rebuilding) run(length int64, step func(read, offset int64) error) erro
 		if err == nil {
 			err = b.frame(header)
 		}
+		if err == nil || !b.blind {
+			b.blame()
+		}
 		if err != nil {
 			return fmt.Errorf("segment %s: %w", b.id, err)
 		}
@@ -75,6 +80,13 @@ func (b *rebuilding) run(length int64, step func(read, offset int64) error) erro
 		}
 	}
 	return nil
+}
+
+func (b *rebuilding) blame() {
+	for i, reason := range b.faults {
+		b.conns[i].Suspect(b.id, reason)
+	}
+	clear(b.faults)
 }
 
 // plan returns the cheapest way to the wanted rows, or an error that names the
@@ -105,7 +117,7 @@ func (b *rebuilding) header(offset uint32, g format.Geometry) (format.Header, er
 		if h, err := format.ParseHeader(buf, b.id, offset, g); err == nil && (b.signed == nil || b.signed(h)) {
 			return h, nil
 		}
-		b.conns[i].Suspect(b.id, "a frame header is damaged")
+		b.faults[i] = "a frame header is damaged"
 	}
 	return format.Header{}, fmt.Errorf("no node has a sound frame header at %d", offset)
 }
@@ -167,7 +179,7 @@ func (f *frameWork) soundPlan(plan *lrc.Plan, stripe int) (*lrc.Plan, error) {
 			}
 			have[row], sound = false, false
 			if f.usable[row] {
-				f.conns[f.buf.Holder(row)].Suspect(f.id, "some blocks fail their checksums")
+				f.faults[f.buf.Holder(row)] = "some blocks fail their checksums"
 			}
 		}
 		if sound {

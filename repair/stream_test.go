@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
@@ -42,6 +43,35 @@ func TestSegmentsGrowWithTheDisksInFormat2(t *testing.T) {
 		if size := onDisksOf(t, c.disk, c.version).Store.SegmentSize(); size < c.min || size > c.max {
 			t.Errorf("format %d on disks of %d GiB has segments of %d MiB", c.version, c.disk>>30, size>>20)
 		}
+	}
+}
+
+func TestSegmentsStaySmallWhereLargeOnesCouldNotBeMoved(t *testing.T) {
+	const disk = 20 << 40
+	for name, hinder := range map[string]func(*nodetest.Mem){
+		"a disk is nearly full": func(n *nodetest.Mem) { n.SetTakenByOthers(disk - 200<<20) },
+		"an object store is away": func(n *nodetest.Mem) {
+			n.SetAppends(false)
+			n.SetOffline(true)
+		},
+	} {
+		rig := onDisksOf(t, disk, 2)
+		hinder(rig.Nodes[1])
+		rig.Fleet.Probe(t.Context())
+		if size := rig.Store.SegmentSize(); size != 64<<20 {
+			t.Errorf("%s, and segments have %d MiB", name, size>>20)
+		}
+	}
+}
+
+func TestReserveCoversTheLargestSegment(t *testing.T) {
+	const disk = 20 << 40
+	rig := onDisksOf(t, disk, 2)
+	rig.Fleet.Note(fleet.Segment{ID: format.SegmentID{Epoch: rig.Fleet.Roster().Epoch, Seq: 99, Kind: format.KindData}, Length: 800 << 20})
+	rig.Nodes[1].SetTakenByOthers(disk - 1600<<20) // the segment is not on it, so half of this is spoken for
+	rig.Fleet.Probe(t.Context())
+	if free := rig.Ledger.Space().Free; free > 0 {
+		t.Errorf("%d MiB more may be written, which would leave no room to move the segment", free>>20)
 	}
 }
 

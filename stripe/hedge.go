@@ -51,8 +51,9 @@ type hedgedRead struct {
 	shunned  lrc.Set // slow or suspect, so used only if they must be
 	overdue  lrc.Set // they have used up our patience, and have yet to answer
 
-	buf     *buffer.Buffer
-	stride  int // bytes of buf for each row
+	bufs    []*buffer.Buffer
+	rows    [][]byte // nil for those that were never asked for
+	stride  int      // bytes of each row
 	state   []rowState
 	plans   []*lrc.Plan
 	answers chan answer
@@ -84,7 +85,7 @@ func (s *Store) newHedgedRead(r *request) *hedgedRead {
 	if h.whole() {
 		h.stride = r.geometry.RunSize(r.frame)
 	}
-	h.buf = buffer.Get(h.stride * len(h.state))
+	h.rows = make([][]byte, len(h.state))
 	return h
 }
 
@@ -93,12 +94,24 @@ func (h *hedgedRead) whole() bool { return h.request.stripes == int(h.request.fr
 
 func (h *hedgedRead) block(row, stripe int) []byte {
 	size := h.request.geometry.Block
-	return h.buf.B[row*h.stride+stripe*size:][:size]
+	return h.rows[row][stripe*size:][:size]
 }
 
 func (h *hedgedRead) release() {
-	if h.pending == 0 && !h.failed { // otherwise a read may still write to it
-		h.buf.Release()
+	if h.pending > 0 || h.failed { // a read may still write to them
+		return
+	}
+	for _, buf := range h.bufs {
+		buf.Release()
+	}
+}
+
+// makeRoom gives a stretch its memory, in one piece.
+func (h *hedgedRead) makeRoom(s stretch) {
+	buf := buffer.Get(s.rows * h.stride)
+	h.bufs = append(h.bufs, buf)
+	for i := range s.rows {
+		h.rows[s.row+i] = buf.B[i*h.stride:]
 	}
 }
 
@@ -212,7 +225,9 @@ func (h *hedgedRead) replan() {
 			for h.whole() && n < len(rows) && rows[n] == rows[0]+n && rows[n]%r.geometry.Alpha != 0 && h.state[rows[n]] == rowUnasked {
 				n++
 			}
-			if s := (stretch{rows[0], n}); !h.try(s) {
+			s := stretch{rows[0], n}
+			h.makeRoom(s)
+			if !h.try(s) {
 				wanted = append(wanted, s)
 			}
 		}
@@ -225,7 +240,7 @@ func (h *hedgedRead) replan() {
 
 func (h *hedgedRead) locate(s stretch) (conn *fleet.Connection, p []byte, off int64) {
 	r := h.request
-	return h.conns[h.deal.Holder(s.row)], h.buf.B[s.row*h.stride:][:s.rows*h.stride],
+	return h.conns[h.deal.Holder(s.row)], h.rows[s.row][:s.rows*h.stride],
 		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
 }
 

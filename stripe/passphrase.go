@@ -65,8 +65,9 @@ func (s *Store) ChangePassphrase(old, next []byte) error {
 	}
 	before := s.passkey
 	s.passkey = passkey
-	if err := s.fleet.Record(s.sign(s.fleet.NextEpoch(), s.fleet.Roster().Generations)); err != nil {
+	if err := s.recordEpoch(); err != nil {
 		s.passkey = before
+		_ = s.recordEpoch() // if this fails too, the old passphrase is at least back in memory
 		return fmt.Errorf("some nodes may have taken the change, so keep both passphrases until it has succeeded: %w", err)
 	}
 	return nil

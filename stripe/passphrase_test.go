@@ -4,10 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/repair"
 	"github.com/lrcfs/lrcfs/stripe"
@@ -88,20 +93,11 @@ func TestRefreshKeepsThePassphraseAndOutdatesOldIdentities(t *testing.T) {
 func TestChangeThatFailsIsUndoneByTheNextWrite(t *testing.T) {
 	t.Parallel()
 	g := newGenerations(t, twoOfThree)
-	for _, n := range g.Nodes[1:] {
-		n.SetHook(func(op nodetest.Op) error {
-			if op.Kind == nodetest.OpPut {
-				return syscall.ENOSPC
-			}
-			return nil
-		})
-	}
+	mend := g.failPuts(g.Nodes[1:])
 	if err := g.Store.ChangePassphrase(nil, first); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("got %v", err)
 	}
-	for _, n := range g.Nodes {
-		n.SetHook(nil)
-	}
+	mend()
 	g.write(2, []byte("more"))
 	g.must(g.Ledger.Sync())
 	g.PowerCut()
@@ -153,6 +149,131 @@ func TestLockedStoreRepairsAndDeletesNothing(t *testing.T) {
 	for _, err := range []error{readErr, writeErr, scrubErr, store.Begin(twoOfThree, f.Newest().Members), store.Retire()} {
 		if !errors.Is(err, stripe.ErrLocked) {
 			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func (g *generations) failPuts(nodes []*nodetest.Mem) (mend func()) {
+	for _, n := range nodes {
+		n.SetHook(func(op nodetest.Op) error {
+			if op.Kind == nodetest.OpPut {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+	}
+	return func() {
+		for _, n := range nodes {
+			n.SetHook(nil)
+		}
+	}
+}
+
+func TestChangeThatFailsCanBeTriedAgain(t *testing.T) {
+	t.Parallel()
+	g := newGenerationsIn(t, 2, first, twoOfThree)
+	mend := g.failPuts(g.Nodes)
+	if err := g.Store.ChangePassphrase(first, nil); err == nil || g.Fleet.Roster().Stretch.IsZero() {
+		t.Fatalf("the removal gave %v, or the roster in memory has no passphrase", err)
+	}
+	mend()
+	g.must(g.Store.ChangePassphrase(first, second))
+	g.PowerCut()
+	g.opensWith(second, nil)
+}
+
+// A crash can leave an epoch on one node that a clock which is then set back never reaches.
+func TestStrayRosterUndoesNoChange(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		g := newGenerations(t, twoOfThree)
+		g.Close()
+		ahead := ledgertest.On(t, nil, g.Options)
+		for _, n := range g.Nodes {
+			ahead.Nodes = append(ahead.Nodes, n.Clone())
+		}
+		g.Nodes[0].SetOffline(true)
+		g.opensWith(nil, nil)
+		g.must(g.Store.ChangePassphrase(nil, first))
+		g.Close()
+
+		time.Sleep(time.Hour)
+		g.must(ahead.Open())
+		_, err := ahead.Store.Write(format.KindData, [][]byte{{1}})
+		g.must(err)
+		g.Nodes[0].SetFile(format.IdentityName, ahead.Nodes[0].Files()[format.IdentityName])
+		g.Nodes[0].SetOffline(false)
+		g.opensWith(nil, stripe.ErrLocked)
+		g.opensWith(first, nil)
+	})
+}
+
+// locked opens the volume without its passphrase.
+func (g *generations) locked() (*fleet.Fleet, *repair.Repairer) {
+	f := g.NewFleet()
+	g.t.Cleanup(func() { _ = f.Close() }) // nodes in memory cannot fail to close
+	store, err := stripe.Open(f, stripe.Options{})
+	g.must(err)
+	f.GuessAll()
+	return f, repair.New(f, store, repair.Options{})
+}
+
+func TestNodeThatMissedAChangeIsNamedAndMended(t *testing.T) {
+	t.Parallel()
+	g := newGenerations(t, twoOfThree)
+	g.Nodes[0].SetOffline(true)
+	g.Fleet.Probe(t.Context())
+	g.must(g.Store.ChangePassphrase(nil, first))
+	g.Close()
+	g.Nodes[0].SetOffline(false)
+	f, repairer := g.locked()
+	if n := f.Report().Nodes[0]; n.State != fleet.Damaged || !strings.Contains(n.Reason, "passphrase") {
+		t.Errorf("the node is %s (%s)", n.State, n.Reason)
+	}
+	_, err := repairer.Repair(t.Context())
+	g.must(err)
+	id, err := format.ParseIdentity(g.Nodes[0].Files()[format.IdentityName])
+	if err != nil || id.Roster.Stretch.IsZero() || id.Since != 0 || f.Report().Nodes[0].State != fleet.OK {
+		t.Errorf("after a repair, the node has the identity %+v; error %v", id, err)
+	}
+}
+
+func TestLockedVolumeWithoutItsLastCommitIsNotWhole(t *testing.T) {
+	t.Parallel()
+	g := newGenerationsIn(t, 2, first, twoOfThree)
+	g.Close()
+	for _, n := range g.Nodes[1:] {
+		for name := range n.Files() {
+			if id, ok := format.ParseSegmentName(name); ok && id.Kind != format.KindKeys {
+				n.Delete(name)
+			}
+		}
+	}
+	f, _ := g.locked()
+	if _, undecodable := f.GuessAll(); f.Report().CanLose >= 0 || undecodable == 0 {
+		t.Errorf("%d more nodes may be lost, and %d segments are known to be on too few", f.Report().CanLose, undecodable)
+	}
+}
+
+func TestLockedRepairBlamesNoHelperForATornTail(t *testing.T) {
+	t.Parallel()
+	for _, torn := range []int{2000, 1 << 20} { // bytes of the last frame, with its header or without
+		g := newGenerationsIn(t, 2, first, twoOfThree)
+		frames, err := g.Store.Write(format.KindData, [][]byte{{1}, {2}})
+		g.must(err)
+		g.Kill()
+		name := frames[1].Segment.String()
+		for _, n := range g.Nodes {
+			file := n.Files()[name]
+			clear(file[max(len(file)-torn, int(frames[1].Offset)):])
+			n.SetFile(name, file)
+		}
+		whole := g.Nodes[0].Files()[name][:frames[1].Offset]
+		g.Nodes[0].Wipe()
+		f, repairer := g.locked()
+		_, _ = repairer.Repair(t.Context()) // it cannot know that the tail is dead, and reports it
+		if n := f.Report().Nodes; n[1].State != fleet.OK || n[2].State != fleet.OK || !bytes.Equal(g.Nodes[0].Files()[name], whole) {
+			t.Errorf("the helpers are %s and %s, or the frames before the tail were not rebuilt", n[1].State, n[2].State)
 		}
 	}
 }

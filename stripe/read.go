@@ -86,7 +86,9 @@ func (s *Store) readQuickly(r *request) bool {
 	data, rows := all[:r.blocks], make([][]byte, len(h.state))
 	for stripe := range r.stripes {
 		for _, row := range plan.Inputs() {
-			rows[row] = h.block(row, stripe)
+			if h.rows[row] != nil { // otherwise it is computed
+				rows[row] = h.block(row, stripe)
+			}
 		}
 		for i, row := range h.computed {
 			rows[row] = all[r.blocks+i]

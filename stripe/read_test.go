@@ -130,6 +130,21 @@ func TestSeededReadFetchesOnlyItsOwnBlocks(t *testing.T) {
 	}
 }
 
+func TestReadTakesMemoryOnlyForTheRowsThatItFetches(t *testing.T) {
+	s := newSpecimen(t, stripe.Options{})
+	run := make([]byte, int(s.frame.Stripes)*s.geometry.BlockPayload())
+	s.read(0, len(run)) // makes the plan
+	runtime.GC()        // twice, to empty the pools
+	runtime.GC()
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	err := s.store.ReadAt(s.frame, run, 0)
+	runtime.ReadMemStats(&after)
+	if used := after.TotalAlloc - before.TotalAlloc; err != nil || used > 20*uint64(len(run)) {
+		t.Errorf("reading %d bytes of one of 40 rows took %d; error %v", len(run), used, err)
+	}
+}
+
 func TestEntropyLeavesNoSeed(t *testing.T) {
 	const randomRows = 4
 	if blocks, _ := newSpecimen(t, unseeded()).read(0, 100); blocks != randomRows+1 {

@@ -116,11 +116,10 @@ func (s *Store) join() error {
 		return ErrLocked
 	}
 	if !s.fleet.Joined() || s.seq == math.MaxUint32 {
-		record := func() error { return s.fleet.Record(s.sign(s.fleet.NextEpoch(), s.fleet.Roster().Generations)) }
-		err := record()
+		err := s.recordEpoch()
 		if errors.Is(err, fleet.ErrNoQuorum) {
 			s.fleet.Probe(context.Background())
-			err = record()
+			err = s.recordEpoch()
 		}
 		if err != nil {
 			return err
@@ -140,6 +139,11 @@ func (s *Store) join() error {
 	return nil
 }
 
+// recordEpoch needs s.mu.
+func (s *Store) recordEpoch() error {
+	return s.fleet.Record(s.sign(s.fleet.NextEpoch(), s.fleet.Roster().Generations))
+}
+
 func appends(conns fleet.Connections) bool {
 	return !slices.ContainsFunc(conns, func(conn *fleet.Connection) bool { return conn != nil && !conn.Appends() })
 }
@@ -153,6 +157,7 @@ const (
 	segmentsAtLeast  = 64 // compaction needs room for one more
 	// In format 2, data segments grow once a full volume would have more than this many.
 	segmentsAtMost = 4096
+	segmentsInFree = 8 // or a nearly full volume would write some that it could never move
 	maxSegmentData = 1 << 30
 
 	maxJournalShare = 4 << 20                         // a mount after a crash reads the last one
@@ -176,20 +181,21 @@ func (s *Store) FrameSize() int {
 // frame may pass it.
 func (s *Store) SegmentSize() int64 {
 	space := s.fleet.Space()
-	if large := space.Total / segmentsAtMost; large > usualSegmentData && space.Limited && s.fleet.Newest().Format() > 1 {
+	large := min(space.Total/segmentsAtMost, space.Usable/segmentsInFree)
+	if large > usualSegmentData && space.Disks && s.fleet.Newest().Format() > 1 {
 		return min(large, maxSegmentData)
 	}
 	return min(usualSegmentData, space.Total/segmentsAtLeast)
 }
 
 func (s *Store) fullAt(seg *segment, size int64) bool {
-	limit := int64(maxSmallShare)
+	limit, data := int64(maxSmallShare), s.SegmentSize()
 	switch {
 	case seg.id.Kind == format.KindJournal:
 		limit = maxJournalShare
-	case seg.id.Kind == format.KindData && seg.scheme.Format() > 1:
+	case seg.id.Kind == format.KindData && data > usualSegmentData:
 		limit = maxLargeShare
 	}
 	g := seg.geometry
-	return size >= limit || size/int64(g.StripeShare())*int64(g.StripePayload()) >= s.SegmentSize()
+	return size >= limit || size/int64(g.StripeShare())*int64(g.StripePayload()) >= data
 }

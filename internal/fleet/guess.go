@@ -12,9 +12,10 @@ import (
 // A guess is a catalog that is made from the nodes' files, for a volume whose
 // segment table cannot be read. It may hold dead segments, and allows no sweep.
 type guess struct {
-	fleet    *Fleet
-	lengths  map[format.SegmentID]int64
-	complete bool // it is sure to hold all that was ever acknowledged
+	fleet       *Fleet
+	lengths     map[format.SegmentID]int64
+	undecodable int  // segments that were left out
+	complete    bool // it is sure to hold all that was ever acknowledged
 }
 
 func (f *Fleet) newGuess() *guess {
@@ -45,6 +46,23 @@ func (g *guess) take(s *format.Scheme, helpers lrc.Set, enough func(holders lrc.
 			}
 		}
 		g.complete = g.complete && g.lengths[id] == longest
+		if g.lengths[id] == 0 && longest > 0 {
+			g.undecodable++
+		}
+	}
+}
+
+// needFloor adds the last commit that is known to be acknowledged, unless a later
+// journal may have replaced it.
+func (g *guess) needFloor() {
+	floor := g.fleet.Roster().Floor
+	for id := range g.lengths {
+		if id.Kind == format.KindJournal && id.Compare(floor.Segment) > 0 {
+			return
+		}
+	}
+	if s := g.fleet.SchemeOf(floor.Segment); s != nil && !floor.IsZero() {
+		g.lengths[floor.Segment] = max(g.lengths[floor.Segment], s.Geometry(format.KindJournal).End(floor))
 	}
 }
 
@@ -71,8 +89,9 @@ func (f *Fleet) Guess(target format.NodeID) (complete bool, err error) {
 }
 
 // GuessAll stands in for Keep when the passphrase is not at hand: it takes all that
-// the nodes could decode, and the copies of the keys. It reports what Guess does.
-func (f *Fleet) GuessAll() (complete bool) {
+// the nodes could decode, and the copies of the keys. It reports what Guess does,
+// and counts the segments that it leaves out, which are either dead or lost.
+func (f *Fleet) GuessAll() (complete bool, undecodable int) {
 	g := f.newGuess()
 	for _, s := range f.Schemes() {
 		g.take(s, f.Connections(s).Alive(), s.Code.CanDecode)
@@ -80,7 +99,8 @@ func (f *Fleet) GuessAll() (complete bool) {
 			g.lengths[id] = s.Geometry(format.KindKeys).End(s.KeyFrame(id))
 		}
 	}
+	g.needFloor()
 	// Unlike Keep this is no news in itself, or it would keep the repair daemon busy.
 	f.update(func() { f.catalog.Reset(g.lengths) })
-	return g.complete
+	return g.complete, g.undecodable
 }

@@ -170,6 +170,13 @@ func (f *Fleet) Vouch(ids []format.NodeID) error {
 	}, func(id *format.Identity) { id.Since = 0 })
 }
 
+// SharePassphrase gives the roster in force to the nodes that missed a change of the
+// passphrase. They did not take part in its epoch, so they are no witnesses until Vouch.
+func (f *Fleet) SharePassphrase() error {
+	missed := func(c *Connection) bool { return f.view.MissedPassphrase(c.loc.Probe.Identity) }
+	return f.editIdentities(missed, func(id *format.Identity) { id.Roster, id.Since = f.view.Roster, format.Never })
+}
+
 // editIdentities rewrites those of the chosen nodes, as far as they take writes.
 func (f *Fleet) editIdentities(chosen func(*Connection) bool, edit func(*format.Identity)) error {
 	f.recording.Lock()

@@ -119,6 +119,8 @@ func (s *state) condition(loc *location, backlog int64, damage string) (State, s
 		return Offline, "its disk takes no writes: " + loc.Refusal().Error() + "; make it writable, or replace it"
 	case loc.presumed:
 		return Damaged, "its identity file is lost or damaged"
+	case s.view.MissedPassphrase(loc.Probe.Identity):
+		return Damaged, "it missed a change of the passphrase, and still has the key as it was before"
 	case damage != "":
 		return Damaged, damage
 	case loc.accused != "":

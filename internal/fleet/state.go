@@ -94,6 +94,7 @@ func (s *state) measure() {
 		return
 	}
 	space, readmitted := s.catalog.Measure(s.freeing.Load() > 0)
+	space.Disks = space.Disks && !slices.ContainsFunc(s.locations, func(loc *location) bool { return !loc.node.Appends() })
 	s.space.Store(&space)
 	if readmitted {
 		s.changes.Add(1)

@@ -40,7 +40,11 @@ func (l *Ledger) space() Space {
 
 // reserve is room to move one segment, and to journal removals.
 func (l *Ledger) reserve() int64 {
-	return 2*l.store.SegmentSize() + min(l.fleet.Space().Total/8, 8<<20)
+	space, toMove := l.fleet.Space(), 2*l.store.SegmentSize()
+	if space.Largest > 4*commitRoom { // segments get smaller as a large volume fills
+		toMove = max(toMove, space.Largest+commitRoom)
+	}
+	return toMove + min(space.Total/8, 8<<20)
 }
 
 // metadataReserve stays free as well, for a checkpoint and for the removal of

@@ -33,8 +33,8 @@ func (s *service) setPassphrase(_ context.Context, req PassphraseRequest, _ Repo
 		return result, err
 	}
 	if behind := s.fleet.Behind(); len(behind) > 0 {
-		result.Warnings = append(result.Warnings, fmt.Sprintf("until the volume is mounted with them, these nodes keep the key as "+
-			"it was locked before: %s", s.fleet.Describe(behind)))
+		result.Warnings = append(result.Warnings, fmt.Sprintf("until a mount or lrcfs repair reaches them, these nodes keep the key as "+
+			"it was before: %s", s.fleet.Describe(behind)))
 	}
 	return result, nil
 }

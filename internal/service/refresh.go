@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 
+	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -35,7 +36,7 @@ func (s *service) upgrade(ctx context.Context, _ None, report Report) (result Up
 	newest, stored := s.fleet.Newest(), s.fleet.Stored()
 	switch {
 	case newest.Format() < format.Version:
-		if err := s.config.Load().CheckRotate(newest.Layout); err != nil {
+		if err := s.reloadRotate(); err != nil {
 			return result, err
 		}
 		result.ReshapeResult, err = s.rewrite(ctx, report, func() format.Features {
@@ -49,6 +50,19 @@ func (s *service) upgrade(ctx context.Context, _ None, report Report) (result Up
 		result.Unchanged = before == format.Version
 	}
 	return result, err
+}
+
+// reloadRotate takes up an edit that was made since the volume was mounted. The next
+// mount would refuse a file that disagrees with what the upgrade has made.
+func (s *service) reloadRotate() error {
+	cfg := *s.config.Load()
+	edited, err := config.Load(cfg.Path)
+	if err != nil {
+		return err
+	}
+	cfg.Rotate = edited.Rotate
+	s.config.Store(&cfg)
+	return cfg.CheckRotate(s.fleet.Newest().Layout)
 }
 
 // rewrite moves everything into a new generation on the same nodes. The caller holds

@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"time"
@@ -105,6 +106,10 @@ var Status = Operation[None, VolumeStatus]{name: "status", partial: true,
 	}}
 
 func (s *service) status() VolumeStatus {
+	var undecodable int
+	if s.locked() {
+		_, undecodable = s.fleet.GuessAll()
+	}
 	report := s.fleet.Report()
 	repairing, scrubbing, _ := s.repairer.State()
 	st := VolumeStatus{
@@ -126,6 +131,10 @@ func (s *service) status() VolumeStatus {
 			st.Warnings = append(st.Warnings, "the volume is in format 1, where one node more than may be exposed can give files away; "+
 				"lrcfs upgrade adds the cipher")
 		}
+	}
+	if undecodable > 0 {
+		st.Warnings = append(st.Warnings, fmt.Sprintf("some segments (%d) are on too few nodes to be decoded; "+
+			"only with the passphrase can it be told whether they are dead or lost", undecodable))
 	}
 	if s.locked() {
 		space := s.fleet.Space()

@@ -84,8 +84,11 @@ func TestRotateIsFixedByInitAndChangedByReshape(t *testing.T) {
 func TestRotateFalseIsHonouredByAnUpgrade(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, oldFormat)
-	v.Init(rotateOff)
+	v.Init()
+	v.Mount()
+	v.WriteConfig(v.Config, v.Nodes, rotateOff) // after the mount has read the file
 	v.Must("upgrade", v.Config)
+	v.Unmount()
 	requireFormat(t, v, 2)
 	requireRotation(t, v, false)
 }

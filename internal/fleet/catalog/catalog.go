@@ -41,6 +41,7 @@ type Catalog struct {
 	view     *membership.View
 	segments map[format.SegmentID]*Segment // nil until Reset
 	needed   map[uint64]int64              // their bytes on one node, by generation
+	largest  int64                         // the data of the largest that there has been since Recount
 }
 
 // New returns a catalog that knows no segments yet.
@@ -83,12 +84,14 @@ func (c *Catalog) Set(s Segment) {
 func (c *Catalog) count(id format.SegmentID, bytes int64) {
 	if scheme := c.view.SchemeOf(id); scheme != nil {
 		c.needed[scheme.Epoch] += bytes
+		c.largest = max(c.largest, payload(scheme.Geometry(format.KindData), bytes))
 	}
 }
 
 // Recount must be called when the generations have changed.
 func (c *Catalog) Recount() {
 	clear(c.needed)
+	c.largest = 0
 	for id, s := range c.segments {
 		c.count(id, s.Length)
 	}

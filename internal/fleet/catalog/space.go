@@ -18,8 +18,10 @@ type Space struct {
 	Free  int64 // on the nodes that are written to
 	// Usable is what would be free if every node were present and whole.
 	Usable int64
-	// Limited is false if no node states its size.
-	Limited bool
+	// Largest is at least as large as any segment.
+	Largest int64
+	// Disks says that the nodes state their sizes, and can take a file in steps.
+	Disks bool
 }
 
 // A Capacity is a node's part of its disk, and how much of that it can fill.
@@ -99,7 +101,7 @@ func (c *Catalog) Measure(freeing bool) (space Space, readmitted bool) {
 		}
 	}
 	g := s.Geometry(format.KindData)
-	return Space{payload(g, total), payload(g, free), payload(g, min(usable, free)), total < unlimited}, readmitted
+	return Space{payload(g, total), payload(g, free), payload(g, min(usable, free)), c.largest, total < unlimited}, readmitted
 }
 
 func (c *Catalog) noteCapacity(n *Node, d disk, present []*Node) {
@@ -132,7 +134,7 @@ func SpaceOn(nodes []*Node, g format.Geometry, emptied []*Node) Space {
 		}
 		total, free = min(total, d.total/d.sharing), min(free, d.free/d.sharing)
 	}
-	return Space{payload(g, total), payload(g, free), payload(g, free), total < unlimited}
+	return Space{Total: payload(g, total), Free: payload(g, free), Usable: payload(g, free)}
 }
 
 // wholeDisk goes by what the disk really has, since the index can give up its part.

@@ -149,7 +149,36 @@ func (v *View) Trust(genuine func(format.Roster) bool) (disputed []format.NodeID
 		return nil, errors.New("no node's identity matches the volume's keys")
 	}
 	v.Fence.open(latest.Epoch, v.identities())
-	return disputed, v.Enact(latest)
+	if err := v.Enact(latest); err != nil {
+		return nil, err
+	}
+	return disputed, v.Enact(v.passphraseInForce(latest))
+}
+
+// passphraseInForce prefers a roster whose passphrase a quorum has. A later one that
+// differs is from a change that never succeeded, or is older than its epoch says.
+func (v *View) passphraseInForce(latest format.Roster) format.Roster {
+	genuine := slices.DeleteFunc(v.identities(), func(id *format.Identity) bool { return !v.genuine(id.Roster) })
+	for _, candidate := range genuine {
+		if candidate.Roster.Stretch == latest.Stretch {
+			continue
+		}
+		agreed, _ := v.Quorum(func(node format.NodeID) bool {
+			return slices.ContainsFunc(genuine, func(id *format.Identity) bool {
+				return id.Node == node && id.Roster.Stretch == candidate.Roster.Stretch
+			})
+		})
+		if agreed {
+			return candidate.Roster
+		}
+	}
+	return latest
+}
+
+// MissedPassphrase reports whether a node has its data key as it was wrapped before
+// the passphrase was last changed.
+func (v *View) MissedPassphrase(id *format.Identity) bool {
+	return v.genuine != nil && len(id.Roster.Generations) > 0 && id.Roster.Stretch != v.Roster.Stretch
 }
 
 // Rosters returns the latest genuine roster for each list of generations that
