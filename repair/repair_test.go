@@ -128,7 +128,7 @@ func TestRotIsNeverCopied(t *testing.T) {
 
 func TestHelperThatDiesIsNotCalledRotten(t *testing.T) {
 	t.Parallel()
-	simulate(t, func(t *testing.T, v *volume) {
+	simulateWith(t, stripe.Options{FixedRoles: true}, func(t *testing.T, v *volume) {
 		segment := v.write(1, 1, 1)
 		whole := v.shares()
 		v.reopen(func() { v.wipe(1) })

@@ -184,7 +184,7 @@ func (v *volume) readStripe(segment format.SegmentID, n int) error {
 
 func TestLostStripeIsNotRetriedForEver(t *testing.T) {
 	t.Parallel()
-	simulate(t, func(t *testing.T, v *volume) {
+	simulateWith(t, stripe.Options{FixedRoles: true}, func(t *testing.T, v *volume) {
 		segment := v.write(3)
 		v.loseStripe(segment)
 		v.startDaemon()
@@ -206,7 +206,7 @@ func TestLostStripeIsNotRetriedForEver(t *testing.T) {
 
 		// What is left of the segment is still looked after.
 		before := v.shares()
-		v.damage(0, segment, tamper.Fault{Chosen: tamper.Stripe(2)})
+		v.damage(1, segment, tamper.Fault{Chosen: tamper.Stripe(2)}) // it holds file data
 		v.must(v.readStripe(segment, 2))
 		time.Sleep(10 * time.Second)
 		v.expectShares(before)
