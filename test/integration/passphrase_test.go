@@ -39,11 +39,11 @@ type guarded struct {
 }
 
 // newGuarded leaves it mounted.
-func newGuarded(t *testing.T, o harness.Options, keys ...string) guarded {
+func newGuarded(t *testing.T, o harness.Options) guarded {
 	t.Helper()
 	v := harness.Prepare(t, o)
 	g := guarded{v, t, writePassfile(t, v, firstPassphrase), writePassfile(t, v, secondPassphrase)}
-	v.WriteConfig(v.Config, v.Nodes, keys...)
+	v.WriteConfig(v.Config, v.Nodes)
 	v.Create("--passfile", g.first)
 	v.Mount("--passfile", g.first)
 	v.Sh("echo kept > mnt/file; sync mnt")
@@ -91,7 +91,10 @@ func TestPassphraseIsSetChangedAndRemovedWithoutRewriting(t *testing.T) {
 				} else {
 					args = append(args, "--new-passfile", step.next)
 				}
-				const segments = "stat -c '%n %i %s %y' nodes/*/*-*.*"
+				segments := "stat -c '%n %i %s %y' nodes/*/*-*.*"
+				if mounted { // it may commit at any time
+					segments = "stat -c '%n %i %s %y' nodes/*/*.{keys,data}"
+				}
 				before := g.Sh(segments)
 				g.Expect(0, step.says, args...)
 				expectSameText(t, "the segments", g.Sh(segments), before)
