@@ -48,7 +48,7 @@ func (f Features) Format() int {
 	return 2
 }
 
-func (f Features) append(b []byte) []byte {
+func (f Features) appendFeatures(b []byte) []byte {
 	var names []string
 	for bit, name := range featureNames {
 		if f.Has(1 << bit) {

@@ -85,7 +85,7 @@ func (g Generation) Append(b []byte) []byte { return g.appendIn(g.Format(), b) }
 
 func (g Generation) appendIn(version int, b []byte) []byte {
 	if version > 1 {
-		b = g.Features.append(b)
+		b = g.appendFeatures(b)
 	}
 	l := g.Layout
 	b = binary.BigEndian.AppendUint64(b, g.Epoch)

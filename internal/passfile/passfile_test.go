@@ -9,7 +9,7 @@ import (
 
 func TestOnlyTheLastLineEndingIsDropped(t *testing.T) {
 	for content, want := range map[string]string{
-		"word": "word", "word\n": "word", "word\r\n": "word", " two words \n": " two words ", "a\nb\x00\n\n": "a\nb\x00\n", "a\r": "a\r",
+		"word": "word", "word\n": "word", "word\r\n": "word", "two words \n\n": "two words \n", "a\nb\x00\n\n": "a\nb\x00\n", "a\r": "a\r",
 		"": "error: it is empty", "\n": "error: it is empty", strings.Repeat("x", maxSize+1): "error: it has more than 4096 bytes",
 	} {
 		path := filepath.Join(t.TempDir(), "pass")

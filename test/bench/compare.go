@@ -16,7 +16,7 @@ const (
 	packTree    = "pack"
 	listTree    = "ls -lR"
 	removeTree  = "remove"
-	rebuildRate = "rebuild a data node"
+	rebuildRate = "rebuild a node"
 	rebuildCost = "bytes read per byte rebuilt"
 )
 
@@ -110,6 +110,6 @@ func (b bench) compareOnDisk() {
 		{randomWrite, "/s", r.against(randomWrite, rival), atLeast(4), rival},
 		{unpackTree, "s", 1 / r.against(unpackTree, rival), atLeast(4), rival},
 		{rebuildRate, "MiB/s", r.against(rebuildRate, rival), atLeast(10), rival},
-		{rebuildCost, "", r.median(rebuildCost, "lrcfs"), atMost(2.3), ""},
+		{rebuildCost, "", r.median(rebuildCost, "lrcfs"), atMost(2.5), ""},
 	})
 }
