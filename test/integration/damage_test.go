@@ -21,22 +21,44 @@ import (
 	"github.com/lrcfs/lrcfs/test/tamper"
 )
 
+func largestData(t *testing.T, node string) (name string, content []byte) {
+	t.Helper()
+	files := segmentFiles(t, node)
+	for _, file := range slices.Sorted(maps.Keys(files)) {
+		if filepath.Ext(file) == ".data" && len(files[file]) > len(content) {
+			name, content = file, files[file]
+		}
+	}
+	return name, content
+}
+
+// nodeInRole returns the node that has a role in the first frame of the largest data segment.
+func nodeInRole(t *testing.T, v *harness.Volume, role int) int {
+	t.Helper()
+	stored, err := os.ReadFile(filepath.Join(v.Nodes[0], format.IdentityName))
+	harness.Check(t, err)
+	identity, err := format.ParseIdentity(stored)
+	harness.Check(t, err)
+	scheme, err := format.NewScheme(identity.Volume, identity.Roster.Generations[0])
+	harness.Check(t, err)
+	name, content := largestData(t, v.Nodes[0])
+	id, _ := format.ParseSegmentName(name)
+	header, err := format.ParseHeader(content[scheme.FirstFrame():], id, scheme.FirstFrame(), scheme.Geometry(id.Kind))
+	harness.Check(t, err)
+	return scheme.Deal(header.Frame).Holder(role * scheme.Code.Alpha())
+}
+
 // damageData applies a fault, in place, to a node's largest data segment.
 func damageData(t *testing.T, node string, fault tamper.Fault) (blocks int) {
 	t.Helper()
 	identity, err := os.ReadFile(filepath.Join(node, format.IdentityName))
 	harness.Check(t, err)
-	files, largest := segmentFiles(t, node), ""
-	for _, name := range slices.Sorted(maps.Keys(files)) {
-		if filepath.Ext(name) == ".data" && len(files[name]) > len(files[largest]) {
-			largest = name
-		}
-	}
-	blocks, err = fault.Apply(identity, largest, files[largest])
+	largest, content := largestData(t, node)
+	blocks, err = fault.Apply(identity, largest, content)
 	harness.Check(t, err)
 	f, err := os.OpenFile(filepath.Join(node, largest), os.O_WRONLY, 0)
 	harness.Check(t, err)
-	_, err = f.Write(files[largest])
+	_, err = f.Write(content)
 	harness.Check(t, errors.Join(err, f.Close()))
 	return blocks
 }
@@ -99,16 +121,17 @@ func TestLyingNodesOnAMount(t *testing.T) {
 	v := harness.Prepare(t, harness.Options{})
 	want := fillDataSegment(t, v, "a", "b", "c")
 	lie := tamper.Fault{Chosen: tamper.Stripe(0), Lie: true}
-	damageData(t, v.Nodes[1], lie)
+	data, parity := nodeInRole(t, v, 1), nodeInRole(t, v, 9)
+	damageData(t, v.Nodes[data], lie)
 	v.Mount()
 	want.Verify(t, v.Mnt)
-	named := regexp.MustCompile(`"node":1,.*a node altered its shares`)
+	named := regexp.MustCompile(fmt.Sprintf(`"node":%d,.*a node altered its shares`, data))
 	v.Await("the node is named", func() bool { return named.MatchString(v.Server().Output()) })
 	v.AwaitHealth()
 
-	blocks := damageData(t, v.Nodes[9], lie) // no healthy read touches it
+	blocks := damageData(t, v.Nodes[parity], lie) // no healthy read touches it
 	r, code := harness.JSON[service.ScrubResult](v, "scrub", v.Config)
-	liar := []format.NodeID{9}
+	liar := []format.NodeID{format.NodeID(parity)}
 	if code != 0 || !slices.Equal(r.SuspectNodes, liar) || !slices.Equal(r.LyingNodes, liar) || r.RepairedBlocks != blocks {
 		t.Errorf("exit %d, %+v", code, r)
 	}
@@ -119,9 +142,10 @@ func TestScheduledScrubMendsParity(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, harness.Options{Plain: true})
 	fillDataSegment(t, v, "a", "b", "c")
-	sums := func() string { return v.Sh("cksum nodes/8/*.data") }
+	parity := nodeInRole(t, v, 8)
+	sums := func() string { return v.Sh(fmt.Sprintf("cksum nodes/%d/*.data", parity)) }
 	want := sums()
-	damageData(t, v.Nodes[8], tamper.Fault{Chosen: tamper.Stripe(0)})
+	damageData(t, v.Nodes[parity], tamper.Fault{Chosen: tamper.Stripe(0)})
 	v.WriteConfig(v.Config, v.Nodes, `"scrub_every": "1s"`)
 	v.Mount()
 	awaitServerLine(v, "scrub ended")
