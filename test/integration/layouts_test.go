@@ -56,19 +56,19 @@ func (r layoutRow) code() string {
 	return `"code": {` + strings.Join(keys, ", ") + "}"
 }
 
-// prepare writes the row's configuration, and makes no volume.
-func (r layoutRow) prepare(t *testing.T, o harness.Options) *harness.Volume {
+// prepare writes the row's configuration with any further keys, and makes no volume.
+func (r layoutRow) prepare(t *testing.T, o harness.Options, keys ...string) *harness.Volume {
 	t.Helper()
 	o.Nodes, o.Memory = r.number("nodes"), true
 	v := harness.Prepare(t, o)
-	v.WriteConfig(v.Config, v.Nodes, r.code())
+	v.WriteConfig(v.Config, v.Nodes, append(keys, r.code())...)
 	return v
 }
 
 // filled makes the row's volume with some files in it, and leaves it unmounted.
-func (r layoutRow) filled(t *testing.T, o harness.Options) (*harness.Volume, harness.Tree) {
+func (r layoutRow) filled(t *testing.T, o harness.Options, keys ...string) (*harness.Volume, harness.Tree) {
 	t.Helper()
-	v := r.prepare(t, o)
+	v := r.prepare(t, o, keys...)
 	v.Create()
 	v.Mount()
 	harness.Check(t, os.Mkdir(v.At("dir"), 0o755))

@@ -87,7 +87,8 @@ func TestOneWatchedRepairTooManyIsRefusedUntilARefresh(t *testing.T) {
 
 func TestBadPiecesLeaveNoNode(t *testing.T) {
 	t.Parallel()
-	v, _ := layoutRows(t)["default"].filled(t, harness.Options{})
+	// The bound on the pieces is that of a data node, so node 0 must be one in every frame.
+	v, _ := layoutRows(t)["default"].filled(t, harness.Options{}, rotateOff)
 	want := segmentFiles(t, v.Nodes[0])
 	v.DeleteNodes(0)
 	v.Expect(1, "--trusted", "piece", v.Nodes[1], "--for", "0")
