@@ -102,13 +102,10 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
 	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
-		// The index goes first, since the stamp of the scrub puts off the next try.
-		indexErr := r.checkIndex(ctx)
-		_, err := r.scrubAll(ctx, pace)
-		return errors.Join(indexErr, err)
+		return r.scrubUnasked(ctx, pace)
 	}
 	if ids := r.fleet.Unchecked(); len(ids) > 0 {
-		found, _, err := r.scrub(ctx, ids, pace)
+		found, _, err := r.scrub(ctx, ids, pace, func(format.SegmentID, bool) {})
 		if err != nil {
 			return err
 		}
@@ -116,6 +113,19 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	_ = r.fleet.StoreStamps() // a node that fails goes offline, and is told later
 	return nil
+}
+
+// scrubUnasked checks everything, or the rest of it if the bookmark allows.
+func (r *Repairer) scrubUnasked(ctx context.Context, pace func(int64) error) error {
+	conns := r.connections()
+	mark := r.loadBookmark(conns)
+	var indexErr error
+	if !mark.moved() {
+		// The index goes first, since the stamp of the scrub puts off the next try.
+		indexErr = r.checkIndex(ctx)
+	}
+	_, err := r.scrubAll(ctx, conns, mark, pace)
+	return errors.Join(indexErr, err)
 }
 
 func (r *Repairer) checkIndex(ctx context.Context) (err error) {

@@ -22,6 +22,9 @@ type Options struct {
 	Log        zerolog.Logger
 	Rate       int64         // bytes read a second; 0 is no limit
 	ScrubEvery time.Duration // 0 scrubs only after a rebuild
+	// Bookmark, unless empty, names a file in which a scrub that Run begins notes how
+	// far it has got. A scheduled one goes on from there.
+	Bookmark string
 	// Index, unless nil, is checked before each full scrub that Run begins.
 	Index interface {
 		CheckIndex(context.Context) (rebuilt bool, err error)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"time"
 
@@ -35,31 +36,36 @@ func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 	}
 	defer r.scrubTurn.Release(1)
 	adopted, adoptErr := r.adoptAll(ctx)
-	found, err := r.scrubAll(ctx, func(int64) error { return ctx.Err() }) // someone is waiting
+	found, err := r.scrubAll(ctx, r.connections(), r.newBookmark(""), func(int64) error { return ctx.Err() }) // someone is waiting
 	found.Suspects = union(found.Suspects, adopted)
 	return found, errors.Join(adoptErr, err)
 }
 
-func (r *Repairer) scrubAll(ctx context.Context, pace func(int64) error) (Findings, error) {
-	started := time.Now()
-	r.store.Seal()
-	var conns fleet.Connections
+func (r *Repairer) connections() (conns fleet.Connections) {
 	for _, s := range r.fleet.Schemes() {
 		conns = append(conns, r.fleet.Connections(s)...)
 	}
+	return conns
+}
+
+// scrubAll goes through all that the bookmark does not cover, and then stamps the nodes.
+func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *bookmark, pace func(int64) error) (Findings, error) {
+	fromStart := !mark.moved()
+	r.store.Seal()
 	ids := r.fleet.Unchecked() // some may have been dropped, and need only be forgotten
 	for _, s := range r.fleet.Segments() {
-		if !s.Open {
+		if !s.Open && !mark.covers(s.ID) {
 			ids = append(ids, s.ID)
 		}
 	}
 	slices.SortFunc(ids, func(a, b format.SegmentID) int { return cmp.Or(format.KeysFirst(a, b), a.Compare(b)) })
-	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace)
+	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace, func(id format.SegmentID, sound bool) { mark.advance(id, sound, conns) })
 	if !ended {
 		return all, err
 	}
+	_ = os.Remove(r.options.Bookmark) // one that stays is older than the stamps, and so unused
 	r.update(func() { r.totals.Scrubs++ })
-	r.fleet.MarkScrubbed(conns, started, !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
+	r.fleet.MarkScrubbed(conns, mark.started, fromStart && !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
 		s, needed := r.fleet.Segment(id)
 		return needed && !s.Lost
 	}))
@@ -73,8 +79,11 @@ func (r *Repairer) logScrub(found Findings, message string) {
 		Int("repaired_blocks", found.RepairedBlocks).Int("segments_with_losses", len(found.Unsolved)).Msg(message)
 }
 
-// scrub goes through the given segments, and reports whether pace let it end.
-func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(int64) error) (all Findings, ended bool, err error) {
+// scrub goes through the given segments, and reports whether pace let it end. checked
+// is told of each, and whether it is now sound.
+func (r *Repairer) scrub(
+	ctx context.Context, ids []format.SegmentID, pace func(int64) error, checked func(id format.SegmentID, sound bool),
+) (all Findings, ended bool, err error) {
 	progress, sizes := Progress{Started: time.Now()}, make([]int64, len(ids))
 	for i, id := range ids {
 		if scheme := r.fleet.SchemeOf(id); scheme != nil {
@@ -98,6 +107,7 @@ func (r *Repairer) scrub(ctx context.Context, ids []format.SegmentID, pace func(
 		}
 		err = cmp.Or(err, failure)
 		all.add(id, found)
+		checked(id, failure == nil && !found.Unsolved)
 		progress.Done += sizes[i]
 		r.update(func() {
 			r.totals.CheckedBytes += found.ReadBytes

@@ -37,10 +37,13 @@ type Connection struct {
 // Connections are a generation's nodes by position; an absent one is nil.
 type Connections []*Connection
 
+// Alive is false for a nil connection too.
+func (c *Connection) Alive() bool { return c != nil && !c.dead.Load() }
+
 // Alive returns the positions whose connections work.
 func (conns Connections) Alive() (set lrc.Set) {
 	for i, c := range conns {
-		if c != nil && !c.dead.Load() {
+		if c.Alive() {
 			set = set.With(i)
 		}
 	}

@@ -121,6 +121,11 @@ func (f *Fleet) MarkScrubbed(conns Connections, at time.Time, certain bool) {
 	}
 }
 
+// ScrubbedBefore reports whether the node has a stamp, and it is from before a time.
+func (c *Connection) ScrubbedBefore(t time.Time) bool {
+	return read(c.loc.fleet, func() bool { return c.scrubbed != 0 && c.scrubbed < stampAt(t) })
+}
+
 // LastScrubbed returns the oldest scrub among the whole nodes that are present,
 // which is zero if one has been rebuilt since.
 func (f *Fleet) LastScrubbed() (oldest time.Time, ok bool) {

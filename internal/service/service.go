@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 
@@ -91,7 +92,9 @@ func open(cfg *config.Config, log zerolog.Logger, o openOptions) (_ *service, er
 	if errors.Is(err, membership.ErrInUse) || errors.Is(err, stripe.ErrPassphrase) {
 		return nil, err
 	}
-	repairOptions := repair.Options{Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery}
+	repairOptions := repair.Options{
+		Log: log, Rate: cfg.RepairRate, ScrubEvery: cfg.ScrubEvery, Bookmark: filepath.Join(cfg.Index, "scrub"),
+	}
 	if err == nil {
 		if err := s.checkConfig(pending); err != nil {
 			return nil, err
