@@ -159,6 +159,9 @@ func (s *Store) findHeader(scheme *format.Scheme, id format.SegmentID, offset ui
 func (s *Store) headerLost(scheme *format.Scheme, id format.SegmentID, offset uint32) error {
 	s.failures.add(id, offset)
 	_, held, _ := s.fleet.Holders(scheme, id, int64(offset)+int64(scheme.Geometry(id.Kind).Header))
-	return fmt.Errorf("the frame at %d of %s: %w; these nodes lack it: %s",
-		offset, id, ErrUnreadable, s.fleet.Describe(scheme.IDs(scheme.All()&^held)))
+	err := fmt.Errorf("the frame at %d of %s: %w", offset, id, ErrUnreadable)
+	if lacking := scheme.All() &^ held; lacking != 0 {
+		return fmt.Errorf("%w; these nodes lack it: %s", err, s.fleet.Describe(scheme.IDs(lacking)))
+	}
+	return err
 }

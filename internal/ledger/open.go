@@ -64,6 +64,7 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 // manual, it then commits once, which makes that choice of history final.
 func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
+	journals := f.JournalEnds()
 	head, err := store.Head(l.receipt.read())
 	if !o.Before.IsZero() {
 		err = fmt.Errorf("%w: one from before %s was asked for", stripe.ErrRollback, o.Before.Format(time.RFC3339))
@@ -71,8 +72,13 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if err == nil {
 		err = l.load(head, o.IndexDir)
 	}
+	outOfReach := errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)
+	// Where locks fail, another writer may have deleted what we were reading. That is no loss.
+	if outOfReach && f.CheckAlone(journals, head.Frame) != nil {
+		return nil, fleet.ErrFenced
+	}
 	var salvaged *salvage
-	if o.RollBack != nil && (errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)) {
+	if o.RollBack != nil && outOfReach {
 		salvaged, err = l.rollBack(err, head, o)
 	}
 	if err == nil {

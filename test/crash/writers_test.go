@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/ledger/ledgertest"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
+	"github.com/lrcfs/lrcfs/stripe"
 )
 
 // rival opens the same nodes again, as another host can where locks fail.
@@ -67,6 +70,50 @@ func TestSecondWriterStopsIfTheFirstHasGoneOn(t *testing.T) {
 			first.PowerCut()
 			first.must("mounting", first.mount())
 		})
+	}
+}
+
+// The first writer compacts before each read of the second one's mount in turn. What it
+// deletes must not pass for a loss, which the user would be told to accept.
+func TestMountBesideAWriterOffersNoRollback(t *testing.T) {
+	t.Parallel()
+	fenced := 0
+	for n, more := int64(1), true; more; n++ {
+		first := newWorld(t, three, ledgertest.Nodes(0, 3), uint64(n))
+		for range 3 {
+			first.must("a commit", first.store(1, 0, 9000))
+			first.Store.Seal()
+		}
+		f := first.NewFleet()
+		store, err := stripe.Open(f, stripe.Options{AcceptRollback: true})
+		first.must("opening the keys", err)
+		var reads atomic.Int64
+		var once sync.Once
+		var compactErr error
+		for _, node := range first.Nodes {
+			node.SetHook(func(op nodetest.Op) error {
+				if op.Kind == nodetest.OpRead && reads.Add(1) == n {
+					once.Do(func() { compactErr = errors.Join(first.store(1, 0, 9000), first.compact()) })
+				}
+				return nil
+			})
+		}
+		second, err := ledger.Open(f, store, ledger.Options{ReadOnly: true, RollBack: func(l ledger.Loss) error { return l.Cause }})
+		once.Do(func() { more = false })
+		first.must("the compaction", compactErr)
+		switch {
+		case err == nil:
+			second.Abandon()
+		case errors.Is(err, fleet.ErrFenced):
+			fenced++
+		default:
+			t.Errorf("at read %d: %v", n, err)
+		}
+		first.Kill()
+		first.must("closing", f.Close())
+	}
+	if fenced == 0 {
+		t.Error("the compaction never got in the way")
 	}
 }
 
