@@ -76,12 +76,8 @@ func (s *Store) keepKeys(scheme *format.Scheme, lengths map[format.SegmentID]int
 		ids = s.keysToKeep(scheme, s.goodKeys(scheme, slices.Insert(s.spares(scheme), 0, scheme.KeySegment())))
 	}
 	for _, id := range ids {
-		lengths[id] = keyLength(scheme)
+		lengths[id] = scheme.KeyLength()
 	}
-}
-
-func keyLength(scheme *format.Scheme) int64 {
-	return scheme.Geometry(format.KindKeys).End(scheme.KeyFrame(scheme.KeySegment()))
 }
 
 // findKeys decodes a generation's keys from any copy.

@@ -48,7 +48,7 @@ func (s *Store) spares(scheme *format.Scheme) []format.SegmentID {
 		if id.Kind != format.KindKeys || id.Epoch != scheme.Epoch || id == scheme.KeySegment() {
 			return true
 		}
-		_, held, _ := s.fleet.Holders(scheme, id, keyLength(scheme))
+		_, held, _ := s.fleet.Holders(scheme, id, scheme.KeyLength())
 		return !scheme.Code.CanDecode(held)
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -29,7 +30,7 @@ func TestAuditClaimsAProofOnlyForACompletePass(t *testing.T) {
 		{lrc.Findings{Distance: 4, Leak: 1, Repaired: 3}, "failed", "there is a leak to someone who watches the repair of nodes 0, 1"},
 	} {
 		test.findings.Designed = code.Distance()
-		a := audit{code, newFormat, make([]string, 10), layout.Eavesdropper(), lrc.RankFindings{Findings: test.findings}}
+		a := audit{code, format.Version, make([]string, 10), layout.Eavesdropper(), lrc.RankFindings{Findings: test.findings}}
 		if result := a.result(); result.Proved != (test.verdict == "proved") || result.Distance != test.findings.Distance ||
 			!strings.Contains(a.describe(), "Verdict   "+test.verdict) || strings.Join(a.faults(), "\n") != test.fault {
 			t.Errorf("%+v: %+v with the faults %q\n%s", test.findings, result, a.faults(), a.describe())

@@ -12,9 +12,6 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
-// newFormat is the storage format of a new volume.
-const newFormat = 2
-
 // loadCode returns a configuration and the code that it names, or else that of
 // its volume, or else the one that init would pick, and the storage format.
 func loadCode(cmd *cobra.Command, path string) (cfg *config.Config, code *lrc.Code, format int, err error) {

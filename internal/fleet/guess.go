@@ -96,7 +96,7 @@ func (f *Fleet) GuessAll() (complete bool, undecodable int) {
 	for _, s := range f.Schemes() {
 		g.take(s, f.Connections(s).Alive(), s.Code.CanDecode)
 		for _, id := range s.KeyCopies() {
-			g.lengths[id] = s.Geometry(format.KindKeys).End(s.KeyFrame(id))
+			g.lengths[id] = s.KeyLength()
 		}
 	}
 	g.needFloor()

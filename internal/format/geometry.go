@@ -53,6 +53,9 @@ func (s *Scheme) FirstFrame() uint32 { return uint32(len(s.SegmentHeader(Segment
 // KeyFrame returns the one frame of a key segment.
 func (s *Scheme) KeyFrame(id SegmentID) Frame { return Frame{id, s.FirstFrame(), 1} }
 
+// KeyLength returns the length of every key segment.
+func (s *Scheme) KeyLength() int64 { return s.Geometry(KindKeys).End(s.KeyFrame(s.KeySegment())) }
+
 // Geometry returns the sizes that hold in segments of one kind.
 func (s *Scheme) Geometry(kind Kind) Geometry {
 	plane := s.Narrow
