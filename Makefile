@@ -11,7 +11,7 @@ AS_ROOT := $(if $(SUDO),sudo -E env "PATH=$(PATH)" GOCACHE=/root/.cache/go-build
 GO_TEST  = go test $(if $(SUDO),-exec '$(AS_ROOT)')
 TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl e2fsprogs xfsprogs btrfs-progs
 
-.PHONY: bin/lrcfs demo test bench lint compat clean
+.PHONY: bin/lrcfs demo test bench bench-scale lint compat clean
 
 bin/lrcfs:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.release=$(VERSION)' -o $@ ./cmd/lrcfs
@@ -29,6 +29,12 @@ bench: bin/lrcfs
 	go build -o bin/bench ./test/bench
 	$(SUDO) bin/bench -source "$$(go env GOROOT)/src" $(BENCH)
 	go test -run '^$$' -bench '^Benchmark(Encode|Decode)$$' -cpu 1 ./lrc
+
+# Made-up volumes of 2 and 20 TB. It takes 45 GiB of disk and 3,300,000 inodes.
+bench-scale: bin/lrcfs
+	$(call need,fuse3 fio)
+	go build -o bin/bench ./test/bench
+	$(SUDO) bin/bench -source "$$(go env GOROOT)/src" -parts large $(BENCH)
 
 lint: $(LINTER)
 	CGO_ENABLED=0 GOARCH=arm64 go vet ./gf/...

@@ -16,41 +16,63 @@ import (
 	"github.com/lrcfs/lrcfs/internal/wire"
 )
 
-// maxBookmarkSize is far above what the largest roster needs.
-const maxBookmarkSize = 4 << 10
+const (
+	// maxBookmarkSize is far above what the largest roster needs.
+	maxBookmarkSize = 4 << 10
+	// maxAskedAge is how old a part may be of a scrub that someone has asked for.
+	maxAskedAge = 30 * 24 * time.Hour
+)
 
 // A bookmark tells how far a scrub of everything has got. Losing it only makes the
 // scrub start over, so it is not synced, and its errors are passed over.
 type bookmark struct {
 	path    string // empty if it is not kept
 	volume  format.VolumeID
+	asked   bool
 	started time.Time
 	last    format.SegmentID // the segments up to this one were left sound
-	nodes   []format.NodeID  // those that were present throughout
+	nodes   []visited        // those that were present throughout
 	stuck   bool             // a segment was not left sound, so the next try must come back to it
 }
 
-func (r *Repairer) newBookmark(path string) *bookmark {
-	return &bookmark{path: path, volume: r.fleet.Volume(), started: time.Now()}
+// A visited is a node as the scrub found it. A rebuild on another host changes it.
+type visited struct {
+	id          format.NodeID
+	incarnation uint32
+	stamped     bool // no copy on it was unchecked
 }
+
+func visit(c *fleet.Connection) visited { return visited{c.ID, c.Incarnation(), c.Stamped()} }
 
 // loadBookmark returns the stored bookmark if a scrub of these nodes may go on from
 // it, and otherwise a new one.
-//
-// Going on only renews a node's stamp. It never gives one to a node that has none,
-// because a rebuild, on any host, may have put unchecked copies behind the bookmark.
-func (r *Repairer) loadBookmark(conns fleet.Connections) *bookmark {
-	fresh := r.newBookmark(r.options.Bookmark)
+func (r *Repairer) loadBookmark(conns fleet.Connections, asked bool) *bookmark {
+	r.marking.Lock()
+	defer r.marking.Unlock()
+	r.rebuilt = format.SegmentID{}
+	fresh := &bookmark{path: r.options.Bookmark, volume: r.fleet.Volume(), asked: asked, started: time.Now()}
 	b := *fresh
-	if !b.load() || r.fleet.LostBefore() {
+	if !b.load() || r.fleet.LostBefore() || asked && (!b.asked || time.Since(b.started).Abs() > maxAskedAge) {
 		return fresh
 	}
 	for _, c := range conns {
-		if c != nil && (!slices.Contains(b.nodes, c.ID) || !c.ScrubbedBefore(b.started)) {
+		if c != nil && (!slices.Contains(b.nodes, visit(c)) || c.ScrubbedAfter(b.started)) {
 			return fresh
 		}
 	}
 	return &b
+}
+
+// noteRebuilt comes before a node gets an unchecked copy, which no bookmark may cover.
+func (r *Repairer) noteRebuilt(id format.SegmentID) {
+	r.marking.Lock()
+	defer r.marking.Unlock()
+	if id.Kind != format.KindKeys && (r.rebuilt == format.SegmentID{} || id.Compare(r.rebuilt) < 0) {
+		r.rebuilt = id
+	}
+	if b := (bookmark{path: r.options.Bookmark, volume: r.fleet.Volume()}); b.load() && b.covers(id) {
+		_ = os.Remove(b.path)
+	}
 }
 
 // moved reports whether the scrub has been through any segment but the keys.
@@ -62,15 +84,18 @@ func (b *bookmark) covers(id format.SegmentID) bool {
 }
 
 // advance notes that the scrub has been through a segment.
-func (b *bookmark) advance(id format.SegmentID, sound bool, conns fleet.Connections) {
-	b.stuck = b.stuck || !sound
+func (r *Repairer) advance(b *bookmark, id format.SegmentID, sound bool, conns fleet.Connections) {
+	r.marking.Lock()
+	defer r.marking.Unlock()
+	rebuiltBehind := r.rebuilt != format.SegmentID{} && r.rebuilt.Compare(id) <= 0 && id.Kind != format.KindKeys
+	b.stuck = b.stuck || !sound || rebuiltBehind
 	if b.stuck || id.Kind == format.KindKeys || b.covers(id) {
 		return
 	}
 	b.last, b.nodes = id, nil
 	for _, c := range conns {
 		if c.Alive() {
-			b.nodes = append(b.nodes, c.ID)
+			b.nodes = append(b.nodes, visit(c))
 		}
 	}
 	b.store()
@@ -78,11 +103,19 @@ func (b *bookmark) advance(id format.SegmentID, sound bool, conns fleet.Connecti
 
 func (b *bookmark) bytes() []byte {
 	out := binary.BigEndian.AppendUint64(slices.Clone(b.volume[:]), uint64(b.started.Unix()))
-	out = binary.AppendUvarint(b.last.Append(out), uint64(len(b.nodes)))
-	for _, id := range b.nodes {
-		out = binary.BigEndian.AppendUint16(out, uint16(id))
+	out = binary.AppendUvarint(b.last.Append(append(out, flag(b.asked))), uint64(len(b.nodes)))
+	for _, n := range b.nodes {
+		out = binary.BigEndian.AppendUint16(out, uint16(n.id))
+		out = append(binary.BigEndian.AppendUint32(out, n.incarnation), flag(n.stamped))
 	}
 	return binary.BigEndian.AppendUint32(out, crc32.ChecksumIEEE(out))
+}
+
+func flag(set bool) byte {
+	if set {
+		return 1
+	}
+	return 0
 }
 
 // load reports whether the file holds an intact bookmark of this volume.
@@ -95,9 +128,9 @@ func (b *bookmark) load() bool {
 	stored, _ := io.ReadAll(io.LimitReader(f, maxBookmarkSize)) // a part fails the comparison
 	r := wire.NewReader(stored)
 	r.Bytes(len(b.volume))
-	b.started, b.last = time.Unix(int64(r.U64()), 0), format.ReadSegmentID(r)
+	b.started, b.asked, b.last = time.Unix(int64(r.U64()), 0), r.U8() == 1, format.ReadSegmentID(r)
 	for range r.Count(2) {
-		b.nodes = append(b.nodes, format.NodeID(r.U16()))
+		b.nodes = append(b.nodes, visited{format.NodeID(r.U16()), r.U32(), r.U8() == 1})
 	}
 	return bytes.Equal(stored, b.bytes())
 }

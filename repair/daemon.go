@@ -35,7 +35,7 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 	var last time.Time
 	for clock.Sleep(ctx, lookEvery) {
 		changes := r.fleet.Changes()
-		if changes == handled && time.Since(last) < retryAfter {
+		if changes == handled && time.Since(last) < retryAfter || !r.fleet.Listed() {
 			continue
 		}
 		ids, unsettled := r.fleet.Adoptable()
@@ -90,22 +90,22 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	defer r.scrubTurn.Release(1)
 	oldest, ok := r.fleet.LastScrubbed()
 	repairing, _, totals := r.State()
-	if !ok || repairing.Total > 0 {
+	if !ok || repairing.Total > 0 || !r.fleet.Listed() {
 		return nil
 	}
 	pacer := r.newPacer(ctx, true)
-	pace := func(read int64) error {
+	step := func(read int64) error {
 		if r.scrubsWanted.Load() > 0 {
 			return errOvertaken
 		}
-		return pacer.pace(read)
+		return pacer.Pace(read)
 	}
 	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
 	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
-		return r.scrubUnasked(ctx, pace)
+		return r.scrubUnasked(ctx, step)
 	}
 	if ids := r.fleet.Unchecked(); len(ids) > 0 {
-		found, _, err := r.scrub(ctx, ids, pace, func(format.SegmentID, bool) {})
+		found, _, err := r.scrub(ctx, ids, step, func(format.SegmentID, bool) {})
 		if err != nil {
 			return err
 		}
@@ -117,13 +117,14 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 
 // scrubUnasked checks everything, or the rest of it if the bookmark allows.
 func (r *Repairer) scrubUnasked(ctx context.Context, pace func(int64) error) error {
-	conns := r.connections()
-	mark := r.loadBookmark(conns)
 	var indexErr error
-	if !mark.moved() {
-		// The index goes first, since the stamp of the scrub puts off the next try.
+	if !r.loadBookmark(r.connections(), false).moved() {
+		// These go first, since the stamp of the scrub puts off the next try.
 		indexErr = r.checkIndex(ctx)
+		r.fleet.Relist(ctx)
 	}
+	conns := r.connections()
+	mark := r.loadBookmark(conns, false)
 	_, err := r.scrubAll(ctx, conns, mark, pace)
 	return errors.Join(indexErr, err)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/pace"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -37,7 +38,7 @@ func attemptAt(gap fleet.Gap) attempt { return attempt{gap.ID, gap.Sound, gap.La
 // A pass closes gaps until none is left that it has not tried.
 type pass struct {
 	*Repairer
-	pacer   *pacer
+	pacer   *pace.Pacer
 	only    []format.NodeID // nil for all nodes
 	unasked bool
 	tried   map[attempt]bool
@@ -58,8 +59,13 @@ func (j job) bytes() int64 { return j.Length * int64(j.targets.Len()) }
 
 func (p *pass) jobs() (jobs []job) {
 	current := map[attempt]bool{}
-	for _, gap := range p.fleet.Gaps() {
-		writable, settled := p.fleet.Repairable(gap.Scheme)
+	var scheme *format.Scheme
+	var writable, settled lrc.Set
+	for _, gap := range p.fleet.Mendable() {
+		if gap.Scheme != scheme {
+			scheme = gap.Scheme
+			writable, settled = p.fleet.Repairable(scheme)
+		}
 		targets := (gap.Lacking | gap.Suspect) & writable
 		for _, i := range targets.Nodes() {
 			id := gap.Scheme.Members[i]
@@ -105,7 +111,7 @@ func (p *pass) run() error {
 			jobs = slices.DeleteFunc(p.jobs(), func(j job) bool { return j.Open })
 		}
 		p.work(jobs, changes)
-		if stopped := p.pacer.ctx.Err(); stopped != nil {
+		if stopped := p.pacer.Err(); stopped != nil {
 			return stopped
 		}
 	}
@@ -130,7 +136,7 @@ func (p *pass) work(jobs []job, changes uint64) {
 			_ = running.Wait() // the keys, and segments that are closer to loss, finish first
 		}
 		// Another loss changes what is most urgent; planning anew takes time too.
-		if p.pacer.ctx.Err() != nil || p.overtaken() || p.fleet.Changes() != changes && time.Since(planned) > time.Second {
+		if p.pacer.Err() != nil || p.overtaken() || p.fleet.Changes() != changes && time.Since(planned) > time.Second {
 			break
 		}
 		p.tried[attemptAt(j.Gap)] = true
@@ -170,7 +176,7 @@ func (p *pass) try(j job) {
 	a := attemptAt(j.Gap)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err == nil || !needed || p.pacer.ctx.Err() != nil {
+	if err == nil || !needed || p.pacer.Err() != nil {
 		delete(p.failed, a)
 		return
 	}
@@ -215,15 +221,16 @@ func (p *pass) close(j job, show func(done int64)) error {
 		defer b.release()
 		err := b.run(j.Length, func(read, offset int64) error {
 			defer show(offset * int64(j.targets.Len()))
-			return p.pacer.pace(read)
+			return p.pacer.Pace(read)
 		})
 		var written int64
 		var storeErr error
 		if err == nil || blind { // without the keys, a part is the best there is
+			p.noteRebuilt(j.ID)
 			written, storeErr = b.store(err == nil)
 		}
 		p.count(b.read, written, j.Scheme.IDs(b.used))
-		if err == nil || blind || p.pacer.ctx.Err() != nil {
+		if err == nil || blind || p.pacer.Err() != nil {
 			p.update(func() { p.vouch = p.vouch && (err == nil || !blind) })
 			return errors.Join(err, storeErr)
 		}
@@ -232,7 +239,7 @@ func (p *pass) close(j job, show func(done int64)) error {
 	found, err := p.store.Restore(fleet.Segment(j.Segment), j.targets, func(n int64) error {
 		read += n
 		defer show(read * int64(j.targets.Len()) / int64(j.Scheme.Layout.Nodes))
-		return p.pacer.pace(n)
+		return p.pacer.Pace(n)
 	})
 	p.count(found.ReadBytes, found.WrittenBytes, found.Read)
 	if err == nil && found.Unsolved {

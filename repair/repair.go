@@ -30,7 +30,7 @@ func (r *Repairer) Repair(ctx context.Context) (Result, error) {
 
 // adoptAll makes the missing nodes anew, once they have been left alone.
 func (r *Repairer) adoptAll(ctx context.Context) (adopted []format.NodeID, err error) {
-	r.fleet.Probe(ctx)
+	r.fleet.Relist(ctx)
 	ids, unsettled := r.fleet.Adoptable()
 	for deadline := time.Now().Add(settleWait); unsettled && time.Now().Before(deadline) && clock.Sleep(ctx, lookEvery); {
 		ids, unsettled = r.fleet.Adoptable()
@@ -52,7 +52,7 @@ func (r *Repairer) adopt(id format.NodeID, force bool) error {
 // only the node's group.
 func (r *Repairer) RepairNode(ctx context.Context, id format.NodeID) (Result, error) {
 	return r.runAsked(ctx, func(p *pass) (err error) {
-		r.fleet.Probe(ctx)
+		r.fleet.Relist(ctx)
 		p.only = []format.NodeID{id}
 		if r.store == nil {
 			if p.vouch, err = r.fleet.Guess(id); err != nil {
@@ -87,7 +87,7 @@ func (r *Repairer) run(ctx context.Context, job func(*pass) error) (Result, erro
 func (r *Repairer) vouchForWhole(only []format.NodeID) error {
 	var whole []format.NodeID
 	for _, n := range r.fleet.Report().Nodes {
-		if n.Present && n.Backlog == 0 && (only == nil || slices.Contains(only, n.ID)) {
+		if n.Present && !n.Unlisted && n.Backlog == 0 && (only == nil || slices.Contains(only, n.ID)) {
 			whole = append(whole, n.ID)
 		}
 	}

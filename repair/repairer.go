@@ -14,6 +14,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/pace"
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
@@ -22,8 +23,8 @@ type Options struct {
 	Log        zerolog.Logger
 	Rate       int64         // bytes read a second; 0 is no limit
 	ScrubEvery time.Duration // 0 scrubs only after a rebuild
-	// Bookmark, unless empty, names a file in which a scrub that Run begins notes how
-	// far it has got. A scheduled one goes on from there.
+	// Bookmark, unless empty, names a file in which a scrub notes how far it has got, so
+	// that one which is cut short can go on from there.
 	Bookmark string
 	// Index, unless nil, is checked before each full scrub that Run begins.
 	Index interface {
@@ -46,6 +47,9 @@ type Repairer struct {
 
 	failed   map[attempt]time.Time // guarded by turn, and by mu among workers: when to try again
 	scrubAge scrubAge              // guarded by scrubTurn
+
+	marking sync.Mutex       // guards the bookmark's file, and rebuilt
+	rebuilt format.SegmentID // the oldest since the scrub began, or zero
 
 	mu        sync.Mutex
 	repairing Progress
@@ -80,11 +84,15 @@ type Progress struct {
 }
 
 // Remaining estimates the time left from the pace so far, or returns 0.
-func (p Progress) Remaining() time.Duration {
-	if p.Done <= 0 {
-		return 0
+func (p Progress) Remaining() time.Duration { return pace.Remaining(p.Done, p.Total, p.Started) }
+
+// newPacer holds a job to the rate limit. A polite one also yields to the volume's users.
+func (r *Repairer) newPacer(ctx context.Context, polite bool) *pace.Pacer {
+	o := pace.Options{Rate: r.options.Rate}
+	if polite {
+		o.Activity = r.store.Activity
 	}
-	return time.Duration(float64(time.Since(p.Started)) * float64(max(p.Total-p.Done, 0)) / float64(p.Done))
+	return pace.New(ctx, o)
 }
 
 // Totals count all the work of a Repairer. Scrubbing is counted apart.

@@ -21,10 +21,12 @@ type Findings struct {
 	Suspects                      []format.NodeID    // nodes with any fault
 	Liars                         []format.NodeID    // those with a fault under a good CRC
 	Unsolved                      []format.SegmentID // they have stripes that cannot be decoded
+	Resumed                       bool               // it left out what an earlier one, which was cut short, had found sound
 }
 
 // Scrub checks every share of every present node against the tags, and mends
-// what it can. It takes over from a scrub that began unasked.
+// what it can. It takes over from a scrub that began unasked. It goes on from the
+// bookmark only if that is of a call like this one.
 func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 	if r.locked() {
 		return Findings{}, stripe.ErrLocked
@@ -36,7 +38,8 @@ func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 	}
 	defer r.scrubTurn.Release(1)
 	adopted, adoptErr := r.adoptAll(ctx)
-	found, err := r.scrubAll(ctx, r.connections(), r.newBookmark(""), func(int64) error { return ctx.Err() }) // someone is waiting
+	conns := r.connections()
+	found, err := r.scrubAll(ctx, conns, r.loadBookmark(conns, true), r.newPacer(ctx, true).Pace)
 	found.Suspects = union(found.Suspects, adopted)
 	return found, errors.Join(adoptErr, err)
 }
@@ -51,6 +54,7 @@ func (r *Repairer) connections() (conns fleet.Connections) {
 // scrubAll goes through all that the bookmark does not cover, and then stamps the nodes.
 func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *bookmark, pace func(int64) error) (Findings, error) {
 	fromStart := !mark.moved()
+	r.fleet.Recount()
 	r.store.Seal()
 	ids := r.fleet.Unchecked() // some may have been dropped, and need only be forgotten
 	for _, s := range r.fleet.Segments() {
@@ -59,7 +63,8 @@ func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *
 		}
 	}
 	slices.SortFunc(ids, func(a, b format.SegmentID) int { return cmp.Or(format.KeysFirst(a, b), a.Compare(b)) })
-	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace, func(id format.SegmentID, sound bool) { mark.advance(id, sound, conns) })
+	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace, func(id format.SegmentID, sound bool) { r.advance(mark, id, sound, conns) })
+	all.Resumed = !fromStart
 	if !ended {
 		return all, err
 	}

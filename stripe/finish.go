@@ -13,6 +13,9 @@ import (
 func (s *Store) finish(commit format.Header) error {
 	id := commit.Frame.Segment
 	scheme, err := s.scheme(id)
+	if err == nil {
+		err = s.fleet.ListFrom(id)
+	}
 	if err != nil {
 		return err
 	}

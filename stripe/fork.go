@@ -41,10 +41,8 @@ type branches struct {
 
 func (s *Store) collect(hiatuses []format.Hiatus) *branches {
 	b := &branches{store: s, withdrawn: map[format.Frame]bool{}, followed: map[format.Frame]bool{}}
-	for _, id := range s.fleet.Stored() {
-		if id.Kind == format.KindJournal {
-			b.search(id, hiatuses)
-		}
+	for _, id := range s.fleet.StoredOf(format.KindJournal) {
+		b.search(id, hiatuses)
 	}
 	return b
 }

@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"context"
 	"fmt"
 	"iter"
 	"maps"
@@ -16,6 +17,8 @@ import (
 //  1. The floor is the later of the roster's and of this host's last acknowledged
 //     commit. No earlier commit may be chosen.
 //  2. latest finds the last signed commit header on any node, from the floor on.
+//     Nodes with many files are not searched if this host made the last commit and
+//     then closed the volume: that commit is the floor.
 //  3. noneHidden fails if the nodes that we cannot read form a quorum, since a
 //     later commit could then exist unseen.
 //  4. If that commit decodes, it is in force. If not, skipIfTorn takes the one
@@ -33,12 +36,11 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 	if s.Locked() {
 		return format.Header{}, ErrLocked
 	}
-	s.noteJournalEnds()
 	floor := s.fleet.Roster().Floor
 	if known.Compare(floor) > 0 {
 		floor = known
 	}
-	latest, unread, err := s.latest(floor)
+	latest, unread, err := s.findLatest(floor, known)
 	if err != nil {
 		return format.Header{}, err
 	}
@@ -61,6 +63,25 @@ func (s *Store) Head(known format.Frame) (format.Header, error) {
 		return format.Header{}, fmt.Errorf("%w: %w", ErrRollback, err)
 	}
 	return head, nil
+}
+
+// findLatest is latest, with as little listing as will do.
+func (s *Store) findLatest(floor, known format.Frame) (format.Header, []format.NodeID, error) {
+	if !s.fleet.Listed() {
+		if ends, closed := s.fleet.ClosedAt(known); closed {
+			s.noteJournalEnds(ends, floor)
+			s.Uncache(floor.Segment)
+			if last, err := s.Header(floor.Segment, floor.Offset); err == nil {
+				return last, nil, nil
+			}
+		}
+	}
+	err := s.fleet.ListFrom(floor.Segment)
+	s.noteJournalEnds(s.fleet.JournalEnds(), floor)
+	if err != nil {
+		return format.Header{}, nil, err
+	}
+	return s.latest(floor)
 }
 
 // noneHidden rules out an unseen commit from the given epoch on.
@@ -185,6 +206,7 @@ func (s *Store) examine(scheme *format.Scheme, commit format.Header) (whole bool
 // Commits yields every commit of which some node has a header, newest first.
 func (s *Store) Commits() iter.Seq[format.Header] {
 	return func(yield func(format.Header) bool) {
+		s.fleet.AwaitListings(context.Background())
 		for _, id := range slices.Backward(s.journals()) {
 			for _, commit := range slices.Backward(s.scan(id, 0).commits) {
 				if !yield(commit) {

@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
@@ -17,7 +18,8 @@ type lineage struct {
 	written []uint64          // the epochs in which we have opened segments
 	hiatus  format.Hiatus     // before the epoch of our last commit
 
-	checkedIn uint64 // the epoch in which we last looked for another writer
+	checkedIn uint64           // the epoch in which we last looked for another writer
+	from      format.SegmentID // no earlier journal of another writer can gain a commit
 }
 
 func endOf(id format.SegmentID, size int64) format.Frame {
@@ -25,14 +27,11 @@ func endOf(id format.SegmentID, size int64) format.Frame {
 }
 
 // noteJournalEnds notes how far the journals reach, before they are searched.
-func (s *Store) noteJournalEnds() {
-	found, known := s.fleet.JournalEnds(), s.fleet.Roster().Epoch
-	if stored := s.fleet.Stored(); len(stored) > 0 {
-		known = max(known, stored[len(stored)-1].Epoch)
-	}
+func (s *Store) noteJournalEnds(found fleet.JournalEnds, floor format.Frame) {
+	known := max(s.fleet.Roster().Epoch, s.fleet.LastEpoch())
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lineage = lineage{found: found, known: known}
+	s.lineage = lineage{found: found, known: known, from: floor.Segment}
 	for _, end := range found {
 		s.lineage.reach(end)
 	}
@@ -51,11 +50,18 @@ func (s *Store) checkAlone() error {
 	if n.checkedIn == epoch || len(n.found) == 0 {
 		return nil
 	}
-	if err := s.fleet.CheckAlone(n.found, n.headEnd); err != nil {
+	if err := s.fleet.CheckAlone(n.found, n.headEnd, n.from); err != nil {
 		return err
 	}
-	n.checkedIn = epoch
+	n.checkedIn, n.from = epoch, format.SegmentID{Epoch: epoch}
 	return nil
+}
+
+// Overtaken reports whether another writer has committed since Head chose a commit.
+func (s *Store) Overtaken(head format.Header) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return errors.Is(s.fleet.CheckAlone(s.lineage.found, head.Frame, s.lineage.from), fleet.ErrFenced)
 }
 
 // before returns the hiatus that ends at an epoch of ours.

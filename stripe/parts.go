@@ -1,6 +1,8 @@
 package stripe
 
 import (
+	"context"
+
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
@@ -40,8 +42,11 @@ func (s *Store) Uncache(id format.SegmentID) {
 // Parts returns the checkpoint frames in a range of segments of which any node
 // has a header, in order. Those of writes that failed may be among them.
 func (s *Store) Parts(first, last format.SegmentID) (parts []Part) {
-	for _, id := range s.fleet.Stored() {
-		wanted := id.Kind == format.KindCheckpoint && id.Compare(first) >= 0 && id.Compare(last) <= 0
+	if s.fleet.ListFrom(first) != nil {
+		s.fleet.AwaitListings(context.Background())
+	}
+	for _, id := range s.fleet.StoredOf(format.KindCheckpoint) {
+		wanted := id.Compare(first) >= 0 && id.Compare(last) <= 0
 		if scheme := s.fleet.SchemeOf(id); wanted && scheme != nil {
 			parts = append(parts, s.partsIn(scheme, id)...)
 		}

@@ -14,6 +14,10 @@ func (s *Store) passOverStrayRoster() error {
 	if len(rosters) < 2 {
 		return nil
 	}
+	oldest := slices.MinFunc(rosters, func(a, b format.Roster) int { return a.Floor.Compare(b.Floor) })
+	if err := s.fleet.ListFrom(oldest.Floor.Segment); err != nil {
+		return err
+	}
 	id, found := s.unvouchedJournal()
 	if !found {
 		return nil

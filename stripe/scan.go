@@ -19,9 +19,7 @@ const (
 )
 
 func (s *Store) journals() []format.SegmentID {
-	return slices.DeleteFunc(s.fleet.Stored(), func(id format.SegmentID) bool {
-		return id.Kind != format.KindJournal || s.fleet.SchemeOf(id) == nil
-	})
+	return slices.DeleteFunc(s.fleet.StoredOf(format.KindJournal), func(id format.SegmentID) bool { return s.fleet.SchemeOf(id) == nil })
 }
 
 type scanned struct {

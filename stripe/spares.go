@@ -1,12 +1,14 @@
 package stripe
 
 import (
+	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -44,8 +46,8 @@ func (s *Store) readKeys(scheme *format.Scheme, id format.SegmentID) (*format.Ke
 
 // spares lists a generation's spare key segments that enough nodes hold to decode.
 func (s *Store) spares(scheme *format.Scheme) []format.SegmentID {
-	return slices.DeleteFunc(s.fleet.Stored(), func(id format.SegmentID) bool {
-		if id.Kind != format.KindKeys || id.Epoch != scheme.Epoch || id == scheme.KeySegment() {
+	return slices.DeleteFunc(s.fleet.StoredOf(format.KindKeys), func(id format.SegmentID) bool {
+		if id.Epoch != scheme.Epoch || id == scheme.KeySegment() {
 			return true
 		}
 		_, held, _ := s.fleet.Holders(scheme, id, scheme.KeyLength())
@@ -55,6 +57,9 @@ func (s *Store) spares(scheme *format.Scheme) []format.SegmentID {
 
 func (s *Store) findStoredKeys(scheme *format.Scheme) error {
 	keys, err := s.readKeys(scheme, scheme.KeySegment())
+	if keys == nil {
+		s.fleet.AwaitListings(context.Background())
+	}
 	for _, id := range s.spares(scheme) {
 		if keys == nil {
 			keys, _ = s.readKeys(scheme, id) // the first error names the nodes
@@ -103,7 +108,7 @@ func (s *Store) ProtectKeys() (err error) {
 			continue
 		}
 		var kept []format.SegmentID
-		for _, segment := range s.fleet.Segments() {
+		for _, segment := range s.fleet.Metadata() {
 			if segment.ID.Kind == format.KindKeys && segment.ID.Epoch == scheme.Epoch {
 				kept = append(kept, segment.ID)
 			}
@@ -117,7 +122,14 @@ func (s *Store) ProtectKeys() (err error) {
 
 // renewKeys writes spares in place of bad copies. The caller holds s.mu.
 func (s *Store) renewKeys(scheme *format.Scheme, kept []format.SegmentID) error {
-	good := s.goodKeys(scheme, kept)
+	// A listing may have found spares since the catalog was made.
+	found := slices.DeleteFunc(s.spares(scheme), func(id format.SegmentID) bool { return slices.Contains(kept, id) })
+	good := s.goodKeys(scheme, slices.Concat(kept, found))
+	for _, id := range good {
+		if slices.Contains(found, id) {
+			s.fleet.Note(fleet.Segment{ID: id, Length: scheme.KeyLength()})
+		}
+	}
 	for len(good) < keyCopies {
 		id := newSpare(scheme)
 		err := s.join()

@@ -2,7 +2,9 @@ package main
 
 import (
 	"os"
+	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
 
 	"golang.org/x/sys/unix"
 
@@ -13,6 +15,8 @@ const (
 	// The collector runs seldom while the heap is small, and often near the limit.
 	memoryLimit = 320 << 20
 	gcPercent   = 300
+	// headroom is for what the runtime takes beside the heap.
+	headroom = 32 << 20
 	// hugeHeap is well under the limit, since a huge page takes room that the
 	// collector does not count.
 	hugeHeap = 192 << 20
@@ -38,4 +42,20 @@ func tuneMemory() {
 	}
 	debug.SetMemoryLimit(heap)
 	debug.SetGCPercent(gcPercent)
+	followHeap(heap)
+}
+
+// limitFor leaves the collector room above a live heap that has outgrown the usual
+// limit. Otherwise it would run without a break.
+func limitFor(usual, live int64) int64 { return max(usual, live+live/2+headroom) }
+
+// followHeap sets the limit anew after each collection.
+func followHeap(usual int64) {
+	type sentinel struct{ _ *byte }
+	runtime.AddCleanup(new(sentinel), func(usual int64) {
+		live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+		metrics.Read(live)
+		debug.SetMemoryLimit(limitFor(usual, int64(live[0].Value.Uint64())))
+		followHeap(usual)
+	}, usual)
 }

@@ -38,6 +38,9 @@ func newScrub() *cobra.Command {
 func describeScrub(r service.ScrubResult) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "Checked %s: %s, %d repaired.\n", size(r.CheckedBytes), count(r.DamagedBlocks, "damaged block"), r.RepairedBlocks)
+	if r.Resumed {
+		b.WriteString("That was the rest of a scrub that had been cut short. The next one checks everything.\n")
+	}
 	if len(r.SuspectNodes) > 0 {
 		fmt.Fprintf(&b, "Damage was found on %s.\n", text.Nodes(r.SuspectNodes))
 	}

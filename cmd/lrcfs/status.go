@@ -72,6 +72,12 @@ func describeStatus(s service.VolumeStatus) string {
 	if s.Reshaping {
 		line("Reshape", "a reshape, refresh or upgrade is under way")
 	}
+	if s.Copy != nil {
+		line("Copy", describeJob(*s.Copy))
+	}
+	if s.Compaction != nil {
+		line("Compact", describeJob(*s.Compaction))
+	}
 	if s.Repair != nil {
 		line("Repair", describeJob(*s.Repair))
 	}

@@ -24,6 +24,7 @@ type Connection struct {
 	ID format.NodeID
 
 	loc       *location
+	foundIn   uint64 // the epoch that its identity had
 	dead      atomic.Bool
 	slowUntil atomic.Pointer[time.Time]
 
@@ -199,16 +200,16 @@ func (c *Connection) Suspect(id format.SegmentID, reason string) {
 	f, loc := c.loc.fleet, c.loc
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	needed := f.catalog.Get(id) != nil || !f.catalog.Loaded()
-	if needed && loc.Suspect[id] == "" {
-		loc.Suspect[id] = reason
+	_, needed := f.catalog.Get(id)
+	if (needed || !f.catalog.Loaded()) && loc.Suspicion(id) == "" {
+		loc.SetSuspicion(id, reason)
 		f.changes.Add(1)
 	}
 }
 
 // Clear records that the node's copy of a segment has been checked.
 func (c *Connection) Clear(id format.SegmentID) {
-	c.update(func(loc *location) { delete(loc.Suspect, id) })
+	c.update(func(loc *location) { loc.SetSuspicion(id, "") })
 }
 
 // Remove deletes the node's copy of a segment.
@@ -227,7 +228,7 @@ func (c *Connection) Accuse(reason string) {
 
 // Size returns the length of the node's copy of a segment.
 func (c *Connection) Size(id format.SegmentID) int64 {
-	return read(c.loc.fleet, func() int64 { return c.loc.Files[id] })
+	return read(c.loc.fleet, func() int64 { return c.loc.Size(id) })
 }
 
 // Unknown reports whether the node has a file for a segment that could not be

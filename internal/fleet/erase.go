@@ -13,7 +13,7 @@ import (
 
 // Abandon removes what a failed Create wrote.
 func (f *Fleet) Abandon() error {
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 	ours := f.where(func(loc *location) bool {
 		return loc.Probe.Identity != nil && loc.Probe.Identity.Volume == f.view.Volume
 	})
@@ -23,7 +23,7 @@ func (f *Fleet) Abandon() error {
 // Unreached returns the locations that Dismiss would let go of without finding
 // a node there. Its disk may be away, with shares on it.
 func (f *Fleet) Unreached() (names []string) {
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 	for _, loc := range f.where(func(loc *location) bool { return !loc.Member && !f.view.Erasable(loc.Location) }) {
 		names = append(names, loc.Name)
 	}
@@ -33,7 +33,7 @@ func (f *Fleet) Unreached() (names []string) {
 // Dismiss empties of our files the locations that hold no member. It lets go of
 // them even if that fails.
 func (f *Fleet) Dismiss() error {
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 	f.mu.Lock()
 	f.view.Incoming = nil
 	f.assign()
@@ -44,6 +44,7 @@ func (f *Fleet) Dismiss() error {
 	f.mu.Unlock()
 	errs := inParallel(ours, func(loc *location) error { return f.erase(loc, true) })
 	_ = release(leaving) // nothing is open for writing
+	f.forget(leaving)
 	return errors.Join(errs...)
 }
 
@@ -52,7 +53,7 @@ func (f *Fleet) Dismiss() error {
 func (f *Fleet) erase(loc *location, durably bool) error {
 	f.mu.RLock()
 	identity, names := loc.Probe.Identity, []string{format.ServedName}
-	for id := range loc.Files {
+	for id := range loc.All {
 		names = append(names, id.String())
 	}
 	f.mu.RUnlock()
@@ -82,7 +83,7 @@ func removeAll(n node.Node, names ...string) error {
 // can serve no salvage. It returns nil only if every member has been seen
 // without them, durably.
 func (f *Fleet) Purge() error {
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 	err := read(f, func() error { return f.quorum(f.catalog.Joined) }) // or the retirement may yet be undone
 	if err != nil {
 		return err
@@ -90,7 +91,7 @@ func (f *Fleet) Purge() error {
 	scheme, oldest := f.Newest(), f.Schemes()[0].Epoch
 	conns := f.Connections(scheme)
 	errs := conns.Each(conns.Alive(), func(_ int, c *Connection) error {
-		for id := range read(f, func() map[format.SegmentID]int64 { return maps.Clone(c.loc.Files) }) {
+		for id := range read(f, func() map[format.SegmentID]int64 { return maps.Collect(c.loc.All) }) {
 			if id.Epoch >= oldest {
 				continue
 			}

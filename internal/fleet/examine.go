@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"syscall"
 
-	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -16,13 +16,33 @@ import (
 // findings are the result of a probe, with the listing if one was made.
 type findings struct {
 	membership.ProbeResult
-	catalog.Listing
+	files  []segmentFile
+	listed bool // files has them all
+	many   bool // there were too many to list
 }
 
-// examine probes a node. It lists the files if asked to, or if there is no identity.
-func examine(n node.Node, list bool) (s findings) {
+// A segmentFile is an entry of a listing.
+type segmentFile struct {
+	id   format.SegmentID
+	size int64
+	err  error
+}
+
+func appendSegments(to []segmentFile, files []node.File) []segmentFile {
+	for _, file := range files {
+		if id, ok := format.ParseSegmentName(file.Name); ok {
+			to = append(to, segmentFile{id, file.Size, file.Err})
+		}
+	}
+	return to
+}
+
+// examine probes a node. It lists the files if asked to, or if there is no identity,
+// unless there are more than atMost.
+func examine(n node.Node, list bool, atMost int) (s findings) {
 	s.Info, s.Err = n.Probe()
 	if s.Err != nil || !s.Info.Exists {
+		s.listed = s.Err == nil
 		return s
 	}
 	err := s.readIdentity(n)
@@ -33,13 +53,13 @@ func examine(n node.Node, list bool) (s findings) {
 	case badSector(err):
 		// If the segments can be read, it is that one file that has failed.
 		s.Garbled = true
-		if s.list(n) != nil || s.Owner == nil {
+		if s.list(n, atMost) != nil || s.Owner == nil {
 			s.Err = err
 		}
 	case err != nil:
 		s.Err = err
 	case list || s.Identity == nil:
-		s.Err = s.list(n)
+		s.Err = s.list(n, atMost)
 	}
 	if errors.Is(s.Err, node.ErrTimeout) { // so nothing that it showed before counts
 		return findings{ProbeResult: membership.ProbeResult{Err: s.Err}}
@@ -69,32 +89,47 @@ func (s *findings) readIdentity(n node.Node) error {
 	return nil
 }
 
-func (s *findings) list(n node.Node) error {
-	files, err := n.List()
-	if err != nil {
+func (s *findings) list(n node.Node, atMost int) (err error) {
+	s.files, err = listSegments(n, node.Scope{AtMost: atMost}, math.MaxInt)
+	s.listed, s.many = err == nil, errors.Is(err, node.ErrTooMany)
+	candidates := s.files
+	if s.many {
+		if s.Info, err = n.Probe(); err == nil && s.Identity == nil { // only now does it have a version
+			candidates, err = listSegments(n, node.Scope{}, node.FewFiles)
+		}
+	}
+	if err != nil || s.Identity != nil {
 		return err
 	}
-	s.Files, s.Unknown = make(map[format.SegmentID]int64, len(files)), map[format.SegmentID]error{}
-	var unread error
+	return s.findOwner(n, candidates)
+}
+
+var errEnough = errors.New("enough has been listed")
+
+// listSegments stops once it has found enough. After an error it returns none.
+func listSegments(n node.Node, scope node.Scope, enough int) (all []segmentFile, err error) {
+	err = n.Scan(scope, func(files []node.File) error {
+		if all = appendSegments(all, files); len(all) >= enough {
+			return errEnough
+		}
+		return nil
+	})
+	if err != nil && !errors.Is(err, errEnough) {
+		return nil, err
+	}
+	return all, nil
+}
+
+func (s *findings) findOwner(n node.Node, files []segmentFile) (unread error) {
 	for _, file := range files {
-		id, ok := format.ParseSegmentName(file.Name)
-		if !ok {
-			continue
+		if err := s.readOwner(n, file.id.String()); err != nil { // the next file may do
+			unread = fmt.Errorf("it has no identity, and its segments may be another volume's: %w", err)
 		}
-		s.Files[id] = file.Size
-		if file.Err != nil {
-			s.Unknown[id] = file.Err
-		}
-		if s.Identity == nil && s.Owner == nil {
-			if err := s.readOwner(n, file.Name); err != nil {
-				unread = err // the next file may do
-			}
+		if s.Owner != nil {
+			return nil
 		}
 	}
-	if s.Owner == nil && unread != nil {
-		return fmt.Errorf("it has no identity, and its segments may be another volume's: %w", unread)
-	}
-	return nil
+	return unread
 }
 
 func (s *findings) readOwner(n node.Node, name string) error {

@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"slices"
 
+	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -58,7 +60,7 @@ func (f *Fleet) JournalEnds() JournalEnds {
 	ends := JournalEnds{}
 	for _, c := range f.present(every) {
 		var newest format.Frame
-		for id, size := range c.loc.Files {
+		for id, size := range c.loc.Metadata {
 			end := format.Frame{Segment: id, Offset: uint32(min(size, format.MaxSegmentSize))}
 			if id.Kind == format.KindJournal && !f.view.Fence.Own[id.Epoch] && end.Compare(newest) > 0 {
 				newest = end
@@ -72,15 +74,55 @@ func (f *Fleet) JournalEnds() JournalEnds {
 }
 
 // CheckAlone lists the nodes, and raises the fence if a journal of another process
-// ends later than it did, and past what repair may have filled in.
-func (f *Fleet) CheckAlone(before JournalEnds, filled format.Frame) error {
+// ends later than it did, and past what repair may have filled in. No journal before
+// from matters.
+func (f *Fleet) CheckAlone(before JournalEnds, filled format.Frame, from format.SegmentID) error {
 	f.probeAnswering(true)
+	// Another writer's epoch starts with new files, which change a directory's version.
+	stirred := f.where(func(loc *location) bool {
+		return loc.Present && loc.many && (loc.aloneAsOf == 0 || loc.aloneAsOf != loc.Probe.Info.Version)
+	})
+	f.update(func() { noteAlone(stirred) })
+	if err := f.listEach(stirred, from); err != nil {
+		f.update(func() {
+			for _, loc := range stirred {
+				loc.aloneAsOf = 0
+			}
+		})
+		return err
+	}
 	for id, end := range f.JournalEnds() {
 		if was, listed := before[id]; listed && end.Compare(was) > 0 && end.Compare(filled) > 0 {
 			f.update(f.raiseFence)
 		}
 	}
 	return f.Fenced()
+}
+
+func noteAlone(all []*location) {
+	for _, loc := range all {
+		loc.aloneAsOf = loc.Probe.Info.Version
+	}
+}
+
+// ClosedAt reports whether the identities show that the last writer closed the volume
+// after a commit, so that there is no later one to look for. It then returns ends
+// that take in all of that writer's epoch.
+func (f *Fleet) ClosedAt(commit format.Frame) (ends JournalEnds, closed bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	epoch := commit.Segment.Epoch
+	later := f.present(func(n *catalog.Node) bool { return n.Probe.Identity.Roster.Epoch > epoch })
+	// A roster gets a floor in its own epoch only when its writer closes.
+	if commit.IsZero() || f.view.Roster.Floor != commit || len(later) > 0 {
+		return nil, false
+	}
+	ends = JournalEnds{}
+	for _, c := range f.present(every) {
+		ends[c.ID] = format.Frame{Segment: format.SegmentID{Epoch: epoch, Seq: math.MaxUint32, Kind: format.KindJournal}}
+	}
+	noteAlone(f.locations)
+	return ends, true
 }
 
 // Confirm returns nil if no other writer has recorded an epoch on a quorum.

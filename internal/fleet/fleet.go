@@ -20,6 +20,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -39,11 +40,15 @@ var (
 type Options struct {
 	Log     zerolog.Logger
 	Timeout time.Duration // for one call to a node; 30 s if zero
+	// FewFiles is the most that a node is listed with at once; node.FewFiles if zero.
+	FewFiles int
 }
 
 // A Fleet is the nodes of one volume. It is safe for concurrent use.
 type Fleet struct {
 	timeout   time.Duration
+	fewFiles  int
+	awaited   atomic.Int32 // callers that wait for listings
 	holds     holdGate
 	recording sync.Mutex
 
@@ -52,9 +57,10 @@ type Fleet struct {
 	state
 }
 
-// New probes every node once. The Fleet owns the nodes until Close.
+// New probes every node once, and may return before all are Listed.
+// The Fleet owns the nodes until Close.
 func New(nodes []node.Node, o Options) *Fleet {
-	f := &Fleet{timeout: cmp.Or(o.Timeout, 30*time.Second)}
+	f := &Fleet{timeout: cmp.Or(o.Timeout, 30*time.Second), fewFiles: cmp.Or(o.FewFiles, node.FewFiles)}
 	f.log, f.view = o.Log, membership.NewView()
 	f.catalog = catalog.New(f.view)
 	f.space.Store(&Space{})

@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -27,8 +28,8 @@ func (f *Fleet) Adopt(id format.NodeID, force bool) error {
 		f.mu.Unlock()
 		return err
 	}
-	for segment := range loc.Files {
-		loc.Suspect[segment] = "its identity was lost"
+	for segment := range loc.All {
+		loc.SetSuspicion(segment, "its identity was lost")
 	}
 	f.mu.Unlock()
 	if err := f.install(loc, id, format.Never); err != nil {
@@ -50,7 +51,7 @@ func (s *state) adoptable(id format.NodeID, force bool) (*location, error) {
 		return nil, ErrFenced
 	}
 	state, _ := s.absence(id)
-	reachable := loc != nil && loc.failure == nil && s.view.Untouchable(loc.Location) == nil
+	reachable := loc != nil && loc.failure == nil && loc.Listed && s.view.Untouchable(loc.Location) == nil
 	wanted := state != Offline || force
 	if !reachable || !wanted || !s.catalog.Rebuildable(id) {
 		return nil, errors.New(s.describe(id))
@@ -88,6 +89,7 @@ func (f *Fleet) install(loc *location, id format.NodeID, since uint64) error {
 		err = f.putIdentity(loc, identity, func(put func() error) error { return put() })
 	}
 	f.probe(loc, true)
+	f.awaitListing(context.Background(), loc)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err != nil {
@@ -139,6 +141,7 @@ func (f *Fleet) Create(volume format.VolumeID, r format.Roster) error {
 
 // Vacant returns nil if a volume can be made on the nodes.
 func (f *Fleet) Vacant() error {
+	f.AwaitListings(context.Background())
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	var first error
@@ -152,7 +155,9 @@ func (loc *location) vacant() error {
 	switch found := loc.Probe; {
 	case found.Err != nil:
 		return fmt.Errorf("%q: %w", loc.Name, found.Err)
-	case found.Identity != nil || found.Garbled || len(loc.Files) > 0:
+	case found.Identity == nil && !loc.Listed:
+		return fmt.Errorf("%q could not be listed to its end", loc.Name)
+	case found.Identity != nil || found.Garbled || loc.Files > 0:
 		return fmt.Errorf("%q already holds a node of a volume, which is never overwritten; use an empty directory", loc.Name)
 	}
 	return nil

@@ -33,7 +33,7 @@ type location struct {
 	conn          *Connection // nil while the node is absent
 	writtenBefore int64       // the bytes written when the last probe began
 	saves         int         // counts identity writes begun and ended, to spot a stale probe
-	relist        bool        // a read has shown Files to be out of date
+	relist        bool        // what is known of its files may be out of date
 	accused       string
 	presumed      bool   // its identity is lost, and Probe.Identity stands in for it
 	tooSmall      string // why it was refused as a replacement
@@ -41,6 +41,13 @@ type location struct {
 	failedAt      time.Time
 	backoff       time.Duration
 	closed        bool
+
+	// A node with many files is listed apart from its probes; see listing.go.
+	many      bool
+	breaks    int           // counts the times that it has been away, or another
+	lister    chan struct{} // closed when the listing under way ends; nil if there is none
+	listAfter time.Time     // no sooner, unless someone waits
+	aloneAsOf uint64        // its version when it was last known to hold no other writer's journal
 }
 
 // locate returns the fleet's location for each node, or else a new one. The caller
@@ -104,6 +111,7 @@ func (loc *location) fail(err error) {
 		loc.backoff = 0
 	}
 	loc.failure, loc.failedAt = err, time.Now()
+	loc.breaks++
 	loc.backoff = min(max(2*loc.backoff, time.Second/2), maxBackoff)
 	if errors.Is(err, node.ErrVanishing) {
 		loc.Disturbed = time.Now()
@@ -115,6 +123,17 @@ func (loc *location) fail(err error) {
 func release(all []*location) error {
 	errs := inParallel(all, func(loc *location) error { return loc.node.Close() })
 	return errors.Join(slices.DeleteFunc(errs, func(err error) bool { return errors.Is(err, node.ErrTimeout) })...)
+}
+
+// forget drops what is known of the files at retired locations.
+func (f *Fleet) forget(all []*location) {
+	f.update(func() {
+		for _, loc := range all {
+			for id := range loc.All {
+				loc.DropFile(id)
+			}
+		}
+	})
 }
 
 // park closes all that is open on a directory node which is offline, so that its

@@ -12,7 +12,7 @@ import (
 func (f *Fleet) Elect() (*format.Scheme, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	defer f.rosterChanged()
+	defer f.assign()
 	return f.view.Elect()
 }
 
@@ -21,7 +21,7 @@ func (f *Fleet) Trust(genuine func(format.Roster) bool) (disputed []format.NodeI
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if disputed, err = f.view.Trust(genuine); err == nil {
-		f.rosterChanged()
+		f.assign()
 	}
 	return disputed, err
 }
@@ -78,7 +78,7 @@ func (f *Fleet) Repairable(s *format.Scheme) (writable, settled lrc.Set) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	if !f.view.Fence.Raised {
-		writable = f.catalog.Positions(s, (*catalog.Node).TakesWrites)
+		writable = f.catalog.Positions(s, func(n *catalog.Node) bool { return n.TakesWrites() && n.Listed })
 	}
 	return writable, f.catalog.Positions(s, (*catalog.Node).Settled)
 }

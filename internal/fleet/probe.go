@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"maps"
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/clock"
@@ -16,16 +15,16 @@ import (
 const (
 	probeEvery    = time.Second
 	maxProbeEvery = 30 * time.Second
-	// listPerFile spaces out listings, so that an idle mount stays idle however
-	// many files a node holds.
+	// listPerFile spaces out the listings of a node with few files, so that an idle
+	// mount stays idle.
 	listPerFile = 10 * time.Millisecond
 	// remoteRest spaces out probes of an object store, which are billed. It multiplies
 	// the time that the last one took.
 	remoteRest = 250
 )
 
-// Probe examines every node now. If ctx ends first, slow nodes are left to finish
-// in the background.
+// Probe examines every node now, and lists those that have few files. If ctx ends
+// first, slow nodes are left to finish in the background.
 func (f *Fleet) Probe(ctx context.Context) {
 	each(ctx, f.where(func(*location) bool { return true }), func(loc *location) { f.probe(loc, true) })
 }
@@ -72,29 +71,29 @@ func (f *Fleet) probe(loc *location, list bool) {
 // and there is no listing to go with it.
 func (f *Fleet) probeOnce(loc *location, list bool) bool {
 	f.mu.Lock()
-	saves, failedAt, closed := loc.saves, loc.failedAt, loc.closed
-	list = list || !loc.Present || loc.relist || loc.presumed
-	loc.relist = false
-	var before map[format.SegmentID]int64
-	if list {
-		before = maps.Clone(loc.Files)
+	saves, failedAt, closed, many := loc.saves, loc.failedAt, loc.closed, loc.many
+	if !many {
+		list = list || !loc.Present || loc.relist || loc.presumed
+		loc.relist = false
 	}
+	listing := loc.BeginListing(format.SegmentID{})
 	f.mu.Unlock()
-	if closed {
-		return true
-	}
-
+	var found findings
 	written := loc.node.Traffic().WrittenBytes
-	found := examine(loc.node, list)
-	loc.parked.Store(false)
+	if !closed {
+		found = examine(loc.node, list && !many, f.fewFiles)
+		loc.parked.Store(false)
+	}
+	recent := f.recentFiles(loc, &found)
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	defer listing.Close()
 	if loc.closed || !loc.failedAt.Equal(failedAt) || loc.Present && node.HostFault(found.Err) {
 		return true
 	}
 	if found.Err == nil {
-		f.observe(found.Identity, found.Files)
+		f.observe(found.Identity, recent)
 		// The count is odd while a write of the identity is under way.
 		oursIsNewer := loc.saves != saves || saves%2 == 1
 		loc.presumed = loc.presumed && f.view.Nameless(found.ProbeResult)
@@ -106,27 +105,62 @@ func (f *Fleet) probeOnce(loc *location, list bool) bool {
 		}
 	}
 	loc.writtenBefore = written
-	if f.accept(loc, found, before) {
+	if f.accept(loc, found, listing) {
 		f.changes.Add(1)
 	}
 	f.assign()
+	if !loc.Listed {
+		f.startListing(loc)
+	}
 	return true
 }
 
+// recentFiles returns the segments by which the fence can tell whether the epoch in a
+// node's identity was used. It asks a node with many files only if that is in doubt.
+func (f *Fleet) recentFiles(loc *location, found *findings) map[format.SegmentID]int64 {
+	if found.Err != nil || !read(f, func() bool { return f.view.InDoubt(found.Identity) }) {
+		return nil
+	}
+	files, recent := found.files, map[format.SegmentID]int64{}
+	if !found.listed {
+		files, found.Err = listSegments(loc.node, scopeFrom(format.SegmentID{Epoch: found.Identity.Roster.Epoch}), node.FewFiles)
+	}
+	for _, file := range files {
+		recent[file.id] = file.size
+	}
+	return recent
+}
+
 // accept takes in what a probe found, and reports whether anything had changed.
-func (s *state) accept(loc *location, found findings, before map[format.SegmentID]int64) bool {
+func (s *state) accept(loc *location, found findings, listing *catalog.Listing) bool {
 	old := loc.Probe
 	sameNode := sameIdentity(old.Identity, found.Identity)
-	changed := !sameNode || loc.failure != nil || (old.Err == nil) != (found.Err == nil) ||
-		old.Garbled != found.Garbled || old.Info.Exists != found.Info.Exists || old.Info.Filesystem != found.Info.Filesystem ||
-		old.Info.Refusal != found.Info.Refusal
+	interrupted := !sameNode || loc.failure != nil || (old.Err == nil) != (found.Err == nil)
+	changed := interrupted || old.Garbled != found.Garbled || old.Info.Exists != found.Info.Exists ||
+		old.Info.Filesystem != found.Info.Filesystem || old.Info.Refusal != found.Info.Refusal
 	shrunk := old.Identity != nil && found.Identity == nil && found.Err == nil
-	if before != nil && found.Err == nil {
-		differs, lost := s.catalog.Merge(loc.Node, before, found.Listing)
-		changed, shrunk = changed || differs, shrunk || lost
-	}
-	if changed && found.Err == nil && loc.accused != "" && len(found.Files) < len(before) {
-		loc.accused = "" // the offending file may be what went
+	switch {
+	case found.Err != nil:
+	case found.listed:
+		loc.many = false
+		before := loc.Files
+		for _, file := range found.files {
+			listing.Add(file.id, file.size, file.err)
+		}
+		loc.complete(listing, before)
+		changed, shrunk = changed || listing.Differs, shrunk || listing.Shrunk
+	case found.many || loc.many:
+		stirred := loc.many && old.Info.Version != found.Info.Version
+		shrunk = shrunk || stirred && found.Identity == nil
+		loc.relist = loc.relist || stirred || interrupted || !loc.many
+		loc.many = true
+		if interrupted {
+			loc.breaks++
+			loc.Unlist()
+		}
+		if !s.catalog.Loaded() {
+			loc.Presumed = found.Identity != nil && found.Identity.Since == 0
+		}
 	}
 	if shrunk {
 		loc.Disturbed = time.Now()
@@ -174,7 +208,7 @@ func (f *Fleet) keepProbing(ctx context.Context, loc *location) {
 	for wait := probeEvery; clock.Sleep(ctx, wait); {
 		f.mu.RLock()
 		resting := loc.failure != nil && time.Since(loc.failedAt) < loc.backoff
-		list := time.Since(listed) >= time.Duration(len(loc.Files))*listPerFile
+		list := time.Since(listed) >= time.Duration(loc.Files)*listPerFile
 		closed := loc.closed
 		f.mu.RUnlock()
 		if closed {
@@ -186,6 +220,7 @@ func (f *Fleet) keepProbing(ctx context.Context, loc *location) {
 		}
 		start := time.Now()
 		f.probe(loc, list)
+		f.relistIfDue(loc)
 		loc.park()
 		if list {
 			listed = start

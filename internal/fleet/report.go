@@ -36,6 +36,7 @@ type NodeReport struct {
 	Reason   string
 	Present  bool
 	Known    bool  // its identity was read, whether or not it is present
+	Unlisted bool  // it is present, and what it holds is not all known yet
 	Backlog  int64 // bytes that it lacks
 	Stored   int64
 	Info     node.Info
@@ -61,30 +62,22 @@ func (f *Fleet) Report() Report {
 	}
 	newest := f.view.Newest()
 	r.CanLose = newest.Code.CanLose(f.connections(newest).Alive())
-	backlog, damage := map[format.NodeID]int64{}, map[format.NodeID]string{}
-	for _, g := range f.catalog.Gaps() {
-		r.CanLose = min(r.CanLose, g.CanLose)
-		for _, id := range g.Scheme.IDs(g.Scheme.All() &^ g.Sound) {
-			backlog[id] += g.Length
-		}
-		for _, id := range g.Scheme.IDs(g.Lacking) {
-			if err := f.at[id].Unknown[g.ID]; err != nil {
-				damage[id] = fmt.Sprintf("%s cannot be examined: %s", g.ID, err)
-			}
-		}
-		for _, id := range g.Scheme.IDs(g.Suspect) {
-			damage[id] = fmt.Sprintf("%s: %s", g.ID, f.at[id].Suspect[g.ID])
+	backlog := map[format.NodeID]int64{}
+	for short, bytes := range f.catalog.Shortages {
+		r.CanLose = min(r.CanLose, short.CanLose)
+		for _, id := range short.Scheme.IDs(short.Scheme.All() &^ short.Sound) {
+			backlog[id] += bytes
 		}
 	}
-	r.Lost, _ = f.catalog.Lost()
+	r.Lost = f.catalog.LostCount()
 	leaving := slices.DeleteFunc(f.view.Roster.Members(), func(id format.NodeID) bool { return newest.Position(id) >= 0 })
 	for _, id := range slices.Concat(newest.Members, leaving) {
-		r.Nodes = append(r.Nodes, f.reportNode(id, backlog[id], damage[id]))
+		r.Nodes = append(r.Nodes, f.reportNode(id, backlog[id]))
 	}
 	return r
 }
 
-func (s *state) reportNode(id format.NodeID, backlog int64, damage string) NodeReport {
+func (s *state) reportNode(id format.NodeID, backlog int64) NodeReport {
 	n := NodeReport{ID: id, Backlog: backlog}
 	for _, scheme := range s.view.Schemes {
 		i := scheme.Position(id)
@@ -103,11 +96,11 @@ func (s *state) reportNode(id format.NodeID, backlog int64, damage string) NodeR
 		n.State, n.Reason = s.absence(id)
 		return n
 	}
-	n.Stored = loc.Stored
+	n.Stored, n.Unlisted = loc.Stored, !loc.Listed
 	if at := loc.conn.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
-	n.State, n.Reason = s.condition(loc, backlog, damage)
+	n.State, n.Reason = s.condition(loc, backlog, s.catalog.Damage(loc.Node))
 	return n
 }
 
@@ -184,7 +177,7 @@ func (s *state) absence(id format.NodeID) (State, string) {
 		return Offline, loc.tooSmall
 	case !onFilesystem(found.Info, s.view.Peers[id].Filesystem) && found.Owner == nil:
 		return Offline, "its disk is not mounted there; if this is a new disk or directory, " + adopt + " adopts it"
-	case found.Garbled || len(loc.Files) > 0:
+	case found.Garbled || loc.Files > 0:
 		return Damaged, "its identity file is lost or damaged"
 	case !s.catalog.Rebuildable(id):
 		return Missing, "it is gone, and too few nodes are left to rebuild it"

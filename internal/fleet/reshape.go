@@ -21,16 +21,16 @@ type Prospect struct {
 // It refuses unless each is a member that is present, or is free. It changes
 // nothing, in the fleet or on the nodes.
 func (f *Fleet) Survey(nodes []node.Node, g format.Geometry) (Prospect, error) {
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 	f.mu.RLock()
 	all := f.locate(nodes)
 	outside := except(all, f.locations)
 	f.mu.RUnlock()
 	_ = inParallel(outside, func(loc *location) error { // a failure is part of the result
-		found := examine(loc.node, true)
-		loc.Probe = found.ProbeResult
-		for id, size := range found.Files {
-			loc.SetFile(id, size)
+		found := examine(loc.node, true, 0)
+		loc.Probe, loc.Files, loc.Listed = found.ProbeResult, len(found.files), true
+		for _, file := range found.files {
+			loc.Stored += file.size
 		}
 		return loc.node.Close()
 	})
@@ -67,7 +67,7 @@ func (s *state) admissible(all []*location) error {
 // closes the others. It writes nothing.
 func (f *Fleet) Include(nodes []node.Node) {
 	f.update(func() { f.setLocations(slices.Concat(f.locations, except(f.locate(nodes), f.locations))) })
-	f.Probe(context.Background())
+	f.ProbeAndList(context.Background())
 }
 
 // Relocate makes the given nodes the fleet's, after an edit of the
@@ -83,6 +83,7 @@ func (f *Fleet) Relocate(ctx context.Context, nodes []node.Node) {
 	f.changes.Add(1)
 	f.mu.Unlock()
 	_ = release(left) // they are no longer ours
+	f.forget(left)
 	each(ctx, added, func(loc *location) { f.probe(loc, true) })
 }
 

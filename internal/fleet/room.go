@@ -50,7 +50,7 @@ func (c *Connection) claimRoom(id format.SegmentID, size int64) (release func(),
 	claim := func() bool {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		growth = max(size-loc.Files[id], 0)
+		growth = max(size-loc.Size(id), 0)
 		if growth > f.catalog.SpareRoom(loc.Node) {
 			return false
 		}

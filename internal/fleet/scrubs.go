@@ -28,7 +28,7 @@ func (s *state) stamp(c *Connection) int64 {
 	if len(c.unchecked) > 0 {
 		stamp = 0
 	}
-	if lost, _ := s.catalog.Lost(); lost > 0 || s.catalog.LostBefore {
+	if s.catalog.LostCount() > 0 || s.catalog.LostBefore {
 		return -max(stamp, 1)
 	}
 	return stamp
@@ -121,9 +121,19 @@ func (f *Fleet) MarkScrubbed(conns Connections, at time.Time, certain bool) {
 	}
 }
 
-// ScrubbedBefore reports whether the node has a stamp, and it is from before a time.
-func (c *Connection) ScrubbedBefore(t time.Time) bool {
-	return read(c.loc.fleet, func() bool { return c.scrubbed != 0 && c.scrubbed < stampAt(t) })
+// Stamped reports whether all of the node's copies have been checked at some time.
+func (c *Connection) Stamped() bool {
+	return read(c.loc.fleet, func() bool { return c.scrubbed != 0 && len(c.unchecked) == 0 })
+}
+
+// ScrubbedAfter reports whether the node's last scrub began later than a time.
+func (c *Connection) ScrubbedAfter(t time.Time) bool {
+	return read(c.loc.fleet, func() bool { return c.scrubbed > stampAt(t) })
+}
+
+// Incarnation rises each time that the node is made anew.
+func (c *Connection) Incarnation() uint32 {
+	return read(c.loc.fleet, func() uint32 { return c.loc.fleet.view.Peers[c.ID].Incarnation })
 }
 
 // LastScrubbed returns the oldest scrub among the whole nodes that are present,

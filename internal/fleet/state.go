@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"sync/atomic"
 
@@ -32,6 +33,7 @@ type state struct {
 func (s *state) setLocations(all []*location) {
 	s.view.Locations = nil
 	for _, loc := range all {
+		s.catalog.Add(loc.Node)
 		s.view.Locations = append(s.view.Locations, loc.Location)
 		if s.watch != nil && !slices.Contains(s.locations, loc) {
 			s.watch(loc)
@@ -49,24 +51,20 @@ func (s *state) locationNamed(name string) *location {
 }
 
 func (s *state) enact(r format.Roster) error {
-	defer s.rosterChanged()
+	defer s.assign()
 	return s.view.Enact(r)
-}
-
-func (s *state) rosterChanged() {
-	s.catalog.Recount()
-	s.assign()
 }
 
 // assign connects the nodes that were found, and disconnects the others.
 func (s *state) assign() {
 	seats := s.view.Assign()
-	s.at, s.catalog.Nodes = map[format.NodeID]*location{}, map[format.NodeID]*catalog.Node{}
+	nodes := map[format.NodeID]*catalog.Node{}
+	s.at = map[format.NodeID]*location{}
 	for _, loc := range s.locations {
 		seat, member := seats[loc.Location]
 		loc.ID, loc.Member = seat.Node, member
 		if member {
-			s.at[loc.ID], s.catalog.Nodes[loc.ID] = loc, loc.Node
+			s.at[loc.ID], nodes[loc.ID] = loc, loc.Node
 		}
 		usable := loc.failure == nil && loc.Probe.Err == nil && !loc.closed
 		switch {
@@ -77,12 +75,17 @@ func (s *state) assign() {
 			s.changes.Add(1)
 		}
 	}
+	s.catalog.Seat(nodes)
 	s.measure()
 }
 
 func (s *state) connect(loc *location) {
 	loc.conn = &Connection{
-		ID: loc.ID, loc: loc, superseded: s.view.Admit(loc.Location), unchecked: map[format.SegmentID]bool{}, tail: loc.Tail(),
+		ID: loc.ID, loc: loc, superseded: s.view.Admit(loc.Location), unchecked: map[format.SegmentID]bool{},
+		foundIn: loc.Probe.Identity.Roster.Epoch,
+	}
+	if loc.Listed {
+		loc.conn.tail = loc.Tail(math.MaxUint64)
 	}
 	loc.Present, loc.Joined = true, 0
 	s.recallStamp(loc.conn, loc.Probe.Identity.Scrubbed)

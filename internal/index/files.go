@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -39,10 +40,13 @@ type files struct {
 	key         secret
 	damage      damage
 	descriptors *lru.Cache[string, *os.File] // by salt
+
+	pinning sync.Mutex
+	pinned  map[table]bool // a catalog lists them; true once Pebble has removed them
 }
 
 func newFiles(dir string, key secret) *files {
-	f := &files{FS: vfs.NewMem(), dir: dir, key: key}
+	f := &files{FS: vfs.NewMem(), dir: dir, key: key, pinned: map[table]bool{}}
 	_ = f.MkdirAll(pebbleDir, 0o700) // in memory
 	// It fails only for a size below one.
 	f.descriptors, _ = lru.NewWithEvict(maxDescriptors(), func(_ string, disk *os.File) { disk.Close() })
@@ -106,10 +110,14 @@ func (f *files) Link(oldName, newName string) error {
 }
 
 func (f *files) Remove(name string) error {
+	f.pinning.Lock()
+	defer f.pinning.Unlock()
 	t := f.table(name)
 	err := f.FS.Remove(name)
-	if t.salt != "" {
-		f.descriptors.Remove(t.salt)
+	f.descriptors.Remove(t.salt)
+	if _, pinned := f.pinned[t]; pinned {
+		f.pinned[t] = true
+	} else if t.salt != "" {
 		_ = os.Remove(f.path(t)) // or else the next mount prunes it
 	}
 	return err
@@ -250,11 +258,13 @@ func (f *files) verifyTable(ctx context.Context, t table) error {
 	return err
 }
 
-// strays lists the tables on the disk that have no entry, as a crash leaves them.
+// strays lists the tables on the disk that the catalog lacks, as a crash leaves them.
 func (f *files) strays() (paths []string) {
 	entries, _ := os.ReadDir(f.dir) // what cannot be listed cannot be deleted
 	known := map[string]bool{}
-	for _, t := range f.tables() {
+	f.pinning.Lock()
+	defer f.pinning.Unlock()
+	for t := range f.pinned {
 		known[t.fileName()] = true
 	}
 	for _, e := range entries {

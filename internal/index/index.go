@@ -9,6 +9,7 @@
 package index
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"os"
@@ -35,6 +36,8 @@ type Options struct {
 	Dir string
 	Key [32]byte
 	Log zerolog.Logger
+	// Earlier, unless nil, reports whether contents with another stamp will do.
+	Earlier func(stamp []byte) bool
 }
 
 // Index is safe for concurrent use.
@@ -56,12 +59,15 @@ type Index struct {
 	stable   *layer // a clone of active that views share, until the next change
 	missed   *layer // the changes since a rebuild began; nil without one
 	source   Source // of the present state
+	stamp    []byte // names it; nil if it is not to be saved
+	unsaved  int    // batches since the last state that was
 	version  uint64 // counts batches
 	fresh    bool   // nothing has been stored yet
 
 	// These change under both locks, so either is enough to read them.
 	store      store
 	frozen     *layer    // nil unless it is on its way to the database
+	frozenAt   []byte    // its stamp
 	base       *snapshot // nil if there is no database
 	generation uint64    // counts the times that the contents were replaced
 	invalid    error     // why nothing may be read
@@ -73,11 +79,11 @@ type Index struct {
 	failedRebuild atomic.Pointer[error]
 }
 
-// Open uses the contents that it finds only if they were closed with the same
+// Open uses the contents that it finds only if they were saved with the same
 // stamp and key. Otherwise the index starts empty, and fresh is true. Open
 // deletes nothing, and needs no disk: what that does not take stays in memory.
 func Open(o Options, stamp []byte) (x *Index, fresh bool, err error) {
-	return open(store{dir: o.Dir, key: o.Key, log: o.Log, checkDisk: checkDisk}, stamp)
+	return open(store{dir: o.Dir, key: o.Key, log: o.Log, checkDisk: checkDisk, earlier: o.Earlier}, stamp)
 }
 
 func open(s store, stamp []byte) (*Index, bool, error) {
@@ -88,7 +94,7 @@ func open(s store, stamp []byte) (*Index, bool, error) {
 	if trouble == nil {
 		trouble = s.checkDisk(s.dir)
 	}
-	db, leftovers := s.find(stamp)
+	db, leftovers := s.find(func(saved []byte) bool { return bytes.Equal(saved, stamp) || s.earlier != nil && s.earlier(saved) })
 	fresh := db == nil
 	if fresh {
 		var err error
@@ -162,16 +168,17 @@ func (x *Index) Scan(prefix, from string, fn func(key string, value []byte) bool
 }
 
 // Apply is Advance to a state that has no source, and so cannot be rebuilt.
-func (x *Index) Apply(batch []Entry) { x.Advance(batch, nil) }
+func (x *Index) Apply(batch []Entry) { x.Advance(batch, nil, nil) }
 
-// Advance makes a batch of changes, in order, and names the source of the state
-// that results. Readers see all of the batch or none. It never waits for the
-// disk: callers bound the memory that it takes by Wait.
-func (x *Index) Advance(batch []Entry, source Source) {
+// Advance makes a batch of changes, in order, and gives the source and the stamp of
+// the state that results. Readers see all of the batch or none. It never waits for
+// the disk: callers bound the memory that it takes by Wait.
+func (x *Index) Advance(batch []Entry, source Source, stamp []byte) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.stable, x.fresh, x.source = nil, false, source
+	x.stable, x.fresh, x.source, x.stamp = nil, false, source, stamp
 	x.version++
+	x.unsaved++
 	for _, e := range batch {
 		x.set(e)
 		if x.missed != nil {
@@ -228,7 +235,7 @@ func (x *Index) halt() {
 }
 
 // Close ends the index, and saves it for an Open with the same stamp. With a nil
-// stamp it saves nothing. It deletes nothing that Open found.
+// stamp it saves nothing more. It deletes nothing that Open found.
 func (x *Index) Close(stamp []byte) error {
 	x.end()
 	x.work.Lock()

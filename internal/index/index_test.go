@@ -73,7 +73,7 @@ func (m model) apply(x *Index, batch ...Entry) {
 	for _, e := range batch {
 		m[e.Key] = e.Value
 	}
-	x.Advance(batch, m.source())
+	x.Advance(batch, m.source(), nil)
 }
 
 // source stands for the nodes, which hold the model as it is now.

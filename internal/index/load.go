@@ -67,13 +67,16 @@ func (x *Index) loadTable(entries []Entry, toDisk bool) bool {
 }
 
 // Rekey copies the live entries into a new database under another key, and
-// deletes the old files. Readers go on meanwhile. After an error the index is
-// as it was.
+// deletes the old files. Readers and writers go on meanwhile. After an error the
+// index is as it was.
 func (x *Index) Rekey(key [32]byte) error {
 	x.work.Lock()
 	defer x.work.Unlock()
 	if x.closed {
 		return errClosed
+	}
+	if x.store.key == key {
+		return nil
 	}
 	rekeyed := x.store
 	rekeyed.key = key
@@ -88,6 +91,19 @@ func (x *Index) Rekey(key [32]byte) error {
 	return nil
 }
 
+// maxMissed bounds the changes that wait in memory for a copy of the index.
+const maxMissed = 64 << 20
+
+// keepUp stands in for writeBack, which would hold up writers while x.work is taken.
+func (x *Index) keepUp() {
+	x.mu.RLock()
+	due := x.active.size >= writeSize && x.missed.size < maxMissed
+	x.mu.RUnlock()
+	if due && x.trouble == nil {
+		_ = x.flush(writeSize) // writeBack will meet a failure again
+	}
+}
+
 // copyTo needs x.work.
 func (x *Index) copyTo(s store) error {
 	if err := s.checkDisk(s.dir); x.refuses(err) {
@@ -100,8 +116,11 @@ func (x *Index) copyTo(s store) error {
 	defer old.base.release()
 	var unreadable error
 	err := x.replace(s, func(fresh *Index) error {
-		entries := Pages(old, "", "")
+		entries, copied := Pages(old, "", ""), 0
 		return fresh.Load(CursorFunc(func() (e *Entry, err error) {
+			if copied++; copied%1024 == 0 {
+				x.keepUp()
+			}
 			e, unreadable = entries.Next()
 			if unreadable != nil {
 				return nil, errPebble // not ErrDamaged, which would blame the new index

@@ -153,6 +153,7 @@ func (x *Index) replace(s store, source Source) error {
 		return true
 	})
 	x.missed, x.invalid, x.fresh = nil, nil, false
+	x.frozenAt, x.unsaved = nil, saveAfter
 	x.generation++
 	x.mu.Unlock()
 

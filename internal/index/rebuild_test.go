@@ -103,7 +103,7 @@ func TestChangesDuringARebuildAreKept(t *testing.T) {
 	x.Advance(nil, func(fresh *Index) error {
 		m.apply(x, Entry{"00000005", nil}, Entry{"new", []byte("x")})
 		return source(fresh)
-	})
+	}, nil)
 	spoil(t, o.Dir+"/*")
 	must(t, x.Verify(t.Context()))
 	m.check(t, x, "", "")
@@ -115,7 +115,7 @@ func TestSupersededSourceGivesWayToTheNext(t *testing.T) {
 	x.Advance(nil, func(*Index) error {
 		m.apply(x, Entry{"new", []byte("x")})
 		return errNoNodes
-	})
+	}, nil)
 	spoil(t, o.Dir+"/*")
 	must(t, x.Verify(t.Context()))
 	m.check(t, x, "", "")
@@ -124,7 +124,7 @@ func TestSupersededSourceGivesWayToTheNext(t *testing.T) {
 func TestFailedRebuildCostsOnlyWhatIsDamaged(t *testing.T) {
 	o := onDisk(t)
 	x, m := reopened(t, o)
-	x.Advance(nil, func(*Index) error { return fmt.Errorf("%w: %w", syscall.ENOENT, errNoNodes) })
+	x.Advance(nil, func(*Index) error { return fmt.Errorf("%w: %w", syscall.ENOENT, errNoNodes) }, nil)
 	spoil(t, o.Dir+"/*")
 	before := glob(t, o.Dir+"/*/*")
 	err := x.Scan("", "", func(string, []byte) bool { return true })
@@ -185,7 +185,7 @@ func TestWrongIndexIsNeitherReadNorSaved(t *testing.T) {
 	o := onDisk(t)
 	x, _ := reopened(t, o)
 	away := func(*Index) error { return errNoNodes }
-	x.Advance(nil, away)
+	x.Advance(nil, away, nil)
 	if err := x.Rebuild(away); !errors.Is(err, errNoNodes) {
 		t.Errorf("the rebuild gave %v", err)
 	}

@@ -1,6 +1,7 @@
 package index
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -38,6 +39,7 @@ type store struct {
 	key       secret
 	log       zerolog.Logger
 	checkDisk func(dir string) error
+	earlier   func(stamp []byte) bool // may be nil
 }
 
 // checkDisk returns the reason why no table should be written in dir now.
@@ -67,9 +69,9 @@ func (s store) describe(err error) error {
 	return fmt.Errorf("index in %q: %w", s.dir, err)
 }
 
-// find returns the database that was saved with the stamp, if there is one, and
+// find returns the database that was saved with a stamp that will do, if there is one, and
 // the paths of all that is left over beside it. It changes nothing.
-func (s store) find(stamp []byte) (db *database, leftovers []string) {
+func (s store) find(accept func(stamp []byte) bool) (db *database, leftovers []string) {
 	entries, _ := os.ReadDir(s.dir) // what cannot be listed is rebuilt
 	for _, e := range entries {
 		if !e.IsDir() || !databaseName.MatchString(e.Name()) {
@@ -77,7 +79,7 @@ func (s store) find(stamp []byte) (db *database, leftovers []string) {
 		}
 		dir := filepath.Join(s.dir, e.Name())
 		if db == nil {
-			db = s.reopen(dir, stamp)
+			db = s.reopen(dir, accept)
 			if db != nil {
 				leftovers = append(leftovers, db.files.strays()...)
 				continue
@@ -90,9 +92,9 @@ func (s store) find(stamp []byte) (db *database, leftovers []string) {
 
 // reopen accepts a database that has lost tables, marked as damaged: the rest may be
 // the last copy of what it holds.
-func (s store) reopen(dir string, stamp []byte) *database {
+func (s store) reopen(dir string, accept func(stamp []byte) bool) *database {
 	f := newFiles(dir, s.key)
-	if !f.restore(stamp) {
+	if !f.restore(accept) {
 		return nil
 	}
 	if err := f.checkSizes(); err != nil {
@@ -123,8 +125,8 @@ func (s store) save(last *snapshot, stamp []byte) error {
 		return errInUse
 	}
 	err := db.files.saveCatalog(stamp)
-	switch {
-	case err == nil || db.files.readCatalog(stamp) != nil: // an unchanged index needs no writable disk
+	switch saved, _ := db.files.readCatalog(); {
+	case err == nil || bytes.Equal(saved, stamp): // an unchanged index needs no writable disk
 		return nil
 	case !savedBefore:
 		removeAll(db.files.dir, s.log)

@@ -10,6 +10,8 @@ const (
 	writeSize = 4 << 20
 	// waitSize is the size of the active layer at which Wait holds callers back.
 	waitSize = 8 << 20
+	// saveAfter is how many batches a crash may cost, beside those of one checkEvery.
+	saveAfter = 512
 	// checkEvery is how soon Err follows the state of the disk.
 	checkEvery = time.Second
 	// maxPause bounds the wait before a failed write or rebuild is tried again.
@@ -59,7 +61,7 @@ func (x *Index) writeBack() {
 		if !x.closed && x.base != nil {
 			err := x.store.checkDisk(x.store.dir)
 			if err == nil {
-				err = writes.try(func() error { return x.flush(writeSize) })
+				err = writes.try(func() error { return x.flush(x.due()) })
 			}
 			x.report(err)
 			if cause := x.base.damage(); cause != nil {
@@ -70,12 +72,32 @@ func (x *Index) writeBack() {
 	}
 }
 
+// due returns the size from which the active layer is worth writing out.
+func (x *Index) due() int {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	if x.unsaved >= saveAfter && x.stamp != nil {
+		return 0
+	}
+	return writeSize
+}
+
+// Save stores the present state for an Open after a crash, as far as the disk allows.
+func (x *Index) Save() {
+	x.work.Lock()
+	defer x.work.Unlock()
+	if !x.closed && x.base != nil && x.store.checkDisk(x.store.dir) == nil {
+		_ = x.flush(0) // a failure costs a crash more time, and writeBack reports it
+	}
+}
+
 // flush writes out the frozen layer. If there is none, it first freezes the
 // active one, provided that this has at least minSize bytes. It needs x.work.
 func (x *Index) flush(minSize int) error {
 	x.mu.Lock()
 	if x.frozen == nil && x.active.size >= minSize {
 		x.frozen, x.active, x.stable = x.active, newLayer(), nil
+		x.frozenAt, x.unsaved = x.stamp, 0
 		x.progress.Broadcast()
 	}
 	x.mu.Unlock()
@@ -88,6 +110,9 @@ func (x *Index) flush(minSize int) error {
 	}
 	x.rebase(db.snapshot())
 	x.compact()
+	if x.frozenAt != nil && x.invalid == nil && x.base.damage() == nil && db.files.saveCatalog(x.frozenAt) == nil {
+		db.keep.Store(true)
+	}
 	return nil
 }
 

@@ -97,11 +97,11 @@ func (l *Ledger) admit(need Need) error {
 	return nil
 }
 
-// reclaim compacts for a writer that has run out of space, and reports whether
-// there is room for n bytes now.
+// reclaim compacts for a writer that has run out of space, but no more than it takes,
+// and reports whether there is room for n bytes now.
 func (l *Ledger) reclaim(n int64) bool {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
+	l.reclaiming.Lock()
+	defer l.reclaiming.Unlock()
 	fits := func() bool { return l.Space().Free >= n }
 	if fits() || n > l.Space().Total {
 		return fits()
@@ -109,19 +109,19 @@ func (l *Ledger) reclaim(n int64) bool {
 	// Bytes on their way to the nodes count twice, as pending and as written.
 	err := l.Sync()
 	l.fleet.ProbeSpace()
-	if fits() {
-		return true
+	if fits() || l.fleet.Held() || !l.history.settled() {
+		return fits()
 	}
-	if l.fleet.Held() {
-		return false
+	j := l.newUrgentJob(context.Background(), fits)
+	defer j.end()
+	l.endRound(j.ctx) // it has taken room, and will give back more
+	l.sweep(true)
+	for more := !fits(); more; more = !fits() && l.counts().deleting && err == nil {
+		const purgeSteps = 16
+		err = errors.Join(err, j.purgeSnapshots(purgeSteps), j.compactIfDue(whenFull))
 	}
-	ctx := context.Background()
-	_, _, sweepErr := l.fleet.Sweep(true)
-	err = errors.Join(err, sweepErr, l.purgeSnapshots(ctx))
-	for _, why := range []trigger{whenFull, whenReserveLow} {
-		if !fits() {
-			err = errors.Join(err, l.compactIfDue(ctx, why, nil))
-		}
+	if !fits() {
+		err = errors.Join(err, j.compactIfDue(whenReserveLow))
 	}
 	if err != nil {
 		l.log.Warn().Err(err).Msg("could not free space for a write")
@@ -132,9 +132,19 @@ func (l *Ledger) reclaim(n int64) bool {
 // refillReserve keeps a long run of removals, each of which takes a commit,
 // from using up the room that it needs.
 func (l *Ledger) refillReserve() {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	if err := l.compactIfDue(context.Background(), whenReserveLow, nil); err != nil {
+	l.reclaiming.Lock()
+	defer l.reclaiming.Unlock()
+	refilled := func() bool {
+		l.mu.RLock()
+		defer l.mu.RUnlock()
+		return !l.reserveLow()
+	}
+	j := l.newUrgentJob(context.Background(), refilled)
+	defer j.end()
+	if refilled() {
+		return
+	}
+	if err := j.compactIfDue(whenReserveLow); err != nil {
 		l.log.Debug().Err(err).Msg("could not free space for a removal") // its commit will tell
 	}
 }
@@ -192,8 +202,8 @@ func (s *stage) flushing() bool {
 
 // Stored returns the bytes of data that the segments hold, dead ones included.
 func (l *Ledger) Stored() (bytes int64) {
-	for _, s := range l.fleet.Segments() {
-		bytes += l.capacity(s)
+	for _, s := range l.fleet.Schemes() {
+		bytes += l.capacity(s.KeySegment(), l.fleet.Needed(s))
 	}
 	return bytes
 }

@@ -12,8 +12,10 @@ import (
 const (
 	commitEvery   = 3 * time.Second
 	maintainEvery = time.Second
-	idleAfter     = 2 // quiet ticks of maintainEvery
-	maxRetry      = 30 * time.Second
+	// These count quiet ticks of maintainEvery.
+	idleAfter    = 2
+	reorderAfter = 10
+	maxRetry     = 30 * time.Second
 )
 
 func (l *Ledger) commitSoon() {
@@ -58,32 +60,52 @@ func (l *Ledger) keepMaintaining(ctx context.Context) {
 		if now.version != last.version {
 			quiet = 0
 		}
-		upToDate = upToDate && now == last && changes == l.fleet.Changes() && quiet != idleAfter
+		upToDate = upToDate && now == last && changes == l.fleet.Changes() && quiet != idleAfter && quiet != reorderAfter
 		last, changes = now, l.fleet.Changes()
-		if upToDate || l.ReadOnly() || !l.maintenance.TryLock() {
+		if upToDate || l.ReadOnly() {
 			continue
 		}
-		err := l.maintain(ctx, quiet >= idleAfter)
-		l.maintenance.Unlock()
+		err := l.maintain(ctx, quiet)
 		upToDate = err == nil
 		if upToDate {
 			wait = maintainEvery
-		} else if ctx.Err() == nil && !errors.Is(err, fleet.ErrHeld) {
+		} else if ctx.Err() == nil && !errors.Is(err, fleet.ErrHeld) && !errors.Is(err, ErrUnlisted) {
 			l.log.Warn().Err(err).Msg("compaction failed, and will be tried again")
 			wait = min(2*wait, maxRetry)
 		}
 	}
 }
 
-// maintain does what is due. The caller holds l.maintenance.
-func (l *Ledger) maintain(ctx context.Context, idle bool) error {
-	why := whenBusy
-	if idle {
-		why = whenIdle
-	}
-	unprotected := l.safeguard(ctx, true)
-	if err := l.purgeSnapshots(ctx); err != nil {
+// maintain does what is due after so many ticks without an update.
+func (l *Ledger) maintain(ctx context.Context, quiet int) error {
+	j := l.newJob(ctx, &l.compacting, nil)
+	defer j.end()
+	unprotected := j.safeguard(true)
+	if err := j.purgeSnapshots(allSteps); err != nil {
 		return errors.Join(unprotected, err)
 	}
-	return errors.Join(unprotected, l.compactIfDue(ctx, why, nil))
+	if l.asked.Load() > 0 {
+		return unprotected
+	}
+	// A long pass must not keep a checkpoint waiting, nor a command that does the same.
+	began := l.counts()
+	j.enough = func() bool {
+		return l.asked.Load() > 0 || l.counts().journal > began.journal+max(began.written, busyJournal)
+	}
+	why := whenBusy
+	if quiet >= idleAfter {
+		why = whenIdle
+	}
+	if quiet >= reorderAfter {
+		unprotected = errors.Join(unprotected, l.reorderWhileIdle(ctx, began.version))
+	}
+	return errors.Join(unprotected, j.compactIfDue(why))
+}
+
+func (l *Ledger) reorderWhileIdle(ctx context.Context, version uint64) error {
+	j := l.newJob(ctx, &l.compacting, nil)
+	defer j.end()
+	j.enough = func() bool { return l.asked.Load() > 0 || l.counts().version != version }
+	_, err := j.reorder()
+	return err
 }

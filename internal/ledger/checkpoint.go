@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/pace"
 )
 
 // checkpointCopies lets a checkpoint survive any bad stripe. The copies are
@@ -19,22 +21,31 @@ const checkpointCopies = 2
 // checkpointRoom returns the space that a checkpoint of so much metadata takes.
 func checkpointRoom(metadata int64, copies int) int64 { return int64(copies) * metadata * 5 / 4 }
 
-// checkpointIfRoom starts no checkpoint that would fill a node, since it takes
-// a commit to delete even a failed one. Where only one copy fits it writes one,
-// which frees the journal, and safeguard adds the other when it can. The caller
-// holds l.maintenance.
-func (l *Ledger) checkpointIfRoom(ctx context.Context) error {
-	metadata := l.counts().metadata
-	if l.room() < checkpointRoom(metadata, checkpointCopies) {
-		if _, err := l.dropDead(ctx, policy{desperate: l.room() < checkpointRoom(metadata, 1)}); err != nil {
+// checkpointAfter replaces a checkpoint, which for a writer another job may have done. It
+// starts none that would fill a node, since it takes a commit to delete even a failed
+// one. Where only one copy fits it writes one, which frees the journal, and safeguard
+// adds the other when it can.
+func (j *job) checkpointAfter(old checkpoint) error {
+	l := j.ledger
+	l.checkpointing.Lock()
+	defer l.checkpointing.Unlock()
+	now := l.counts()
+	if now.checkpoint != old && j.urgent {
+		return nil
+	}
+	if l.room() < checkpointRoom(now.metadata, checkpointCopies) {
+		if err := j.dropAllDead(l.room() < checkpointRoom(now.metadata, 1)); err != nil {
 			return err
 		}
 	}
-	copies := l.copiesThatFit(metadata)
+	copies := l.copiesThatFit(now.metadata)
 	if copies == 0 {
 		return errNoRoom
 	}
-	return l.writeCheckpoint(ctx, copies)
+	l.unwritten.Store(checkpointRoom(now.metadata, copies) + 1)
+	defer l.unwritten.Store(0)
+	// It keeps to no rate, since the journal grows until it ends.
+	return l.writeCheckpoint(l.newPacer(j.ctx, 0), copies)
 }
 
 func (l *Ledger) copiesThatFit(metadata int64) int {
@@ -46,26 +57,30 @@ func (l *Ledger) copiesThatFit(metadata int64) int {
 }
 
 // writeCheckpoint stores all entries, so that the journal up to here can go.
-// Updates and commits go on meanwhile. The caller holds l.maintenance.
-func (l *Ledger) writeCheckpoint(ctx context.Context, copies int) error {
+// Updates, commits and rounds go on meanwhile. The caller holds l.checkpointing.
+func (l *Ledger) writeCheckpoint(pacer *pace.Pacer, copies int) error {
 	l.store.Seal() // so that old and new share no segment
 	c, err := l.takeReadView(true)
 	if err != nil {
 		return err
 	}
 	defer c.view.Close()
-	return l.commitCheckpoint(ctx, c, copies)
+	if err := l.commitCheckpoint(pacer, c, copies); err != nil {
+		return err
+	}
+	l.index.Save() // the journal that leads on from its last state is about to go
+	return nil
 }
 
 // commitCheckpoint stores a read view, reads it back, and only then commits it.
-func (l *Ledger) commitCheckpoint(ctx context.Context, c readView, copies int) error {
-	w := &checkpointWriter{ledger: l, size: l.store.FrameSize(), numbered: copies > 1}
+func (l *Ledger) commitCheckpoint(pacer *pace.Pacer, c readView, copies int) error {
+	w := &checkpointWriter{ledger: l, pacer: pacer, size: l.store.FrameSize(), numbered: copies > 1}
 	for range copies {
-		if err := w.writeCopy(ctx, c); err != nil {
+		if err := w.writeCopy(c); err != nil {
 			return fmt.Errorf("writing a checkpoint: %w", err)
 		}
 	}
-	if err := w.readBack(ctx); err != nil {
+	if err := w.readBack(); err != nil {
 		return fmt.Errorf("reading a new checkpoint back: %w", err)
 	}
 	err := l.commitWith(func(b *batch) error {
@@ -84,6 +99,7 @@ func (l *Ledger) commitCheckpoint(ctx context.Context, c readView, copies int) e
 
 type checkpointWriter struct {
 	ledger   *Ledger
+	pacer    *pace.Pacer
 	size     int // of a full frame; fixed, so that all copies are cut alike
 	numbered bool
 	written  []writtenPart
@@ -95,7 +111,7 @@ type writtenPart struct {
 	sum   uint64
 }
 
-func (w *checkpointWriter) writeCopy(ctx context.Context, c readView) error {
+func (w *checkpointWriter) writeCopy(c readView) error {
 	var number uint32
 	payload := format.Frame{}.Append(nil)
 	flush := func() error {
@@ -107,10 +123,13 @@ func (w *checkpointWriter) writeCopy(ctx context.Context, c readView) error {
 			return err
 		}
 		w.written = append(w.written, writtenPart{f, len(payload), xxhash.Sum64(payload)})
+		if left := w.ledger.unwritten.Load(); left > 0 {
+			w.ledger.unwritten.Store(max(left-int64(len(payload)), 1))
+		}
 		payload = f.Append(payload[:0])
-		return nil
+		return w.pacer.Pace(0)
 	}
-	err := w.ledger.walk(ctx, c, func(key string, value []byte) error {
+	err := w.ledger.walk(context.Background(), c, func(key string, value []byte) error {
 		if len(payload) > format.FrameSize && len(payload)+len(key)+len(value)+8 > w.size {
 			if err := flush(); err != nil {
 				return err
@@ -125,14 +144,16 @@ func (w *checkpointWriter) writeCopy(ctx context.Context, c readView) error {
 	return flush()
 }
 
-func (w *checkpointWriter) readBack(ctx context.Context) error {
+func (w *checkpointWriter) readBack() error {
 	store := w.ledger.store
+	var payload []byte
 	for i, part := range w.written {
 		if i == 0 || part.frame.Segment != w.written[i-1].frame.Segment {
 			store.Uncache(part.frame.Segment)
 		}
-		payload, err := store.ReadFrame(part.frame)
-		if err = errors.Join(err, ctx.Err()); err != nil {
+		payload = slices.Grow(payload[:0], store.Capacity(part.frame))[:store.Capacity(part.frame)]
+		err := store.ReadAt(part.frame, payload, 0)
+		if err = errors.Join(err, w.pacer.Pace(0)); err != nil {
 			return err
 		}
 		if xxhash.Sum64(payload[:part.size]) != part.sum {

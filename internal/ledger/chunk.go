@@ -29,10 +29,6 @@ func (e extent) without(n uint32) extent { return extent{e.at + n, e.size - n, e
 // A chunk is extents in order, without overlap. The gaps read as zeros.
 type chunk []extent
 
-func objectPrefix(object uint64) string {
-	return string(binary.BigEndian.AppendUint64([]byte(chunkPrefix), object))
-}
-
 func chunkKey(object uint64, off int64) string {
 	var b [13]byte
 	b[0] = chunkPrefix[0]
@@ -134,6 +130,38 @@ func (c chunk) pages() (n int64) {
 		end := (e.end() + PageSize - 1) / PageSize
 		n += int64(end - max(e.at/PageSize, counted))
 		counted = end
+	}
+	return n
+}
+
+// except calls fn with the parts of c that other does not map to the same bytes.
+func (c chunk) except(other chunk, fn func(extent)) {
+	for _, e := range c {
+		for e.size > 0 {
+			for len(other) > 0 && other[0].end() <= e.at {
+				other = other[1:]
+			}
+			part, same := e, false
+			if len(other) > 0 && other[0].at > e.at {
+				part.size = min(e.size, other[0].at-e.at)
+			} else if len(other) > 0 {
+				o := other[0].without(e.at - other[0].at)
+				part.size, same = min(e.size, o.size), o.frame == e.frame && o.off == e.off
+			}
+			if !same {
+				fn(part)
+			}
+			e = e.without(part.size)
+		}
+	}
+}
+
+// breaks counts the extents whose bytes are not stored right after those before them.
+func (c chunk) breaks() (n int) {
+	for i := 1; i < len(c); i++ {
+		if c[i].frame != c[i-1].frame || c[i].off != c[i-1].off+c[i-1].size {
+			n++
+		}
 	}
 	return n
 }

@@ -49,6 +49,7 @@ type change struct {
 	old     []byte
 	value   []byte // or, with extents, what goes before them
 	extents chunk
+	moved   bool // by compaction
 }
 
 // commit makes all updates so far durable, with what extra adds. It needs l.committing.
@@ -89,8 +90,9 @@ func (l *Ledger) commit(extra func(*batch) error) (err error) {
 		return err
 	}
 
+	entries := append(out.entries, l.derive(b.changes, out.entries, out.state.tally.all)...)
 	l.mu.Lock()
-	l.index.Advance(out.entries, l.source(out.header, out.state))
+	l.index.Advance(entries, l.source(out.header, out.state), stampOf(out.header, out.state))
 	l.frozen = newLayer()
 	if inline != nil {
 		l.markDurable(inline, out.data)
@@ -108,7 +110,7 @@ func (l *Ledger) commit(extra func(*batch) error) (err error) {
 	}
 	if !l.established {
 		l.established = true
-		l.fleet.AllowSweep()
+		l.allowSweep()
 	}
 	return nil
 }
@@ -174,7 +176,9 @@ func (b *batch) touch(key string) error {
 	if pending, ok := b.ledger.frozen.get(key); ok && !bytes.Equal(pending, value) {
 		return nil
 	}
-	return b.set(key, value)
+	err = b.set(key, value)
+	b.changes[b.added[key]].moved = true
+	return err
 }
 
 func (b *batch) framesNeeded() map[uint32]bool {
@@ -203,8 +207,8 @@ func (b *batch) write(inline *pendingFrame) (out written, err error) {
 	for i, c := range b.changes {
 		b.changes[i].extents = l.resolve(c.extents)
 	}
-	b.state.garbage = l.garbage - l.tolerated
 	l.mu.RUnlock()
+	b.state.garbage = l.live.garbage.under(keepIdle) // for release 1, which counts no more closely
 	var data []byte
 	if inline != nil {
 		data = inline.data

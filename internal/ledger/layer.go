@@ -11,6 +11,8 @@ type layer struct {
 	values map[string][]byte
 	keys   *btree.BTreeG[string] // for scans, which are few beside look-ups
 	bytes  int64
+	// replaced is what old values have beyond those. A commit loads them, and may save them for a snapshot.
+	replaced int64
 }
 
 func newLayer() *layer {
@@ -18,7 +20,7 @@ func newLayer() *layer {
 }
 
 // memory is about what the layer takes, until it has been committed.
-func (y *layer) memory() int64 { return y.bytes + 100*int64(len(y.values)) }
+func (y *layer) memory() int64 { return y.bytes + y.replaced + 100*int64(len(y.values)) }
 
 func (y *layer) get(key string) ([]byte, bool) {
 	value, ok := y.values[key]

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -41,7 +42,7 @@ const (
 // The lock order of the volume, the ledger and the store is:
 //
 //  1. Volume.reaping
-//  2. Ledger.maintenance
+//  2. Ledger.reclaiming, Ledger.checkpointing and Ledger.turn, in that order
 //  3. Ledger.committing
 //  4. Ledger.mu, or else the store's locks for writing (sealing, a segment log, mu)
 //  5. the index's: View.healing, Index.work, Index.mu. A rebuild reads the store
@@ -59,6 +60,7 @@ type Ledger struct {
 	log      zerolog.Logger
 	readOnly bool
 	manual   bool
+	rate     int64
 	receipt  *receipt
 	cache    *frameCache
 	streams  streams
@@ -67,10 +69,12 @@ type Ledger struct {
 	workers sync.WaitGroup
 	wake    chan struct{} // asks for a commit soon
 
-	maintenance sync.Mutex // checkpoints, compaction and changes to snapshots
-	lostSeen    int
-	lastPass    pass
-	withSpare   format.Frame // ends a checkpoint that is known to have two copies
+	reclaiming    sync.Mutex          // a writer is making room
+	checkpointing sync.Mutex          // a checkpoint is being written
+	turn          *semaphore.Weighted // held for one round of a pass, so that passes and writers take turns
+	hurried       atomic.Int32        // callers that wait for a pass, or for the turn
+	asked         atomic.Int32        // calls of Compact, for which the background worker makes way
+	history       historyCheck
 
 	committing  sync.Mutex
 	head        format.Header
@@ -78,6 +82,12 @@ type Ledger struct {
 	established bool // a commit of our own is durable
 	chosen      bool // the user has chosen this history over others
 	committed   uint64
+	live        *liveTable
+	deriver     *deriver
+	purgeFrom   string // where purging a snapshot goes on
+	lostSeen    int
+	lastPass    pass
+	withSpare   format.Frame // ends a checkpoint that is known to have two copies
 
 	mu        sync.RWMutex
 	changed   *sync.Cond // the stage has changed
@@ -89,14 +99,15 @@ type Ledger struct {
 	forward   forwarding
 	scratch   [2]chunk   // spares each write two allocations
 	snapshots []Snapshot // oldest first, those being deleted included
-	garbage   int64      // at most this many bytes have died since the live set was found
-	tolerated int64      // the part of them that a pass has found too thin to move
 	metadata  int64      // bytes of keys and values
 
-	onChange  atomic.Pointer[func(name string)]
-	drops     atomic.Uint64             // counts the times that segments were dropped
-	lastProbe atomic.Pointer[time.Time] // the last one that was in vain
-	suspected atomic.Bool               // the checkpoint or the journal could not be read
+	activity              atomic.Uint64 // counts reads and updates
+	unwritten             atomic.Int64  // the room that the checkpoint under way still needs; above 0 until it is committed
+	compacting, migrating atomic.Pointer[Job]
+	onChange              atomic.Pointer[func(name string)]
+	drops                 atomic.Uint64             // counts the times that segments were dropped
+	lastProbe             atomic.Pointer[time.Time] // the last one that was in vain
+	suspected             atomic.Bool               // the checkpoint or the journal could not be read
 }
 
 // View runs fn on a stable state. fn must not wait for the nodes.
@@ -130,7 +141,7 @@ func (l *Ledger) transact(fn func(*Tx) error) (fragmented []string, err error) {
 	}
 	if len(tx.undo) > 0 {
 		l.version++
-		l.garbage += tx.dropped
+		l.activity.Add(1)
 	}
 	if l.dirty.memory() >= commitBytes {
 		l.commitSoon()
@@ -155,11 +166,14 @@ func (l *Ledger) Sync() error {
 }
 
 // ReadOnly reports whether updates are refused just now.
-func (l *Ledger) ReadOnly() bool { return l.readOnly || l.fleet.Writable() != nil }
+func (l *Ledger) ReadOnly() bool { return l.readOnly || l.Forked() != nil || l.fleet.Writable() != nil }
 
 func (l *Ledger) writable() error {
 	if l.readOnly {
 		return fmt.Errorf("the volume was opened for reading only: %w", syscall.EROFS)
+	}
+	if err := l.Forked(); err != nil {
+		return fmt.Errorf("%w: %w", syscall.EROFS, err)
 	}
 	err := l.fleet.Writable()
 	if err != nil && !l.probedLately() {

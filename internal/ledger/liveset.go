@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"cmp"
-	"context"
 	"slices"
 	"sort"
 
@@ -49,23 +48,21 @@ func (s spans) bytes() (n int64) {
 // A liveSet says which bytes some extent refers to.
 type liveSet map[format.SegmentID]map[format.Frame]spans
 
-func (l *Ledger) findLive(ctx context.Context, c readView) (liveSet, error) {
-	live := liveSet{}
-	err := l.walk(ctx, c, withExtents(func(_ string, extents chunk) error {
-		for _, e := range extents {
-			if live[e.frame.Segment] == nil {
-				live[e.frame.Segment] = map[format.Frame]spans{}
-			}
-			live[e.frame.Segment][e.frame] = live[e.frame.Segment][e.frame].add(e)
-		}
-		return nil
-	}))
-	for _, frames := range live {
+func (c liveSet) add(e extent) {
+	id := e.frame.Segment
+	if c[id] == nil {
+		c[id] = map[format.Frame]spans{}
+	}
+	c[id][e.frame] = c[id][e.frame].add(e)
+}
+
+// merge follows the last add.
+func (c liveSet) merge() {
+	for _, frames := range c {
 		for f, s := range frames {
 			frames[f] = s.merged()
 		}
 	}
-	return live, err
 }
 
 func (c liveSet) bytes(id format.SegmentID) (n int64) {

@@ -17,22 +17,28 @@ func (l *Ledger) load(head format.Header, dir string) error {
 		return err
 	}
 	l.head, l.state = head, state
-	fresh, err := l.openIndex(dir, l.stamp())
+	missed := tail{sum: state.tally}
+	fresh, err := l.openIndex(dir, l.stamp(), func(stamp []byte) (found bool) {
+		missed, found = l.findTail(stamp)
+		return found
+	})
 	if err != nil {
 		return err
 	}
-	l.index.Advance(nil, l.source(head, state))
-	if fresh {
-		err = l.reindex()
-	}
 	var segments map[format.SegmentID]int64
-	if err == nil {
+	if !fresh {
+		err = l.catchUp(missed)
+	}
+	l.annotate(nil)
+	if !fresh && err == nil {
 		segments, err = l.loadTables()
 	}
-	if errors.Is(err, errWrongIndex) && !fresh {
+	if errors.Is(err, errWrongIndex) {
 		l.log.Warn().Err(err).Msg("rebuilding the index from the nodes")
-		err = l.reindex()
-		if err == nil {
+		fresh = true
+	}
+	if fresh {
+		if err = l.reindex(); err == nil {
 			segments, err = l.loadTables()
 		}
 	}
@@ -40,8 +46,7 @@ func (l *Ledger) load(head format.Header, dir string) error {
 		_ = l.index.Close(nil) // it saves nothing, and so cannot fail
 		return err
 	}
-	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
-	l.lastPass.unsure = fresh
+	l.metadata = l.state.tally.bytes
 	l.store.SetHead(head, segments)
 	return nil
 }
@@ -49,11 +54,14 @@ func (l *Ledger) load(head format.Header, dir string) error {
 // loadTables reads the snapshots and the segments. Files outside the segment
 // table get deleted, so it must match the digest in the commit.
 func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
-	records := map[format.SegmentID]segmentRecord{}
+	segments, origins := map[format.SegmentID]int64{}, map[format.SegmentID]format.Origin{}
 	var sum tally
 	err := index.Each(l.index, segmentPrefix, func(key string, value []byte) error {
 		id, record, err := parseSegment(key, value)
-		records[id] = record
+		segments[id] = record.length
+		if record.origin != (format.Origin{}) {
+			origins[id] = record.origin
+		}
 		sum.count(key, value, +1)
 		if err != nil {
 			return errWrongIndex
@@ -66,10 +74,11 @@ func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 	if err != nil {
 		return nil, err
 	}
-	segments := make(map[format.SegmentID]int64, len(records))
-	for id, record := range records {
-		segments[id] = record.length
-		l.fleet.SetOrigin(id, record.origin)
+	for id, length := range segments {
+		l.live.setSize(id, l.capacity(id, length))
+	}
+	for id, origin := range origins {
+		l.fleet.SetOrigin(id, origin)
 	}
 	err = l.loadSnapshots()
 	if errors.Is(err, wire.ErrMalformed) {
@@ -80,11 +89,15 @@ func (l *Ledger) loadTables() (map[format.SegmentID]int64, error) {
 
 // stamp names the state that the index holds. The address alone would not do:
 // two copies of a volume can put different commits there.
-func (l *Ledger) stamp() []byte {
-	return binary.BigEndian.AppendUint64(l.head.Frame.Append(nil), l.state.tally.all)
+func (l *Ledger) stamp() []byte { return stampOf(l.head, l.state) }
+
+func stampOf(commit format.Header, state summary) []byte {
+	return binary.BigEndian.AppendUint64(commit.Frame.Append(nil), state.tally.all)
 }
 
-func (l *Ledger) openIndex(dir string, stamp []byte) (fresh bool, err error) {
-	l.index, fresh, err = index.Open(index.Options{Dir: dir, Key: l.store.IndexKey(), Log: l.log}, stamp)
+func (l *Ledger) openIndex(dir string, stamp []byte, earlier func([]byte) bool) (fresh bool, err error) {
+	l.live = newLiveTable()
+	l.deriver = newDeriver(l.live)
+	l.index, fresh, err = index.Open(index.Options{Dir: dir, Key: l.store.IndexKey(), Log: l.log, Earlier: earlier}, stamp)
 	return fresh, err
 }

@@ -4,16 +4,17 @@ import "context"
 
 // Maintain is one look of the background worker.
 func (l *Ledger) Maintain(ctx context.Context, idle bool) error {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	return l.maintain(ctx, idle)
+	if idle {
+		return l.maintain(ctx, reorderAfter)
+	}
+	return l.maintain(ctx, 0)
 }
 
 // CompactAsIfBusy is the pass that a busy volume makes once it has much garbage.
 func (l *Ledger) CompactAsIfBusy(ctx context.Context) error {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	return l.compact(ctx, policy{keep: keepBusy}, nil)
+	j := l.newJob(ctx, &l.compacting, nil)
+	defer j.end()
+	return j.compact(policy{keep: keepBusy})
 }
 
 // ExtentsAt counts the extents of the chunk at an offset of an object.

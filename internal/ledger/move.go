@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -9,16 +10,23 @@ import (
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
-// keysPerCommit bounds the commits that compaction and snapshot removal make.
-const keysPerCommit = 4096
+// These bound the commits that compaction and snapshot removal make, for which an
+// fsync may have to wait.
+const (
+	keysPerCommit    = 1024
+	extentsPerCommit = 16 << 10
+)
 
-// A mover packs the live bytes of old frames into new ones.
+// A mover packs live bytes of old frames into new ones, for one round.
 type mover struct {
+	job     *job
 	ledger  *Ledger
 	forward forwarding
 	bufs    []*buffer.Buffer // frames to be written; the last may have room
 	moves   []move
 	size    int
+	copied  int64
+	pieces  int
 }
 
 type move struct {
@@ -27,32 +35,44 @@ type move struct {
 	to   extent // at is the old offset, and the frame is not known yet
 }
 
-// move copies the live bytes out of segments and commits their new addresses.
-// Bytes that cannot be read stay where they are, and so keep their segment. It
-// stops early if writers take the room, and returns how many segments it tried.
-// The caller holds l.maintenance.
-func (l *Ledger) move(ctx context.Context, live liveSet, victims []format.SegmentID, moved func(int64)) (tried int, err error) {
-	m := &mover{ledger: l, forward: forwarding{}, size: l.store.FrameSize()}
-	for _, id := range victims {
-		if l.room() < m.held()+live.bytes(id) {
-			break
+func (j *job) newMover() *mover {
+	return &mover{job: j, ledger: j.ledger, forward: forwarding{}, size: j.ledger.store.FrameSize()}
+}
+
+func (m *mover) full() bool { return m.copied >= roundBytes || m.pieces >= roundPieces }
+
+// copySegment goes on with a victim, and reports whether the round was full before its
+// end. Bytes that cannot be read stay where they are, and so keep their segment.
+func (m *mover) copySegment(v *victim, live map[format.Frame]spans) (more bool, err error) {
+	for _, f := range slices.SortedFunc(maps.Keys(live), format.Frame.Compare) {
+		if f.Offset < v.from {
+			continue
 		}
-		for _, f := range slices.SortedFunc(maps.Keys(live[id]), format.Frame.Compare) {
-			if err := ctx.Err(); err != nil {
-				return 0, err
-			}
-			if err := m.copyFrame(f, live[id][f]); err != nil {
-				return 0, err
-			}
-			moved(live[id][f].bytes())
+		if m.full() {
+			return true, nil
 		}
-		tried++
+		if err := m.copyFrame(f, live[f]); err != nil {
+			return false, err
+		}
+		if err := m.job.copied(live[f].bytes()); err != nil {
+			return false, err
+		}
+		v.from = f.Offset + 1
 	}
+	return false, nil
+}
+
+// commit stores the rest, and commits the new addresses. Unless it is nil, known has in
+// order the keys whose bytes were copied, and others are sought only in shared segments.
+func (m *mover) commit(known []string) error {
 	if err := m.write(len(m.bufs)); err != nil || len(m.forward) == 0 {
-		return tried, err
+		return err
+	}
+	for _, moves := range m.forward {
+		slices.SortFunc(moves, func(a, b extent) int { return cmp.Compare(a.at, b.at) })
 	}
 	// A backup taken during a hold could get this commit, but not the frames that it names.
-	return tried, l.fleet.UnlessHeld(func() error { return l.redirect(ctx, m.forward) })
+	return m.ledger.fleet.UnlessHeld(func() error { return m.ledger.redirect(m.forward, known) })
 }
 
 // held returns the bytes that are yet to be written.
@@ -92,6 +112,7 @@ func (m *mover) copyFrame(f format.Frame, live spans) error {
 }
 
 func (m *mover) add(f format.Frame, off uint32, data []byte) {
+	m.copied, m.pieces = m.copied+int64(len(data)), m.pieces+1
 	for len(data) > 0 {
 		if len(m.bufs) == 0 || len(m.bufs[len(m.bufs)-1].B) == m.size {
 			buf := buffer.Get(m.size)
@@ -120,9 +141,6 @@ func (m *mover) write(n int) error {
 		payloads[i] = m.bufs[i].B
 	}
 	frames, err := m.ledger.store.Write(format.KindData, payloads)
-	for _, f := range frames { // either the copy or the original will be dead
-		m.ledger.addGarbage(int64(m.ledger.store.Capacity(f)))
-	}
 	if err != nil {
 		return err
 	}
@@ -145,7 +163,7 @@ func (m *mover) write(n int) error {
 
 // redirect points every extent at the copies. While the table is installed,
 // whatever is read or committed is forwarded, so updates need not wait.
-func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
+func (l *Ledger) redirect(fw forwarding, known []string) error {
 	install := func(fw forwarding) {
 		l.committing.Lock()
 		defer l.committing.Unlock()
@@ -155,11 +173,19 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 	}
 	install(fw)
 	defer install(nil)
-	c, err := l.takeReadView(false)
+	sources := map[format.SegmentID]bool{}
+	for f := range fw {
+		sources[f.Segment] = true
+	}
+	search := slices.Collect(maps.Keys(sources))
+	c, err := l.takeReadView(false, search...)
 	if err != nil {
 		return err
 	}
 	defer c.view.Close()
+	if known != nil {
+		search = slices.DeleteFunc(search, func(id format.SegmentID) bool { return !c.counts[id].maybeShared() })
+	}
 	var keys []string
 	var size int
 	touch := func() error {
@@ -175,17 +201,30 @@ func (l *Ledger) redirect(ctx context.Context, fw forwarding) error {
 		l.index.Wait()
 		return err
 	}
-	if err := l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
+	visit := func(key string, extents chunk) error {
 		if !fw.affects(extents) {
 			return nil
 		}
 		keys = append(keys, key)
 		size += len(extents)
-		if size < 8*keysPerCommit {
+		if size < extentsPerCommit && len(keys) < keysPerCommit {
 			return nil
 		}
 		return touch()
-	})); err != nil {
+	}
+	for _, key := range known {
+		value, err := c.view.Get(key)
+		if err := cmp.Or(err, withExtents(visit)(key, value)); err != nil {
+			return err
+		}
+	}
+	// Once some have moved, stopping would leave shared bytes stored twice.
+	if err := c.eachReferrer(context.Background(), search, func(key string, extents chunk) error {
+		if _, done := slices.BinarySearch(known, key); done {
+			return nil
+		}
+		return visit(key, extents)
+	}); err != nil {
 		return err
 	}
 	return touch()

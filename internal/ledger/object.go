@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"strings"
 	"syscall"
 )
 
@@ -16,6 +17,10 @@ const (
 	// extentLimit keeps a chunk within MaxValue while it cannot be rewritten,
 	// for want of room or because a part of it is unreadable.
 	extentLimit = MaxValue / 64
+
+	// StepBytes is as much of an object as one update should map anew or unmap, since it
+	// holds up all others. In whole pages that is 16,384 extents at most.
+	StepBytes = 64 << 20
 )
 
 func (r *Reader) chunk(key string) (chunk, error) {
@@ -51,7 +56,13 @@ func (r *Reader) chunks(object uint64, off, end int64, fn func(start int64, c ch
 		return nil
 	}
 	var bad error
-	err := r.Scan(objectPrefix(object), chunkKey(object, off), func(key string, value []byte) bool {
+	// A narrow prefix keeps the scan from going on over the chunks that were deleted after these.
+	first, last := chunkKey(object, off), chunkKey(object, min(end, MaxObjectSize)-1)
+	prefix := first
+	for !strings.HasPrefix(last, prefix) {
+		prefix = prefix[:len(prefix)-1]
+	}
+	err := r.Scan(prefix, first, func(key string, value []byte) bool {
 		_, start := splitChunkKey(key)
 		var c chunk
 		c, bad = decodeChunk(value)
@@ -125,8 +136,11 @@ func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
 	if extents > extentLimit && len(c) > len(old) {
 		return 0, fmt.Errorf("a part of the file is in too many pieces: %w", syscall.ENOSPC)
 	}
-	tx.Put(key, w.with(c))
-	tx.dropped += old.bytes() + with.bytes() - c.bytes()
+	value = w.with(c)
+	tx.Put(key, value)
+	if !changed {
+		tx.ledger.dirty.replaced += int64(max(len(w.body)-len(value), 0))
+	}
 	if extents > maxExtents {
 		tx.fragmented = append(tx.fragmented, key)
 	}
@@ -214,4 +228,25 @@ func (tx *Tx) Clone(snap SnapshotID, src uint64, srcOff int64, dst uint64, dstOf
 		pages += grown
 	}
 	return pages, nil
+}
+
+// LastData returns the start of the last step of an object that has any bytes from off to
+// end, or off if there is none. It takes a few look-ups however sparse the object is.
+func (r *Reader) LastData(object uint64, off, end int64) (int64, error) {
+	for span := int64(StepBytes); end-off > StepBytes; span = min(2*span, MaxObjectSize) {
+		from := end - min(span, max((end-off)/2, StepBytes))
+		found := false
+		if err := r.chunks(object, from, end, func(start int64, c chunk) bool {
+			found = start+int64(c[len(c)-1].end()) > from
+			return !found
+		}); err != nil {
+			return 0, err
+		}
+		if found {
+			off = from
+		} else {
+			end = from
+		}
+	}
+	return off, nil
 }

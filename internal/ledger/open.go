@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/stripe"
@@ -21,6 +22,8 @@ type Options struct {
 	// Manual leaves commits, checkpoints and compaction to the caller, so
 	// nothing is written unless something changes.
 	Manual bool
+	// Rate limits the bytes that compaction copies in a second; 0 is no limit.
+	Rate int64
 	// RollBack, if set, is called when the newest state is out of reach, before
 	// anything is written. If it returns nil the best state that is left is used.
 	RollBack func(Loss) error
@@ -37,7 +40,8 @@ type Options struct {
 
 func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 	l := &Ledger{
-		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual,
+		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual, rate: o.Rate,
+		turn: semaphore.NewWeighted(1), history: historyCheck{done: make(chan struct{})},
 		receipt: newReceipt(o.IndexDir, f.Volume()),
 		cache:   &frameCache{store: store}, wake: make(chan struct{}, 1),
 		dirty: newLayer(), frozen: newLayer(), stage: stage{frames: map[uint32]*pendingFrame{}},
@@ -50,9 +54,10 @@ func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 // Create makes the first commit of a new store.
 func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
-	if _, err := l.openIndex(o.IndexDir, []byte("new")); err != nil {
+	if _, err := l.openIndex(o.IndexDir, []byte("new"), nil); err != nil {
 		return nil, err
 	}
+	close(l.history.done)
 	if err := l.commitWith(nil); err != nil {
 		return nil, errors.Join(err, l.index.Close(nil))
 	}
@@ -64,7 +69,7 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 // manual, it then commits once, which makes that choice of history final.
 func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
-	journals := f.JournalEnds()
+	listed := f.Listed()
 	head, err := store.Head(l.receipt.read())
 	if !o.Before.IsZero() {
 		err = fmt.Errorf("%w: one from before %s was asked for", stripe.ErrRollback, o.Before.Format(time.RFC3339))
@@ -74,7 +79,7 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	}
 	outOfReach := errors.Is(err, stripe.ErrRollback) || errors.Is(err, stripe.ErrUnreadable)
 	// Where locks fail, another writer may have deleted what we were reading. That is no loss.
-	if outOfReach && f.CheckAlone(journals, head.Frame) != nil {
+	if outOfReach && store.Overtaken(head) {
 		return nil, fleet.ErrFenced
 	}
 	var salvaged *salvage
@@ -83,6 +88,9 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	}
 	if err == nil {
 		err = l.chooseHistory(o)
+	}
+	if err == nil {
+		err = l.planHistoryCheck(listed)
 	}
 	if err == nil && salvaged != nil && salvaged.tip() == l.head && !o.ReadOnly {
 		err = salvaged.keep(o.IndexDir)
@@ -93,7 +101,7 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	if !o.ReadOnly && !o.Manual {
 		if err := l.commitWith(nil); err != nil {
 			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
-		} else if err := store.ProtectKeys(); err != nil {
+		} else if err := l.protectKeys(); err != nil {
 			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
 		}
 	}
@@ -105,6 +113,9 @@ func (l *Ledger) start(o Options) {
 	l.index.Prune() // only now, so that a failed open deletes no index
 	ctx, stop := context.WithCancel(context.Background())
 	l.stop = stop
+	if !l.history.settled() {
+		l.workers.Go(func() { l.checkHistory(ctx) })
+	}
 	if o.ReadOnly {
 		return
 	}

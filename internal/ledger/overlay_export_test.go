@@ -6,7 +6,7 @@ func (l *Ledger) RebuildsWithin(memory int) (bool, error) {
 	other := &Ledger{store: l.store}
 	chain, err := l.since(l.state.checkpoint.base, l.head)
 	if err == nil {
-		_, err = other.openIndex("", nil)
+		_, err = other.openIndex("", nil, nil)
 	}
 	var given tally
 	if err == nil {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -20,17 +19,23 @@ const (
 	keepFull  = 0.9
 	keepAsked = 0.95
 
-	// minGarbage is the least that is worth a pass over the index.
+	// minGarbage is the least that is worth a pass.
 	minGarbage = 256 << 10
-	// idleGarbage is worth one on a volume of any size, unless its index is huge.
+	// idleGarbage is worth one on a volume of any size.
 	idleGarbage = 64 << 20
 	// A busy volume puts up with this much, since compaction competes with it.
 	busyJournal = 16 << 20
 	busyGarbage = 1 << 30
-	// maxJournals bounds the files that a rebuild of the index opens.
+	// A rebuild of the index opens at most maxJournals files, or one for each
+	// journalsPer bytes of a large checkpoint.
 	maxJournals = 256
-	// roundBytes is the most that is copied before the old copies are dropped.
-	roundBytes = 1 << 30
+	journalsPer = 256 << 10
+
+	// A round copies at most so much before it commits, which is all that a crash can
+	// undo, and all that another round has to wait for.
+	roundBytes    = 128 << 20
+	roundPieces   = 32 << 10
+	roundSegments = 256
 )
 
 // A trigger is a reason to consider compaction.
@@ -47,10 +52,26 @@ const (
 	whenUnsafe // the checkpoint is unreadable, or has one copy
 )
 
+var keeps = [...]float64{keepBusy, keepIdle, keepFull, keepAsked}
+
+// garbage is the dead bytes in the segments that are less live than each of keeps.
+type garbage [len(keeps)]int64
+
+func (g *garbage) count(s segmentUse, sign int64) {
+	for i, keep := range keeps {
+		if s.under(keep) {
+			g[i] += sign * s.garbage()
+		}
+	}
+}
+
+func (g garbage) under(keep float64) int64 { return g[slices.Index(keeps[:], keep)] }
+
 // counts are the figures that are cheap to poll. Sizes are in bytes of data.
 type counts struct {
 	version           uint64
-	garbage, journal  int64
+	garbage           garbage
+	journal           int64
 	metadata, written int64 // the entries now, and in the last checkpoint
 	checkpoint        checkpoint
 	deleting          bool // a snapshot is half deleted
@@ -67,6 +88,7 @@ type figures struct {
 	pinned         int64
 	journals       int    // segments since the checkpoint
 	lost, lostSeen int    // segments with lost stripes: now, and at the last decision
+	lossesShrank   bool   // fewer of their bytes are referred to since the last pass
 	epoch          uint64 // of the newest generation
 	lastPass       pass
 }
@@ -74,23 +96,22 @@ type figures struct {
 // A pass is what is remembered of the last compaction that ran to its end.
 type pass struct {
 	keep   float64 // its policy's
-	left   int64   // the garbage that it put up with
-	unsure bool    // a crash left garbage that nothing has counted yet
+	left   garbage // what it could not move
+	inLost int64   // the bytes that were then referred to in segments with lost stripes
 }
 
 // fresh returns the garbage that no pass as thorough as keep has put up with.
 func (f figures) fresh(keep float64) int64 {
 	if f.lastPass.keep < keep {
-		return f.garbage
+		return f.garbage.under(keep)
 	}
-	return f.garbage - f.lastPass.left
+	return f.garbage.under(keep) - f.lastPass.left.under(keep)
 }
 
 type action int
 
 const (
-	skip    action = iota
-	measure        // only count the garbage, which may lead to another decision
+	skip action = iota
 	compact
 )
 
@@ -109,8 +130,7 @@ func decide(why trigger, f figures) (action, policy) {
 	case whenBusy, whenIdle:
 		return decideUnasked(why == whenIdle, f)
 	case whenFull:
-		// Before this mount's first pass, the count lacks what earlier ones put up with.
-		if f.lastPass.unsure || f.lastPass.keep == 0 || f.fresh(keepFull) >= minGarbage {
+		if f.fresh(keepFull) >= minGarbage {
 			return compact, policy{keep: keepFull, seal: true, desperate: true}
 		}
 	case whenReserveLow:
@@ -122,7 +142,7 @@ func decide(why trigger, f figures) (action, policy) {
 	case whenStripesLost:
 		return compact, policy{seal: true}
 	case whenMigrating:
-		return compact, policy{seal: true, checkpoint: true, before: f.epoch}
+		return compact, policy{seal: true, checkpoint: f.checkpoint.base.Segment.Epoch < f.epoch, before: f.epoch}
 	case whenUnsafe:
 		return compact, policy{checkpoint: true}
 	}
@@ -132,92 +152,51 @@ func decide(why trigger, f figures) (action, policy) {
 // decideUnasked is thorough on a volume that is idle or short of room, and
 // otherwise does only what it must.
 func decideUnasked(idle bool, f figures) (action, policy) {
-	limit := max(min(f.stored/20, max(16*f.metadata, idleGarbage)), minGarbage)
+	limit := max(min(f.stored/20, idleGarbage), minGarbage)
 	if !idle {
 		limit = max(limit, f.free)
 	}
-	longJournal := f.journal > max(f.written, busyJournal) || f.journals > maxJournals
+	longJournal := f.journal > max(f.written, busyJournal) || int64(f.journals) > max(maxJournals, f.written/journalsPer)
 	muchPinned := f.pinned > max(f.metadata/4, limit)
 	muchGarbage := f.fresh(keepIdle) > limit
 	mostlyGarbage := f.fresh(keepBusy) > max(f.stored/2, busyGarbage)
 	thorough := idle || muchPinned || muchGarbage
 	newLoss := f.lost > f.lostSeen
-	lossMayBeDead := thorough && f.lost > 0 && f.fresh(keepIdle) > 0
+	lossMayBeDead := thorough && f.lost > 0 && f.lossesShrank
 
 	p := policy{keep: keepBusy, seal: thorough || newLoss, checkpoint: longJournal || muchPinned}
 	if thorough {
 		p.keep = keepIdle
 	}
-	switch {
-	case p.checkpoint, muchGarbage, mostlyGarbage, newLoss, lossMayBeDead:
+	if p.checkpoint || muchGarbage || mostlyGarbage || newLoss || lossMayBeDead {
 		return compact, p
-	case idle && f.lastPass.unsure:
-		return measure, p
 	}
 	return skip, policy{}
 }
 
 // A victim is a segment that a pass may empty.
 type victim struct {
-	fleet.Segment
-	size, live int64
-	must       bool // however much of it is live
+	id format.SegmentID
+	segmentUse
+	must bool   // however much of it is live
+	from uint32 // the frames before this offset have been tried
 }
 
-func (v victim) garbage() int64 { return max(v.size-v.live, 0) }
+// wanted reports whether a pass empties the segment, or at least looks closer.
+func (v victim) wanted(p policy) bool { return v.must || v.dead() || v.under(p.keep) }
 
-// findings are what a live set says of the segments.
-type findings struct {
-	live    liveSet
-	dead    []format.SegmentID // closed, and nothing refers to them
-	freed   int64              // by dropping those
-	sparse  []victim
-	garbage int64 // in all but the dead
-	thin    int64 // the part of it in segments that even an idle pass leaves alone
+// rank puts first those that are surely the sparsest, and then the oldest.
+func rank(victims []victim) {
+	share := func(v victim) float64 { return float64(v.atMost()) / float64(max(v.size, 1)) }
+	slices.SortFunc(victims, func(a, b victim) int { return cmp.Or(cmp.Compare(share(a), share(b)), a.id.Compare(b.id)) })
 }
 
-// classify says which segments a pass drops, and which it empties.
-func classify(segments []victim, p policy) (found findings) {
-	for _, v := range segments {
-		if v.live == 0 && !v.Open {
-			found.dead = append(found.dead, v.ID)
-			found.freed += v.garbage()
-			continue
-		}
-		found.garbage += v.garbage()
-		v.must = v.Lost || v.ID.Epoch < p.before
-		if v.must || float64(v.live) < p.keep*float64(v.size) {
-			found.sparse = append(found.sparse, v)
-		}
-		if !v.must && float64(v.live) >= keepIdle*float64(v.size) {
-			found.thin += v.garbage()
-		}
+// roundOf returns how many of the ranked victims the next round looks at. They have at
+// most so many live bytes, unless the first alone has more.
+func roundOf(ranked []victim, bytes int64) (n int) {
+	left := min(roundBytes, bytes) - ranked[0].atMost()
+	for n = 1; n < min(len(ranked), roundSegments) && ranked[n].atMost() <= max(left, 0); n++ {
+		left -= ranked[n].atMost()
 	}
-	return found
-}
-
-// rankVictims puts the sparsest first, and returns their live bytes and whether
-// to copy any. The copy ends in a padded stripe, so a smaller gain is none.
-func rankVictims(sparse []victim, padding int64) (live int64, worth bool) {
-	slices.SortFunc(sparse, func(a, b victim) int {
-		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
-	})
-	var size int64
-	for _, v := range sparse {
-		live, size = live+v.live, size+v.size
-	}
-	return live, size-live > padding || slices.ContainsFunc(sparse, func(v victim) bool { return v.must })
-}
-
-// pickRound returns the first of the ranked victims that fit in one round, oldest first.
-func pickRound(ranked []victim, live, room, free int64) (round []format.SegmentID) {
-	left := min(room, max(roundBytes, live/8, ranked[0].live), max(free/2, ranked[0].live))
-	for _, v := range ranked {
-		if v.live <= left {
-			round = append(round, v.ID)
-			left -= v.live
-		}
-	}
-	slices.SortFunc(round, format.SegmentID.Compare)
-	return round
+	return n
 }

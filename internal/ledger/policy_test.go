@@ -4,7 +4,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 )
 
@@ -20,7 +19,9 @@ func TestCompactionDecisions(t *testing.T) {
 		desperate  = policy{keep: 0.9, seal: true, desperate: true}
 		lastResort = policy{keep: 0.9, seal: true, checkpoint: true, desperate: true}
 	)
-	garbage := func(n int64) counts { return counts{garbage: n} }
+	spread := func(n int64) garbage { return garbage{n, n, n, n} }
+	inEpoch7 := checkpoint{base: format.Frame{Segment: format.SegmentID{Epoch: 7}}}
+	dead := func(n int64) counts { return counts{garbage: spread(n)} }
 	for _, c := range []struct {
 		name    string
 		why     trigger
@@ -29,44 +30,43 @@ func TestCompactionDecisions(t *testing.T) {
 		policy  policy
 	}{
 		{"busy and empty", whenBusy, figures{}, skip, none},
-		{"busy with 1 GiB of garbage", whenBusy, figures{counts: garbage(gib), stored: gib, free: 9 * gib}, skip, none},
-		{"busy with more", whenBusy, figures{counts: garbage(gib + 1), stored: gib, free: 9 * gib}, compact, busy},
-		{"busy and half garbage", whenBusy, figures{counts: garbage(4 * gib), stored: 8 * gib, free: 9 * gib}, skip, none},
-		{"busy and over half garbage", whenBusy, figures{counts: garbage(4*gib + 1), stored: 8 * gib, free: 9 * gib}, compact, busy},
-		{"busy with garbage that a pass left", whenBusy, figures{counts: garbage(2 * gib), free: 9 * gib, lastPass: pass{keep: 0.5, left: gib}}, skip, none},
+		{"busy with 1 GiB of garbage", whenBusy, figures{counts: dead(gib), stored: gib, free: 9 * gib}, skip, none},
+		{"busy with more", whenBusy, figures{counts: dead(gib + 1), stored: gib, free: 9 * gib}, compact, busy},
+		{"busy and half garbage", whenBusy, figures{counts: dead(4 * gib), stored: 8 * gib, free: 9 * gib}, skip, none},
+		{"busy and over half garbage", whenBusy, figures{counts: dead(4*gib + 1), stored: 8 * gib, free: 9 * gib}, compact, busy},
+		{"busy with garbage that a pass left", whenBusy, figures{counts: dead(2 * gib), free: 9 * gib, lastPass: pass{keep: 0.5, left: spread(gib)}}, skip, none},
 		{"busy with 16 MiB of journal", whenBusy, figures{counts: counts{journal: 16 * mib}}, skip, none},
 		{"busy with more journal", whenBusy, figures{counts: counts{journal: 16*mib + 1}}, compact, busyAnew},
 		{"busy with a journal within the checkpoint's size", whenBusy, figures{counts: counts{journal: 20 * mib, written: 20 * mib}}, skip, none},
 		{"busy with 256 journal files", whenBusy, figures{journals: 256}, skip, none},
 		{"busy with 257", whenBusy, figures{journals: 257}, compact, busyAnew},
-		{"busy with as much room as garbage", whenBusy, figures{counts: garbage(mib), free: mib}, skip, none},
-		{"busy with less room", whenBusy, figures{counts: garbage(mib + 1), free: mib}, compact, thorough},
+		{"busy with 257 after a large checkpoint", whenBusy, figures{counts: counts{written: gib}, journals: 257}, skip, none},
+		{"busy with as much room as garbage", whenBusy, figures{counts: dead(mib), free: mib}, skip, none},
+		{"busy with less room", whenBusy, figures{counts: dead(mib + 1), free: mib}, compact, thorough},
 		{"busy with less room than the journal pins", whenBusy, figures{pinned: mib + 1, free: mib}, compact, unpin},
 		{"busy with a new loss", whenBusy, figures{lost: 1}, compact, policy{keep: 0.5, seal: true}},
-		{"busy with an old loss", whenBusy, figures{counts: garbage(1), lost: 1, lostSeen: 1}, skip, none},
-		{"busy after a crash", whenBusy, figures{lastPass: pass{unsure: true}}, skip, none},
+		{"busy with an old loss", whenBusy, figures{counts: dead(1), lost: 1, lostSeen: 1}, skip, none},
 
-		{"idle with 256 KiB of garbage", whenIdle, figures{counts: garbage(256 * kib), free: gib}, skip, none},
-		{"idle with more", whenIdle, figures{counts: garbage(256*kib + 1), free: gib}, compact, thorough},
-		{"idle with a twentieth garbage", whenIdle, figures{counts: garbage(5 * mib), stored: 100 * mib}, skip, none},
-		{"idle with over a twentieth", whenIdle, figures{counts: garbage(5*mib + 1), stored: 100 * mib}, compact, thorough},
-		{"idle and large with 64 MiB", whenIdle, figures{counts: garbage(64 * mib), stored: 100 * gib}, skip, none},
-		{"idle and large with more", whenIdle, figures{counts: garbage(64*mib + 1), stored: 100 * gib}, compact, thorough},
-		{"idle with a huge index", whenIdle, figures{counts: counts{garbage: 160 * mib, metadata: 10 * mib}, stored: 100 * gib}, skip, none},
-		{"idle with what an idle pass left", whenIdle, figures{counts: garbage(mib), lastPass: pass{keep: 0.8, left: mib}}, skip, none},
-		{"idle with what a busy pass left", whenIdle, figures{counts: garbage(mib), lastPass: pass{keep: 0.5, left: mib}}, compact, thorough},
+		{"idle with 256 KiB of garbage", whenIdle, figures{counts: dead(256 * kib), free: gib}, skip, none},
+		{"idle with more", whenIdle, figures{counts: dead(256*kib + 1), free: gib}, compact, thorough},
+		{"idle with a twentieth garbage", whenIdle, figures{counts: dead(5 * mib), stored: 100 * mib}, skip, none},
+		{"idle with over a twentieth", whenIdle, figures{counts: dead(5*mib + 1), stored: 100 * mib}, compact, thorough},
+		{"idle and large with 64 MiB", whenIdle, figures{counts: dead(64 * mib), stored: 100 * gib}, skip, none},
+		{"idle and large with more", whenIdle, figures{counts: dead(64*mib + 1), stored: 100 * gib}, compact, thorough},
+		{"idle with a huge index", whenIdle, figures{counts: counts{garbage: spread(160 * mib), metadata: gib}, stored: 100 * gib}, compact, thorough},
+		{"idle with garbage that is spread thin", whenIdle, figures{counts: counts{garbage: garbage{0, 0, gib, gib}}}, skip, none},
+		{"idle with what an idle pass left", whenIdle, figures{counts: dead(mib), lastPass: pass{keep: 0.8, left: spread(mib)}}, skip, none},
+		{"idle with what a busy pass left", whenIdle, figures{counts: dead(mib), lastPass: pass{keep: 0.5, left: spread(mib)}}, compact, thorough},
 		{"idle with a quarter of the metadata pinned", whenIdle, figures{counts: counts{metadata: 4 * mib}, pinned: mib}, skip, none},
 		{"idle with more pinned", whenIdle, figures{counts: counts{metadata: 4 * mib}, pinned: mib + 1}, compact, unpin},
 		{"idle with a new loss", whenIdle, figures{lost: 2, lostSeen: 1}, compact, thorough},
 		{"idle with an old loss", whenIdle, figures{lost: 1, lostSeen: 1}, skip, none},
-		{"idle with an old loss and any garbage", whenIdle, figures{counts: garbage(1), lost: 1, lostSeen: 1}, compact, thorough},
-		{"idle after a crash", whenIdle, figures{lastPass: pass{unsure: true}}, measure, thorough},
+		{"idle with an old loss that is less in use", whenIdle, figures{lossesShrank: true, lost: 1, lostSeen: 1}, compact, thorough},
 
-		{"full before any pass", whenFull, figures{}, compact, desperate},
-		{"full after a crash", whenFull, figures{lastPass: pass{keep: 0.9, unsure: true}}, compact, desperate},
-		{"full with little new garbage", whenFull, figures{counts: garbage(mib + 256*kib - 1), lastPass: pass{keep: 0.9, left: mib}}, skip, none},
-		{"full with 256 KiB of it", whenFull, figures{counts: garbage(mib + 256*kib), lastPass: pass{keep: 0.9, left: mib}}, compact, desperate},
-		{"full with what an idle pass left", whenFull, figures{counts: garbage(mib), lastPass: pass{keep: 0.8, left: mib}}, compact, desperate},
+		{"full with no garbage", whenFull, figures{}, skip, none},
+		{"full with little new garbage", whenFull, figures{counts: dead(mib + 256*kib - 1), lastPass: pass{keep: 0.9, left: spread(mib)}}, skip, none},
+		{"full with 256 KiB of it", whenFull, figures{counts: dead(mib + 256*kib), lastPass: pass{keep: 0.9, left: spread(mib)}}, compact, desperate},
+		{"full with what an idle pass left", whenFull, figures{counts: dead(mib), lastPass: pass{keep: 0.8, left: spread(mib)}}, compact, desperate},
 		{"low with little pinned", whenReserveLow, figures{pinned: 256*kib - 1}, skip, none},
 		{"low with 256 KiB pinned", whenReserveLow, figures{pinned: 256 * kib}, compact, lastResort},
 		{"low with less pinned than a checkpoint takes", whenReserveLow, figures{counts: counts{metadata: mib + 1}, pinned: mib}, skip, none},
@@ -74,6 +74,7 @@ func TestCompactionDecisions(t *testing.T) {
 		{"asked", whenAsked, figures{}, compact, policy{keep: 0.95, seal: true, checkpoint: true}},
 		{"stripes lost", whenStripesLost, figures{}, compact, policy{seal: true}},
 		{"migrating", whenMigrating, figures{epoch: 7}, compact, policy{seal: true, checkpoint: true, before: 7}},
+		{"migrating further", whenMigrating, figures{counts: counts{checkpoint: inEpoch7}, epoch: 7}, compact, policy{seal: true, before: 7}},
 		{"metadata unsafe", whenUnsafe, figures{}, compact, policy{checkpoint: true}},
 	} {
 		action, p := decide(c.why, c.figures)
@@ -83,27 +84,25 @@ func TestCompactionDecisions(t *testing.T) {
 	}
 }
 
-func TestWhichSegmentsAPassDropsAndEmpties(t *testing.T) {
+func TestWhichSegmentsAPassLooksAt(t *testing.T) {
 	for _, c := range []struct {
-		name                 string
-		segment              fleet.Segment
-		live                 int64
-		policy               policy
-		dead, sparse         int
-		freed, garbage, thin int64
+		name             string
+		sure, referenced int64
+		must             bool
+		keep             float64
+		want             bool
 	}{
-		{name: "closed and empty", dead: 1, freed: 100},
-		{name: "open and empty", segment: fleet.Segment{Open: true}, policy: policy{keep: 0.5}, sparse: 1, garbage: 100},
-		{name: "under the share", live: 49, policy: policy{keep: 0.5}, sparse: 1, garbage: 51},
-		{name: "at the share", live: 50, policy: policy{keep: 0.5}, garbage: 50},
-		{name: "thin", live: 80, policy: policy{keep: 0.8}, garbage: 20, thin: 20},
-		{name: "thin, when asked", live: 80, policy: policy{keep: 0.95}, sparse: 1, garbage: 20, thin: 20},
-		{name: "lost", segment: fleet.Segment{Lost: true}, live: 90, sparse: 1, garbage: 10},
-		{name: "of the old generation", live: 100, policy: policy{before: 1}, sparse: 1},
+		{name: "empty", want: true},
+		{name: "under the share", sure: 49, referenced: 49, keep: 0.5, want: true},
+		{name: "at the share", sure: 50, referenced: 50, keep: 0.5},
+		{name: "thin", sure: 80, referenced: 80, keep: 0.8},
+		{name: "thin, when asked", sure: 80, referenced: 80, keep: 0.95, want: true},
+		{name: "shared, and perhaps sparse", sure: 40, referenced: 200, keep: 0.5, want: true},
+		{name: "lost, or of the old generation", sure: 100, referenced: 100, must: true, want: true},
 	} {
-		got := classify([]victim{{Segment: c.segment, size: 100, live: c.live}}, c.policy)
-		if len(got.dead) != c.dead || len(got.sparse) != c.sparse || got.freed != c.freed || got.garbage != c.garbage || got.thin != c.thin {
-			t.Errorf("%s: got %+v", c.name, got)
+		v := victim{segmentUse: segmentUse{liveCount{referenced: c.referenced, sure: c.sure}, 100}, must: c.must}
+		if got := v.wanted(policy{keep: c.keep}); got != c.want {
+			t.Errorf("%s: got %t", c.name, got)
 		}
 	}
 }
@@ -111,32 +110,26 @@ func TestWhichSegmentsAPassDropsAndEmpties(t *testing.T) {
 func TestWhichVictimsARoundEmpties(t *testing.T) {
 	const plenty = 1 << 50
 	for _, c := range []struct {
-		name                string
-		live                []int64 // of segments of 1 GiB, oldest first
-		must                bool
-		padding, room, free int64
-		want                []uint32
+		name string
+		live []int64 // of segments of 1 GiB, oldest first
+		room int64
+		want []uint32
 	}{
-		{"none", nil, false, 0, plenty, plenty, nil},
-		{"no more gain than padding", []int64{gib - 10}, false, 10, plenty, plenty, nil},
-		{"no gain, but it must go", []int64{gib}, true, 10, plenty, plenty, []uint32{0}},
-		{"all, oldest first", []int64{30, 10, 20}, false, 0, plenty, plenty, []uint32{0, 1, 2}},
-		{"the sparsest that have room", []int64{30, 20, 10}, false, 0, 59, plenty, []uint32{1, 2}},
-		{"half of the free space", []int64{30, 20, 10}, false, 0, plenty, 60, []uint32{1, 2}},
-		{"one, from the reserve", []int64{30, 20, 10}, false, 0, plenty, 0, []uint32{2}},
-		{"no room", []int64{30, 20, 10}, false, 0, 9, plenty, nil},
-		{"one whose last frame took it past 1 GiB", []int64{gib + mib}, true, 0, plenty, plenty, []uint32{0}},
-		{"1 GiB at most", []int64{500 * mib, 400 * mib, 300 * mib}, false, 0, plenty, plenty, []uint32{1, 2}},
+		{"all, sparsest first", []int64{30, 10, 20}, plenty, []uint32{1, 2, 0}},
+		{"those that have room", []int64{30, 20, 10}, 30, []uint32{2, 1}},
+		{"one, from the reserve", []int64{30, 20, 10}, 0, []uint32{2}},
+		{"the dead, with no room", []int64{0, 20, 0}, 0, []uint32{0, 2}},
+		{"one that is larger than a round", []int64{gib, gib}, plenty, []uint32{0}},
+		{"128 MiB at most", []int64{70 * mib, 60 * mib, 50 * mib}, plenty, []uint32{2, 1}},
 	} {
-		var sparse []victim
+		var victims []victim
 		for i, live := range c.live {
-			sparse = append(sparse, victim{fleet.Segment{ID: format.SegmentID{Seq: uint32(i)}}, gib, live, c.must})
+			victims = append(victims, victim{id: format.SegmentID{Seq: uint32(i)}, segmentUse: segmentUse{liveCount{referenced: live}, gib}})
 		}
+		rank(victims)
 		var got []uint32
-		if live, worth := rankVictims(sparse, c.padding); worth {
-			for _, id := range pickRound(sparse, live, c.room, c.free) {
-				got = append(got, id.Seq)
-			}
+		for _, v := range victims[:roundOf(victims, c.room)] {
+			got = append(got, v.id.Seq)
 		}
 		if !slices.Equal(got, c.want) {
 			t.Errorf("%s: got %v, want %v", c.name, got, c.want)

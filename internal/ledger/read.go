@@ -18,6 +18,7 @@ type piece struct {
 // Read fills buf from an object, up to the size that the function gives, and
 // returns the count. size runs on the same state as is read.
 func (l *Ledger) Read(snap SnapshotID, object uint64, off int64, buf []byte, size func(*Reader) (int64, error)) (int, error) {
+	l.activity.Add(1)
 	ahead := l.streams.advance(streamID{snap, object}, off, len(buf))
 	for {
 		drops := l.drops.Load()

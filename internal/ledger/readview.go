@@ -3,6 +3,8 @@ package ledger
 import (
 	"context"
 	"fmt"
+	"iter"
+	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
@@ -14,23 +16,32 @@ type readView struct {
 	head      format.Header
 	state     summary
 	snapshots []Snapshot
-	garbage   int64
+	counts    map[format.SegmentID]liveCount // of the segments that were asked for
 }
 
 // takeReadView commits what is pending, or with always commits in any case, and returns
 // the resulting state. The caller closes the view.
-func (l *Ledger) takeReadView(always bool) (readView, error) {
+func (l *Ledger) takeReadView(always bool, counted ...format.SegmentID) (readView, error) {
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	l.mu.RLock()
-	pending, garbage := l.version > l.committed || len(l.stage.queued) > 0, l.garbage
+	pending := l.version > l.committed || len(l.stage.queued) > 0
 	l.mu.RUnlock()
 	if always || pending {
 		if err := l.commit(nil); err != nil {
 			return readView{}, err
 		}
 	}
-	return readView{l.index.View(), l.head, l.state, l.snapshots, garbage}, nil
+	return l.viewWith(slices.Values(counted)), nil
+}
+
+// viewWith needs l.committing.
+func (l *Ledger) viewWith(counted iter.Seq[format.SegmentID]) readView {
+	c := readView{l.index.View(), l.head, l.state, l.snapshots, map[format.SegmentID]liveCount{}}
+	for id := range counted {
+		c.counts[id] = l.live.segments[id].liveCount
+	}
+	return c
 }
 
 // walk calls fn for every entry, and fails unless they are exactly those that
@@ -39,7 +50,7 @@ func (l *Ledger) takeReadView(always bool) (readView, error) {
 func (l *Ledger) walk(ctx context.Context, c readView, fn func(key string, value []byte) error) error {
 	var sum tally
 	seen := 0
-	err := index.Each(c.view, "", func(key string, value []byte) error {
+	err := eachEntry(c.view, func(key string, value []byte) error {
 		sum.count(key, value, +1)
 		seen++
 		if seen%1024 == 0 && ctx.Err() != nil {

@@ -39,9 +39,9 @@ func (t *tally) count(key string, value []byte, sign int64) {
 }
 
 func tallyOf(s index.Scanner) (sum tally, err error) {
-	err = s.Scan("", "", func(key string, value []byte) bool {
+	err = eachEntry(s, func(key string, value []byte) error {
 		sum.count(key, value, +1)
-		return true
+		return nil
 	})
 	return sum, err
 }

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
@@ -38,7 +41,11 @@ func (l *Ledger) reindex() error {
 		l.log.Warn().Msg("an earlier commit was made from a damaged index; check the files that were changed then")
 		l.state.tally = sum
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	l.annotate(nil)
+	return l.loadCounts(sum.all)
 }
 
 // distrust rebuilds an index that holds wrong entries. It returns the cause, or
@@ -63,21 +70,38 @@ func despiteWrongIndex(job func() error) error {
 }
 
 // CheckIndex reads the whole index from its disk, past every cache, and compares
-// it with the digest in the last commit. It rebuilds an index that fails.
+// it with the digest in the last commit, and with the counts of live bytes. It rebuilds an index that fails.
 func (l *Ledger) CheckIndex(ctx context.Context) (rebuilt bool, err error) {
 	before := l.index.Rebuilds()
 	// Every page on the disk is authenticated, so the digest can then be taken
 	// through the caches: they hold the same bytes.
 	err = l.index.Verify(ctx)
 	if err == nil {
-		err = despiteWrongIndex(func() error {
-			c := l.lastReadView()
-			defer c.view.Close()
-			return l.walk(ctx, c, func(string, []byte) error { return nil })
-		})
+		err = despiteWrongIndex(func() error { return l.recount(ctx) })
 	}
 	if err != nil {
 		err = fmt.Errorf("checking the index: %w", err)
 	}
 	return l.index.Rebuilds() != before, err
+}
+
+// recount holds the counts, which are kept as they change, against all the extents.
+func (l *Ledger) recount(ctx context.Context) error {
+	l.committing.Lock()
+	c := l.viewWith(maps.Keys(l.live.segments))
+	l.committing.Unlock()
+	defer c.view.Close()
+	err := l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
+		hash := xxhash.Sum64String(key)
+		for _, e := range extents {
+			count := c.counts[e.frame.Segment]
+			count.remove(reference{e, hash})
+			c.counts[e.frame.Segment] = count
+		}
+		return nil
+	}))
+	if err != nil {
+		return err
+	}
+	return l.checkCounted(c.counts)
 }

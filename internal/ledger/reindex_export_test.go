@@ -4,5 +4,5 @@ import "github.com/lrcfs/lrcfs/internal/index"
 
 // Poison puts an entry into the index that no commit has made, as bad memory would.
 func (l *Ledger) Poison(key string, value []byte) {
-	l.index.Advance([]index.Entry{{Key: key, Value: value}}, l.source(l.head, l.state))
+	l.annotate([]index.Entry{{Key: key, Value: value}})
 }

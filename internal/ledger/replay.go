@@ -38,8 +38,8 @@ func (l *Ledger) since(base format.Frame, head format.Header) ([]format.Header, 
 	return chain, nil
 }
 
-// replay fills a fresh index with the state as of a commit, and reads it back.
-// It returns the sum of what the nodes gave, and takes no lock.
+// replay fills a fresh index with the state as of a commit, and reads it back
+// to derive the rest.// It returns the sum of what the nodes gave, and takes no lock.
 func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (tally, error) {
 	start := time.Now()
 	chain, err := l.since(c.base, head)
@@ -53,7 +53,7 @@ func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (t
 	if err != nil {
 		return tally{}, err
 	}
-	stored, err := tallyOf(fresh)
+	stored, err := deriveAll(fresh)
 	if err != nil {
 		return tally{}, err
 	}
@@ -96,12 +96,13 @@ func (l *Ledger) fillIndex(fresh *index.Index, c checkpoint, chain []format.Head
 		return e, err
 	}))
 	for ; len(chain) > 0 && err == nil; chain = chain[1:] {
-		err = l.applyCommit(fresh, chain[0], &sum)
+		err = l.applyCommit(fresh, chain[0], &sum, func(index.Entry, []byte) {})
 	}
 	return sum, err
 }
 
-func (l *Ledger) applyCommit(x *index.Index, commit format.Header, sum *tally) error {
+// applyCommit tells changed of each entry, and of the value that it replaces.
+func (l *Ledger) applyCommit(x *index.Index, commit format.Header, sum *tally, changed func(e index.Entry, old []byte)) error {
 	_, entries, err := l.readCommit(commit)
 	if err != nil {
 		return err
@@ -113,6 +114,7 @@ func (l *Ledger) applyCommit(x *index.Index, commit format.Header, sum *tally) e
 		}
 		sum.count(e.Key, old, -1)
 		sum.count(e.Key, e.Value, +1)
+		changed(e, old)
 		x.Apply(entries[i : i+1]) // a key may come twice
 	}
 	x.Wait()

@@ -167,7 +167,8 @@ func TestFailedOpenDeletesNoIndex(t *testing.T) {
 	d.Close()
 	d.Options.IndexDir = t.TempDir()
 	d.must(d.Open())
-	d.change(1) // which leaves the first index behind
+	d.change(1)
+	d.must(d.Ledger.Compact(t.Context(), nil)) // so that no journal leads on from the first index
 	d.Close()
 	d.Options.IndexDir = d.dir
 	before := ledgertest.IndexFiles(d.dir)

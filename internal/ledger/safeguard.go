@@ -17,21 +17,24 @@ func (l *Ledger) suspectMetadata() { l.suspected.Store(true) }
 // checkpoint makes it false, since that shares no segment with the old.
 func (l *Ledger) metadataLost() bool {
 	needed := l.counts().checkpoint
-	return l.suspected.Load() || slices.ContainsFunc(l.fleet.Segments(), func(s fleet.Segment) bool {
+	return l.suspected.Load() || slices.ContainsFunc(l.fleet.Metadata(), func(s fleet.Segment) bool {
 		return s.ID.Kind != format.KindKeys && needed.holds(s.ID) && l.store.Doubted(s.ID)
 	})
 }
 
-// spareDue reports whether the checkpoint has one copy, and there is room for
-// two. The caller holds l.maintenance.
+// spareDue reports whether the checkpoint has one copy, and there is room for two.
 func (l *Ledger) spareDue() bool {
-	c := l.counts().checkpoint
-	if c.last == l.withSpare || l.fleet.Held() || l.room() < checkpointRoom(l.counts().metadata, checkpointCopies) {
+	l.committing.Lock()
+	c, known := l.state.checkpoint, l.withSpare
+	l.committing.Unlock()
+	if c.last == known || !l.history.settled() || l.fleet.Held() || l.room() < checkpointRoom(l.counts().metadata, checkpointCopies) {
 		return false
 	}
 	if parts := l.store.Parts(c.first, c.first); len(parts) == 0 || parts[0].Number == 0 {
 		return true
 	}
+	l.committing.Lock()
+	defer l.committing.Unlock()
 	l.withSpare = c.last
 	return false
 }
@@ -42,24 +45,22 @@ func (l *Ledger) Safeguard(ctx context.Context) (replaced bool, err error) {
 	if l.ReadOnly() {
 		return false, nil
 	}
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	doubted := slices.DeleteFunc(l.fleet.Segments(), func(s fleet.Segment) bool {
-		return s.ID.Kind == format.KindData || !l.store.Doubted(s.ID)
-	})
-	err = l.safeguard(ctx, false)
+	doubted := slices.DeleteFunc(l.fleet.Metadata(), func(s fleet.Segment) bool { return !l.store.Doubted(s.ID) })
+	j := l.newJob(ctx, &l.compacting, nil)
+	defer j.end()
+	err = j.safeguard(false)
 	return slices.ContainsFunc(doubted, func(s fleet.Segment) bool {
 		_, kept := l.fleet.Segment(s.ID)
 		return !kept
 	}), err
 }
 
-// safeguard is Safeguard for a caller that holds l.maintenance. With addSpare it
-// also replaces a checkpoint that has one copy.
-func (l *Ledger) safeguard(ctx context.Context, addSpare bool) error {
-	err := l.store.ProtectKeys()
+// safeguard is Safeguard. With addSpare it also replaces a checkpoint that has one copy.
+func (j *job) safeguard(addSpare bool) error {
+	l := j.ledger
+	err := l.protectKeys()
 	if l.metadataLost() || addSpare && l.spareDue() {
-		err = errors.Join(err, l.compactIfDue(ctx, whenUnsafe, nil))
+		err = errors.Join(err, j.compactIfDue(whenUnsafe))
 	}
 	return err
 }

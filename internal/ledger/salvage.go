@@ -10,6 +10,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
+	"github.com/lrcfs/lrcfs/internal/pace"
 )
 
 // A Tree knows the records with lower-case keys, which salvage needs.
@@ -66,7 +67,7 @@ type guess struct {
 
 // salvage loads what is left of a history, and makes it consistent.
 func (l *Ledger) salvage(h history, loss Loss, tree Tree) (*salvage, error) {
-	if _, err := l.openIndex("", nil); err != nil {
+	if _, err := l.openIndex("", nil, nil); err != nil {
 		return nil, err
 	}
 	l.head, l.state, l.snapshots = h.tip(), h.state, nil
@@ -236,15 +237,21 @@ func (s *salvage) install() error {
 		l.stage.frames[l.stage.lastID] = &pendingFrame{id: l.stage.lastID, data: s.note}
 		s.placeNote(0, len(s.note), placeholder(l.stage.lastID))
 	}
-	if err := errors.Join(s.reconcileSegments(), s.count()); err != nil {
+	if err := s.reconcileSegments(); err != nil {
+		return err
+	}
+	var err error
+	if l.state.tally, err = deriveAll(l.index); err != nil {
+		return err
+	}
+	if err := l.loadCounts(l.state.tally.all); err != nil {
 		return err
 	}
 	segments, err := l.loadTables()
 	if err != nil {
 		return err
 	}
-	l.garbage, l.metadata = l.state.garbage, l.state.tally.bytes
-	l.lastPass.unsure = true
+	l.metadata = l.state.tally.bytes
 	l.store.SetHead(l.head, segments)
 	return nil
 }
@@ -350,5 +357,5 @@ func (s *salvage) store() error {
 	}
 	c := l.lastReadView()
 	defer c.view.Close()
-	return l.commitCheckpoint(context.Background(), c, copies)
+	return l.commitCheckpoint(pace.New(context.Background(), pace.Options{}), c, copies)
 }

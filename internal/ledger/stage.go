@@ -140,7 +140,6 @@ func (l *Ledger) writePending(batch []*pendingFrame) error {
 
 // markDurable needs l.mu.
 func (l *Ledger) markDurable(p *pendingFrame, f format.Frame) {
-	l.garbage += int64(l.store.Capacity(f) - len(p.data))
 	p.frame = f
 	l.stage.release(p, frameDurable)
 }

@@ -42,6 +42,9 @@ func (r *Reader) Get(key string) ([]byte, error) {
 // Scan calls fn for the keys with a prefix, in order from the given key on,
 // until it returns false. fn may not change anything.
 func (r *Reader) Scan(prefix, from string, fn func(key string, value []byte) bool) error {
+	if all := fn; prefix == "" {
+		fn = func(key string, value []byte) bool { return key < derivedPrefix && all(key, value) }
+	}
 	l := r.ledger
 	cursors := make([]index.Cursor, 0, 3)
 	for _, s := range r.chain {
@@ -62,7 +65,6 @@ func (r *Reader) Scan(prefix, from string, fn func(key string, value []byte) boo
 type Tx struct {
 	Reader
 	undo       []undo
-	dropped    int64    // bytes of extents let go
 	fragmented []string // chunks with too many extents
 }
 

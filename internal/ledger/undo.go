@@ -1,9 +1,11 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
+	"math"
 	"slices"
 	"strings"
 
@@ -91,42 +93,52 @@ func undoEntry(id SnapshotID, key string, old []byte) index.Entry {
 // Shed commits all updates so far and lets go of what only deleted snapshots
 // needed, so that nothing which has been deleted is written again.
 func (l *Ledger) Shed(ctx context.Context) error {
-	l.maintenance.Lock()
-	defer l.maintenance.Unlock()
-	if err := l.commitWith(nil); err != nil {
+	if err := errors.Join(l.AwaitHistory(ctx), l.commitWith(nil)); err != nil {
 		return err
 	}
-	return l.purgeSnapshots(ctx)
+	j := l.newUrgentJob(ctx, nil)
+	defer j.end()
+	return j.purgeSnapshots(allSteps)
 }
 
+const allSteps = math.MaxInt
+
 // purgeSnapshots hands the undo entries of deleted snapshots to the one before,
-// where that relies on them. The caller holds l.maintenance.
-func (l *Ledger) purgeSnapshots(ctx context.Context) error {
-	from := ""
-	for ctx.Err() == nil {
-		if !l.counts().deleting {
-			return nil
-		}
-		if err := l.commitWith(func(b *batch) (err error) {
-			var freed int64
-			from, freed, err = b.purge(from)
-			// Counted before the commit records it, for a later mount to act on.
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			l.garbage += freed
+// where that relies on them. It makes at most so many commits.
+func (j *job) purgeSnapshots(steps int) error {
+	l := j.ledger
+	for ; steps > 0 && l.counts().deleting; steps-- {
+		err := j.inTurn(func() error {
+			if err := l.writable(); err != nil {
+				return err
+			}
+			l.committing.Lock()
+			defer l.committing.Unlock()
+			var next string
+			err := l.commit(func(b *batch) (err error) {
+				next, err = b.purge(l.purgeFrom)
+				return err
+			})
+			if err == nil {
+				l.purgeFrom = next
+			}
 			return err
-		}); err != nil {
-			return err
-		}
+		})
 		l.index.Wait()
+		if err := cmp.Or(err, j.pacer.Pace(0)); err != nil {
+			return err
+		}
 	}
-	return ctx.Err()
+	return nil
 }
 
 // purge deals with some entries of the oldest deleted snapshot, and returns
-// where to go on and the bytes of extents let go.
-func (b *batch) purge(from string) (next string, freed int64, err error) {
+// where to go on.
+func (b *batch) purge(from string) (next string, err error) {
 	i := slices.IndexFunc(b.snapshots, Snapshot.deleted)
+	if i < 0 { // another job has ended it
+		return "", nil
+	}
 	prefix := undoKey(b.snapshots[i].ID, "")
 	if !strings.HasPrefix(from, prefix) {
 		from = ""
@@ -134,40 +146,34 @@ func (b *batch) purge(from string) (next string, freed int64, err error) {
 	var entries []index.Entry
 	size := 0
 	if err := b.ledger.index.Scan(prefix, from, func(key string, entry []byte) bool {
-		if len(entries) == keysPerCommit || size > commitBytes {
+		if len(entries) == keysPerCommit || size > commitBytes/4 {
 			next = key
 			return false
 		}
 		entries, size = append(entries, index.Entry{Key: key, Value: entry}), size+len(entry)
 		return true
 	}); err != nil {
-		return "", 0, err
+		return "", err
 	}
 	for _, e := range entries {
-		n, err := b.handOn(b.snapshots[:i], e)
-		if err != nil {
-			return "", 0, err
+		if err := b.handOn(b.snapshots[:i], e); err != nil {
+			return "", err
 		}
-		freed += n
 	}
 	if next == "" {
 		err = b.set(b.snapshots[i].key(), nil)
 		b.snapshots = slices.Delete(slices.Clone(b.snapshots), i, i+1)
 	}
-	return next, freed, err
+	return next, err
 }
 
-func (b *batch) handOn(earlier []Snapshot, e index.Entry) (freed int64, err error) {
-	if err := b.set(e.Key, nil); err != nil {
-		return 0, err
+func (b *batch) handOn(earlier []Snapshot, e index.Entry) error {
+	if err := b.set(e.Key, nil); err != nil || len(earlier) == 0 {
+		return err
 	}
-	if n := len(earlier); n > 0 {
-		key := e.Key[undoKeyLead:]
-		if _, has, err := b.ledger.saved(earlier[n-1:], key); err != nil || !has {
-			return 0, errors.Join(err, b.set(undoKey(earlier[n-1].ID, key), e.Value))
-		}
+	heir, key := earlier[len(earlier)-1:], e.Key[undoKeyLead:]
+	if _, has, err := b.ledger.saved(heir, key); err != nil || has {
+		return err
 	}
-	_, list := extentsIn(e.Key, e.Value)
-	extents, err := decodeChunk(list)
-	return extents.bytes(), err
+	return b.set(undoKey(heir[0].ID, key), e.Value)
 }

@@ -122,7 +122,7 @@ func (a *attachment) info() (Info, error) {
 		return Info{}, err
 	}
 	info := a.filesystem.info(&sfs)
-	info.Exists, info.Refusal = true, a.refusal()
+	info.Exists, info.Refusal, info.Version = true, a.refusal(), a.names.currentVersion()
 	return info, nil
 }
 

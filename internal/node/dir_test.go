@@ -126,7 +126,7 @@ func TestDeletedDirectoryIsNeverEmpty(t *testing.T) {
 	d := madeDir(t, "a")
 	w := create(t, d, "b")
 	must(t, os.RemoveAll(d.Location()))
-	_, err := d.List()
+	_, err := node.List(d)
 	want(t, err, node.ErrOffline)
 	_, err = firstByte(d, "a")
 	want(t, err, node.ErrOffline)
@@ -183,7 +183,7 @@ func TestOtherKindsOfFileAreLeftAlone(t *testing.T) {
 	must(t, syscall.Mkfifo(in(d, "fifo"), 0o600))
 	must(t, os.Symlink("a", in(d, "link")))
 	must(t, os.Mkdir(in(d, "lost+found"), 0o700))
-	if files, err := d.List(); err != nil || !slices.Equal(files, []node.File{{Name: "a", Size: 1}}) {
+	if files, err := node.List(d); err != nil || !slices.Equal(files, []node.File{{Name: "a", Size: 1}}) {
 		t.Errorf("listed %v, %v", files, err)
 	}
 	for _, name := range []string{"fifo", "link", "lost+found"} {
@@ -199,7 +199,7 @@ func TestOtherKindsOfFileAreLeftAlone(t *testing.T) {
 func TestChangesBehindOurBackAreNoticed(t *testing.T) {
 	for name, look := range map[string]func(*node.Dir) error{
 		"Probe": func(d *node.Dir) error { _, err := d.Probe(); return err },
-		"List":  func(d *node.Dir) error { _, err := d.List(); return err },
+		"List":  func(d *node.Dir) error { _, err := node.List(d); return err },
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := madeDir(t, "a", "b")
@@ -253,7 +253,7 @@ func TestNoFileIsMadeWhileOthersVanish(t *testing.T) {
 	want(t, d.Put("d", nil), node.ErrVanishing)
 	wantEntries(t, d.Location(), ".DS_Store", "c", node.LockName)
 
-	_, err = d.List()
+	_, err = node.List(d)
 	must(t, err)
 	must(t, d.Put("d", nil))
 }
@@ -262,7 +262,7 @@ func TestPutLeavesNoTemporaryFile(t *testing.T) {
 	d := madeDir(t)
 	must(t, os.WriteFile(in(d, ".lrcfs-tmp-crashed-1"), nil, 0o600))
 	must(t, os.Mkdir(in(d, "dir"), 0o700))
-	if files, err := d.List(); err != nil || len(files) != 0 {
+	if files, err := node.List(d); err != nil || len(files) != 0 {
 		t.Errorf("listed %v, %v", files, err)
 	}
 	want(t, d.Put("dir", nil), syscall.EISDIR)

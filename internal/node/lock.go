@@ -9,7 +9,7 @@ import (
 
 // LockName is the empty file whose lock keeps out other hosts: a network
 // filesystem passes on locks on files, but not those on directories. The first
-// Put makes it, and List leaves it out.
+// Put makes it, and Scan leaves it out.
 const LockName = "lrcfs-lock"
 
 // lock takes the directory's lock, which release 1 knows too, and the file's.

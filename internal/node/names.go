@@ -26,42 +26,81 @@ type names struct {
 	temporaries atomic.Uint64
 
 	mu        sync.Mutex          // never held across a write or sync; reads do not take it
-	known     map[string]struct{} // files that we listed or made
-	leftovers []string            // temporary files from a crash
+	known     map[string]struct{} // files that we listed or made; nil if there are many
+	leftovers map[string]struct{} // temporary files from a crash
 	explained unix.Timespec       // the last change time that we can account for
+	version   uint64              // changes with each that we cannot
 }
 
 func newNames(dir *descriptor) *names {
-	return &names{dir: dir, ownPrefix: temporaryPrefix + rand.Text() + "-", known: map[string]struct{}{}}
+	return &names{
+		dir: dir, ownPrefix: temporaryPrefix + rand.Text() + "-", known: map[string]struct{}{}, leftovers: map[string]struct{}{},
+	}
 }
 
 func (n *names) temporary() string {
 	return n.ownPrefix + strconv.FormatUint(n.temporaries.Add(1), 10)
 }
 
-// list returns the regular files, and accepts them as the directory's state.
-func (n *names) list() ([]File, error) {
+// accept reads the first entries, and takes them as the directory's state.
+func (n *names) accept(entries *entryReader, progress func() error) ([]string, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	changed := n.changed()
-	entries, err := n.read()
+	first, err := entries.few(progress)
 	if err != nil {
 		return nil, err
 	}
-	files := make([]File, 0, len(entries))
-	known := make(map[string]struct{}, len(entries))
-	for _, name := range entries {
-		size, err := n.dir.fileSize(name)
-		switch {
-		case HostFault(err):
-			return nil, err
-		case !errors.Is(err, fs.ErrNotExist):
-			files = append(files, File{name, size, err})
-			known[name] = struct{}{}
+	n.explain(changed)
+	n.known = nil
+	if len(first) <= FewFiles {
+		n.known = make(map[string]struct{}, len(first))
+		for _, name := range first {
+			if isListed(name) {
+				n.known[name] = struct{}{}
+			}
 		}
 	}
-	n.known, n.explained = known, changed
-	return files, nil
+	return first, nil
+}
+
+// setAside returns the names without the lock and temporary files, and notes leftovers.
+func (n *names) setAside(names []string) []string {
+	return slices.DeleteFunc(names, func(name string) bool {
+		if n.isLeftover(name) {
+			n.mu.Lock()
+			defer n.mu.Unlock()
+			n.leftovers[name] = struct{}{}
+		}
+		return !isListed(name)
+	})
+}
+
+func isListed(name string) bool { return !isTemporary(name) && name != LockName }
+
+func (n *names) isLeftover(name string) bool {
+	return isTemporary(name) && !strings.HasPrefix(name, n.ownPrefix)
+}
+
+// versions gives out numbers that no two attachments share.
+var versions atomic.Uint64
+
+// explain notes the directory's change time before a change of ours. It needs n.mu.
+func (n *names) explain(changed unix.Timespec) {
+	if changed != n.explained || changed == (unix.Timespec{}) {
+		n.explained, n.version = changed, versions.Add(1)
+	}
+}
+
+// currentVersion is Info.Version.
+func (n *names) currentVersion() uint64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.known != nil {
+		return 0
+	}
+	n.explain(n.changed())
+	return n.version
 }
 
 func (n *names) create(name string) (f *descriptor, err error) {
@@ -93,7 +132,7 @@ func (n *names) add(name string, link func() error) error {
 	if err := link(); err != nil {
 		return err
 	}
-	if !isTemporary(name) {
+	if !isTemporary(name) && n.known != nil {
 		n.known[name] = struct{}{}
 	}
 	n.explained = n.changed()
@@ -119,75 +158,57 @@ func (n *names) sweep() error {
 	n.mu.Lock()
 	err := n.checkNoneVanished()
 	leftovers := n.leftovers
-	n.leftovers = nil
+	n.leftovers = map[string]struct{}{}
 	n.mu.Unlock()
-	for _, name := range leftovers {
+	for name := range leftovers {
 		_ = n.remove(name) // one that stays does no harm
 	}
 	return err
 }
 
+// checkNoneVanished only notes a change to a large directory, which a listing must explain.
 func (n *names) checkNoneVanished() error {
 	changed := n.changed()
-	if changed == n.explained && changed != (unix.Timespec{}) {
+	if quiet := changed == n.explained && changed != (unix.Timespec{}); quiet || n.known == nil {
+		n.explain(changed)
 		return nil
 	}
-	entries, err := n.read()
+	entries, err := openEntries(n.dir)
 	if err != nil {
 		return err
 	}
+	defer entries.close()
+	first, err := entries.few(func() error { return nil })
+	if err != nil {
+		return err
+	}
+	if len(first) > FewFiles {
+		n.known = nil
+	}
 	for name := range n.known {
-		if _, ok := slices.BinarySearch(entries, name); !ok {
+		if _, ok := slices.BinarySearch(first, name); !ok {
 			return ErrVanishing
 		}
 	}
-	n.explained = changed
+	for _, name := range first {
+		if n.isLeftover(name) {
+			n.leftovers[name] = struct{}{}
+		}
+	}
+	n.explain(changed)
 	return nil
 }
 
 // changed returns the directory's change time, or zero if that is unknown.
-// Unlike the modification time, no copying tool can set it back.
+// Unlike the modification time, no copying tool can set it back. A network
+// filesystem is made to ask its server.
 func (n *names) changed() unix.Timespec {
-	var st unix.Stat_t
-	if n.dir.stat(&st) != nil {
+	var stx unix.Statx_t
+	err := restart(func() error {
+		return unix.Statx(n.dir.fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_CTIME, &stx)
+	})
+	if err != nil {
 		return unix.Timespec{}
 	}
-	return st.Ctim
-}
-
-// read returns the sorted entries without the lock and temporary files, and
-// notes leftovers.
-func (n *names) read() ([]string, error) {
-	// A descriptor of its own has its own position.
-	var st unix.Stat_t
-	dir, err := openAt(n.dir.fd, ".", unix.O_RDONLY|unix.O_DIRECTORY, &st)
-	if err != nil {
-		return nil, err
-	}
-	defer dir.release()
-	var entries []string
-	buf := make([]byte, 32<<10)
-	for {
-		var size int
-		err := restart(func() (err error) {
-			size, err = unix.ReadDirent(dir.fd, buf)
-			return err
-		})
-		if err != nil {
-			return nil, err
-		}
-		if size == 0 {
-			break
-		}
-		_, _, entries = unix.ParseDirent(buf[:size], -1, entries)
-	}
-	n.leftovers = nil
-	for _, name := range entries {
-		if isTemporary(name) && !strings.HasPrefix(name, n.ownPrefix) {
-			n.leftovers = append(n.leftovers, name)
-		}
-	}
-	entries = slices.DeleteFunc(entries, func(name string) bool { return isTemporary(name) || name == LockName })
-	slices.Sort(entries)
-	return entries, nil
+	return unix.Timespec{Sec: stx.Ctime.Sec, Nsec: int64(stx.Ctime.Nsec)}
 }

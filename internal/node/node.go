@@ -19,7 +19,9 @@ var (
 	ErrOffline = errors.New("node is offline")
 	// ErrTooLarge means that a file is longer than the caller will accept.
 	ErrTooLarge = errors.New("file is too large")
-	// ErrVanishing means that someone else is deleting the node's files. A List
+	// ErrTooMany means that a node has more files than the caller will list.
+	ErrTooMany = errors.New("too many files")
+	// ErrVanishing means that someone else is deleting the node's files. A Scan
 	// accepts what is left, and lets files be made again.
 	ErrVanishing = errors.New("the node's files are being deleted")
 )
@@ -27,13 +29,6 @@ var (
 // Unlimited is the free space that a node without a limit reports. It is small
 // enough to be added up over all nodes.
 const Unlimited = 1 << 50
-
-// File is one entry of a listing.
-type File struct {
-	Name string
-	Size int64
-	Err  error // why it could not be examined; Size is then 0, and proves nothing
-}
 
 // Info is what a probe finds.
 type Info struct {
@@ -52,6 +47,9 @@ type Info struct {
 	Free, Total int64
 	// Refusal is why the directory takes no writes, if that shows without trying.
 	Refusal syscall.Errno
+	// Version changes when someone else makes or removes a file in a directory that
+	// has more than FewFiles. It is 0 where that is not watched.
+	Version uint64
 }
 
 // Node is a flat namespace of files, safe for concurrent use. Until Probe or
@@ -66,8 +64,10 @@ type Node interface {
 	Probe() (Info, error)
 	// Make durably creates the directory, if it is absent, and attaches to it.
 	Make() error
-	// List returns the regular files, sorted by name. It names them all or fails.
-	List() ([]File, error)
+	// Scan gives visit the regular files in a scope, in no order, and names them all or
+	// fails. Each call of visit shows progress, even with no files, and its error ends
+	// the scan. Files that come or go meanwhile may be left out.
+	Scan(scope Scope, visit func([]File) error) error
 	// ReadAt is like io.ReaderAt. An absent file gives fs.ErrNotExist.
 	ReadAt(name string, p []byte, off int64) (int, error)
 	// TryReadAt fills p if that needs no waiting, and does not allocate. When it

@@ -9,18 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// To us a link, FIFO or device is not there, just as List leaves it out.
+// To us a link, FIFO or device is not there, just as Scan leaves it out.
 var errNotRegular = fmt.Errorf("not a regular file: %w", fs.ErrNotExist)
-
-// List implements Node.
-func (d *Dir) List() (files []File, err error) {
-	err = d.use("list", "", func(at *attachment) (err error) {
-		files, err = at.names.list()
-		at.reads.dropStale(at.dir)
-		return err
-	})
-	return files, err
-}
 
 // ReadAt implements Node.
 func (d *Dir) ReadAt(name string, p []byte, off int64) (n int, err error) {

@@ -46,17 +46,22 @@ func (t *Timed) Traffic() Traffic {
 func (t *Timed) Hung() bool { return t.overdue.Load() > 0 }
 
 func (t *Timed) do(call func() error) error {
+	return t.follow(func(*clock.Timer) error { return call() })
+}
+
+// follow is do for a call that may put its deadline off.
+func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
 	if t.Hung() {
 		return fmt.Errorf("%w to an earlier call", ErrTimeout)
 	}
 	var err error
 	start, done := time.Now(), make(chan struct{})
-	go func() {
-		err = call()
-		close(done)
-	}()
 	timer := clock.NewTimer(t.timeout)
 	defer timer.Stop()
+	go func() {
+		err = call(timer)
+		close(done)
+	}()
 	select {
 	case <-done:
 		t.calls.Add(1)
@@ -73,7 +78,7 @@ func (t *Timed) do(call func() error) error {
 }
 
 // fetch is do for a call with a result.
-func fetch[T Info | []File | []byte | int](t *Timed, call func() (T, error)) (T, error) {
+func fetch[T Info | []byte | int](t *Timed, call func() (T, error)) (T, error) {
 	var result, none T
 	err := t.do(func() (err error) {
 		result, err = call()
@@ -107,8 +112,29 @@ func (t *Timed) Probe() (Info, error) { return fetch(t, t.node.Probe) }
 // Make implements Node.
 func (t *Timed) Make() error { return t.do(t.node.Make) }
 
-// List implements Node.
-func (t *Timed) List() ([]File, error) { return fetch(t, t.node.List) }
+// Scan implements Node. Its deadline is for each step, and visit is not called once it
+// has returned.
+func (t *Timed) Scan(scope Scope, visit func([]File) error) error {
+	var mu sync.Mutex
+	ended := false
+	defer func() {
+		mu.Lock()
+		defer mu.Unlock()
+		ended = true
+	}()
+	return t.follow(func(deadline *clock.Timer) error {
+		return t.node.Scan(scope, func(files []File) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if ended {
+				return ErrTimeout
+			}
+			deadline.Reset(t.timeout)
+			defer deadline.Reset(t.timeout) // the time that visit takes is not the node's
+			return visit(files)
+		})
+	})
+}
 
 // CheckWrite implements Node.
 func (t *Timed) CheckWrite() error { return t.do(t.node.CheckWrite) }

@@ -18,7 +18,7 @@ func TestEveryCallHasADeadline(t *testing.T) {
 	for name, call := range map[string]func(node.Node, node.Writer) error{
 		"Probe":      func(n node.Node, _ node.Writer) error { return failure(n.Probe()) },
 		"Make":       func(n node.Node, _ node.Writer) error { return n.Make() },
-		"List":       func(n node.Node, _ node.Writer) error { return failure(n.List()) },
+		"List":       func(n node.Node, _ node.Writer) error { return failure(node.List(n)) },
 		"ReadAt":     func(n node.Node, _ node.Writer) error { return failure(n.ReadAt("file", nil, 0)) },
 		"Uncache":    func(n node.Node, _ node.Writer) error { return n.Uncache("file") },
 		"CheckWrite": func(n node.Node, _ node.Writer) error { return n.CheckWrite() },

@@ -91,7 +91,7 @@ func identify(n node.Node) (*format.Identity, error) {
 
 // segments lists the files that hold frames of the generation.
 func (h *Helper) segments() ([]segment, error) {
-	files, err := h.node.List()
+	files, err := node.List(h.node)
 	if err != nil {
 		return nil, err
 	}

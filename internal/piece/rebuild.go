@@ -64,7 +64,7 @@ func vacant(n node.Node) (node.Info, error) {
 	if err != nil || !info.Exists {
 		return info, err
 	}
-	files, err := n.List()
+	files, err := node.List(n)
 	for _, file := range files {
 		if _, ours := format.ParseSegmentName(file.Name); ours || file.Name == format.IdentityName {
 			return info, fmt.Errorf("%q already holds files of a node, which are never overwritten; use an empty directory", n.Location())

@@ -11,7 +11,7 @@ import (
 
 // identify returns the volume's ID. Holds go by that, so that they bind a
 // process that reaches the nodes through another configuration too.
-var identify = Operation[None, string]{name: "identify", keyless: true,
+var identify = Operation[None, string]{name: "identify", keyless: true, listFor: aMoment,
 	run: func(s *service, _ context.Context, _ None, _ Report) (string, error) {
 		return s.fleet.Volume().String(), nil
 	}}

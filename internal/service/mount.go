@@ -32,7 +32,7 @@ type MountOptions struct {
 
 // claim asks the holder of a volume to make way. A mount refuses, and any
 // other holder answers by going away.
-var claim = Operation[None, None]{name: "claim", partial: true,
+var claim = Operation[None, None]{name: "claim", partial: true, listFor: aMoment,
 	run: func(s *service, _ context.Context, _ None, _ Report) (None, error) {
 		return None{}, fmt.Errorf("the volume is already mounted at %q, by process %d", s.mountPoint, os.Getpid())
 	}}
@@ -56,7 +56,7 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 		return err
 	}
 	defer door.Close()
-	s, err := openForMount(cfg, o)
+	s, err := openForMount(ctx, cfg, o)
 	if err != nil {
 		return err
 	}

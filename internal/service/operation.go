@@ -33,6 +33,8 @@ type Operation[Req, Res any] struct {
 	keyless bool // it needs all but the passphrase, which partial implies
 	keyed   bool // it is partial, but does more with the passphrase
 	shallow bool // it needs only the nodes' identities
+	// listFor, unless zero, lets it go without the listings of a large volume after so long.
+	listFor time.Duration
 	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
 }
 
@@ -55,11 +57,11 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (Res, e
 		return res, err
 	}
 	// Others may look on, and wait their turn for anything else.
-	o, admits := openOptions{ledger: ledger.Options{Manual: true}, identitiesOnly: op.shallow}, sharesTurn
+	o, admits := openOptions{ledger: ledger.Options{Manual: true}, identitiesOnly: op.shallow, listFor: op.listFor}, sharesTurn
 	if op.shallow {
 		admits = func(string) bool { return false }
 	}
-	err = c.serveDuring(server, o, admits, func() {}, func(s *service) (err error) {
+	err = c.serveDuring(ctx, server, o, admits, func() {}, func(s *service) (err error) {
 		res, err = op.call(ctx, s, req, c.Report)
 		return err
 	})
@@ -114,14 +116,16 @@ func (s *service) checkPlaces(theirs []string) error {
 
 // serveDuring opens the volume, and answers the calls that admits lets in while work
 // runs. It calls makeWay for each call that it turns away.
-func (c Caller) serveDuring(server *control.Server, o openOptions, admits func(name string) bool, makeWay func(), work func(*service) error) error {
+func (c Caller) serveDuring(
+	ctx context.Context, server *control.Server, o openOptions, admits func(name string) bool, makeWay func(), work func(*service) error,
+) error {
 	defer server.Close()
 	cfg, err := config.Load(c.Config.Path) // a reshape may have ended while we waited
 	if err != nil {
 		return err
 	}
 	o.passphrase = c.Passphrase
-	s, err := open(cfg, c.Log, o)
+	s, err := open(ctx, cfg, c.Log, o)
 	if err != nil {
 		return err
 	}
@@ -141,7 +145,7 @@ func (c Caller) keep(ctx context.Context, o openOptions, admits func(name string
 	}
 	ctx, makeWay := context.WithCancel(ctx)
 	defer makeWay()
-	return c.serveDuring(server, o, admits, makeWay, func(s *service) error { return work(ctx, s) })
+	return c.serveDuring(ctx, server, o, admits, makeWay, func(s *service) error { return work(ctx, s) })
 }
 
 // lockedOut reports whether the operation needs a passphrase that s was not given.
@@ -152,6 +156,10 @@ func (op Operation[Req, Res]) lockedOut(s *service) bool {
 func (op Operation[Req, Res]) call(ctx context.Context, s *service, req Req, report Report) (res Res, err error) {
 	if s.unavailable != nil && !s.locked() && !op.partial || op.lockedOut(s) {
 		return res, s.unavailable
+	}
+	if op.listFor == 0 && !op.shallow && s.ledger != nil && !s.fleet.Listed() {
+		report(control.Progress{Task: "listing the nodes"})
+		s.fleet.AwaitListings(ctx)
 	}
 	return op.run(s, ctx, req, report)
 }
@@ -193,7 +201,7 @@ func (s *service) serve(server *control.Server, admits func(name string) bool) {
 // Reading defines an operation that only reads files, and has every holder of a
 // volume answer it from then on. Call it to initialize a package's variable.
 func Reading[Req, Res any](name string, read func(v *volume.Volume, epoch uint64, salvaged bool, req Req) (Res, error)) Operation[Req, Res] {
-	op := Operation[Req, Res]{name: name, run: func(s *service, _ context.Context, req Req, _ Report) (Res, error) {
+	op := Operation[Req, Res]{name: name, listFor: aMoment, run: func(s *service, _ context.Context, req Req, _ Report) (Res, error) {
 		return read(volume.Peek(s.ledger, s.log), s.fleet.Roster().Epoch, s.salvaging, req)
 	}}
 	operations, sharing = append(operations, op.register), append(sharing, name)

@@ -23,7 +23,7 @@ type PassphraseResult struct {
 
 // SetPassphrase sets, changes or removes it. It asks for the old one even of a
 // volume that is mounted.
-var SetPassphrase = Operation[PassphraseRequest, PassphraseResult]{name: "passphrase", run: (*service).setPassphrase}
+var SetPassphrase = Operation[PassphraseRequest, PassphraseResult]{name: "passphrase", listFor: aMoment, run: (*service).setPassphrase}
 
 func (s *service) setPassphrase(_ context.Context, req PassphraseRequest, _ Report) (result PassphraseResult, err error) {
 	if err := s.checkWritable(); err != nil {

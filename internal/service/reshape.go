@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -96,7 +97,7 @@ func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed
 }
 
 func (s *service) checkWritable() error {
-	if err := s.fleet.Writable(); err != nil || !s.ledger.ReadOnly() {
+	if err := cmp.Or(s.fleet.Writable(), s.ledger.Forked()); err != nil || !s.ledger.ReadOnly() {
 		return err
 	}
 	return fmt.Errorf("the volume is mounted read-only: %w", syscall.EROFS)
@@ -105,12 +106,10 @@ func (s *service) checkWritable() error {
 // awaitTurn takes s.reshaping, and meanwhile reports how its holder is doing.
 func (s *service) awaitTurn(ctx context.Context, report Report) error {
 	for !s.reshaping.TryLock() {
-		p, epoch := control.Progress{Task: "waiting for the copy under way"}, s.fleet.Newest().Epoch
-		for _, segment := range s.fleet.Segments() {
-			p.Total += segment.Length
-			if segment.ID.Epoch >= epoch {
-				p.Done += segment.Length
-			}
+		p := control.Progress{Task: "waiting for the copy under way"}
+		for _, scheme := range s.fleet.Schemes() {
+			p.Done = s.fleet.Needed(scheme) // the newest is last
+			p.Total += p.Done
 		}
 		report(p)
 		if !clock.Sleep(ctx, 100*time.Millisecond) {

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -13,8 +14,12 @@ import (
 )
 
 func (o MountOptions) openOptions() openOptions {
+	listFor := aMoment
+	if o.Salvage || o.AcceptRollback {
+		listFor = 0
+	}
 	return openOptions{
-		passphrase: o.Passphrase, acceptRollback: o.AcceptRollback, salvage: o.Salvage,
+		listFor: listFor, passphrase: o.Passphrase, acceptRollback: o.AcceptRollback, salvage: o.Salvage,
 		ledger: ledger.Options{
 			ReadOnly: o.FS.ReadOnly || o.Salvage, RollBack: o.allowLoss,
 			Before: o.Before, History: o.History, NewestHistory: o.Salvage,
@@ -22,8 +27,8 @@ func (o MountOptions) openOptions() openOptions {
 	}
 }
 
-func openForMount(cfg *config.Config, o MountOptions) (*service, error) {
-	s, err := open(cfg, o.Log, o.openOptions())
+func openForMount(ctx context.Context, cfg *config.Config, o MountOptions) (*service, error) {
+	s, err := open(ctx, cfg, o.Log, o.openOptions())
 	if err != nil {
 		return nil, err
 	}

@@ -21,6 +21,7 @@ type ScrubResult struct {
 	LyingNodes     []format.NodeID `json:"lying_nodes"`
 	LostFiles      []string        `json:"lost_files"`
 	IndexRebuilt   bool            `json:"index_rebuilt"`
+	Resumed        bool            `json:"resumed,omitempty"` // it went on from a scrub that was cut short
 	Problems       []string        `json:"problems,omitempty"`
 }
 
@@ -44,7 +45,7 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	}
 	return ScrubResult{
 		found.CheckedBytes, found.DamagedBlocks, found.RepairedBlocks,
-		listed(found.Suspects), listed(found.Liars), listed(lost), rebuilt, s.problems(errors.Join(err, indexErr), nil),
+		listed(found.Suspects), listed(found.Liars), listed(lost), rebuilt, found.Resumed, s.problems(errors.Join(err, indexErr), nil),
 	}, ctx.Err()
 }
 

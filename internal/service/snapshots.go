@@ -10,7 +10,7 @@ import (
 )
 
 // CreateSnapshot takes the name as bytes, which JSON keeps as they are.
-var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create",
+var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create", listFor: aMoment,
 	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
 		if err := s.reap(); err != nil { // or it would keep files that nobody can see
 			return None{}, err
@@ -23,7 +23,7 @@ var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create",
 	}}
 
 // DeleteSnapshot removes a snapshot. Compaction then frees its space.
-var DeleteSnapshot = Operation[[]byte, None]{name: "snapshot-delete",
+var DeleteSnapshot = Operation[[]byte, None]{name: "snapshot-delete", listFor: aMoment,
 	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
 		return None{}, s.ledger.DeleteSnapshot(string(name))
 	}}
@@ -41,7 +41,7 @@ type SnapshotStatus struct {
 }
 
 // ListSnapshots lists the snapshots, oldest first.
-var ListSnapshots = Operation[None, SnapshotList]{name: "snapshot-list",
+var ListSnapshots = Operation[None, SnapshotList]{name: "snapshot-list", listFor: aMoment,
 	run: func(s *service, ctx context.Context, _ None, _ Report) (SnapshotList, error) {
 		list := SnapshotList{[]SnapshotStatus{}}
 		snapshots := s.ledger.Snapshots()

@@ -46,6 +46,9 @@ type VolumeStatus struct {
 	Reshaping  bool         `json:"reshaping,omitempty"`
 	Repair     *JobStatus   `json:"repair,omitempty"`
 	Scrub      *JobStatus   `json:"scrub,omitempty"`
+	Compaction *JobStatus   `json:"compaction,omitempty"`
+	Copy       *JobStatus   `json:"copy,omitempty"`    // of a reshape, a refresh or an upgrade
+	Listing    bool         `json:"listing,omitempty"` // what some nodes hold is not all known yet
 	Scrubbed   time.Time    `json:"scrubbed,omitzero"` // when the last scrub of all nodes began
 	Nodes      []NodeStatus `json:"nodes"`
 	Warnings   []string     `json:"warnings,omitempty"`
@@ -86,7 +89,7 @@ type NodeStatus struct {
 	BacklogBytes int64         `json:"backlog_bytes"`
 }
 
-// JobStatus is the progress of a repair or a scrub.
+// JobStatus is the progress of a long job.
 type JobStatus struct {
 	DoneBytes   int64 `json:"done_bytes"`
 	TotalBytes  int64 `json:"total_bytes"`
@@ -94,11 +97,14 @@ type JobStatus struct {
 }
 
 // Status looks at the nodes afresh, and changes nothing on them.
-var Status = Operation[None, VolumeStatus]{name: "status", partial: true,
+var Status = Operation[None, VolumeStatus]{name: "status", partial: true, listFor: 2 * time.Second,
 	run: func(s *service, ctx context.Context, _ None, _ Report) (VolumeStatus, error) {
 		ctx, cancel := clock.WithTimeout(ctx, 2*time.Second) // a hung node is news too
 		defer cancel()
 		s.fleet.Probe(ctx)
+		if s.fleet.Listed() { // a listing that has only now become due may be short
+			s.awaitListings(ctx, aMoment)
+		}
 		if !s.salvaging {
 			s.fleet.CheckWrites(ctx)
 		}
@@ -132,6 +138,11 @@ func (s *service) status() VolumeStatus {
 				"lrcfs upgrade adds the cipher")
 		}
 	}
+	st.Listing = slices.ContainsFunc(report.Nodes, func(n fleet.NodeReport) bool { return n.Unlisted })
+	if st.Listing {
+		st.Warnings = append(st.Warnings, "the nodes have not all been listed yet, so a file that one lacks may not show; "+
+			"a mount lists them in the background, and lrcfs repair at once")
+	}
 	if undecodable > 0 {
 		st.Warnings = append(st.Warnings, fmt.Sprintf("some segments (%d) are on too few nodes to be decoded; "+
 			"only with the passphrase can it be told whether they are dead or lost", undecodable))
@@ -143,6 +154,8 @@ func (s *service) status() VolumeStatus {
 	st.Warnings = append(st.Warnings, s.holdWarnings()...)
 	if s.ledger != nil {
 		space := s.ledger.Space()
+		compacting, migrating := s.ledger.Jobs()
+		st.Compaction, st.Copy = jobStatus(repair.Progress(compacting)), jobStatus(repair.Progress(migrating))
 		st.TotalBytes, st.FreeBytes, st.UsedBytes = space.Total, space.Free, s.ledger.Stored()
 		if space.Free == 0 {
 			st.Warnings = append(st.Warnings, fullWarning(report.Nodes))
@@ -161,6 +174,8 @@ func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
 		return Unavailable, s.unavailable.Error()
 	case s.fleet.Fenced() != nil:
 		return ReadOnly, fleet.ErrFenced.Error()
+	case s.ledger != nil && s.ledger.Forked() != nil:
+		return ReadOnly, s.ledger.Forked().Error()
 	case !report.Writable && report.CanLose < 0:
 		return Unavailable, "too few nodes are present to read every file"
 	case !report.Writable:
@@ -186,7 +201,7 @@ func jobStatus(p repair.Progress) *JobStatus {
 
 // StoredLayout returns the layout in which the volume writes, or nil if the
 // nodes hold no volume.
-var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true,
+var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true, listFor: aMoment,
 	run: func(s *service, _ context.Context, _ None, _ Report) (*lrc.Layout, error) {
 		switch {
 		case len(s.fleet.Schemes()) > 0:

@@ -15,7 +15,7 @@ import (
 func Watch(ctx context.Context, c Caller) error {
 	allButClaim := func(name string) bool { return name != claim.name }
 	for first := true; ctx.Err() == nil; first = false {
-		err := c.keep(ctx, openOptions{}, allButClaim, func(ctx context.Context, s *service) error {
+		err := c.keep(ctx, openOptions{listFor: aMoment}, allButClaim, func(ctx context.Context, s *service) error {
 			switch {
 			case s.locked():
 				c.Log.Warn().Msg("without the passphrase, nodes are rebuilt but not scrubbed, and nothing is deleted")

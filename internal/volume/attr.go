@@ -65,7 +65,17 @@ func (v *Volume) SetAttr(ino Ino, set AttrChange) (Attr, error) {
 	if err != nil {
 		return Attr{}, err
 	}
-	return n.Attr, nil
+	if set.Size == nil || n.Size == *set.Size {
+		return n.Attr, nil
+	}
+	if err := v.shorten(ino); err != nil {
+		return Attr{}, err
+	}
+	attr, err := v.Stat(ino)
+	if err == nil && attr.Size > *set.Size { // another change has made the mark void
+		return v.If(nil).SetAttr(ino, set)
+	}
+	return attr, err
 }
 
 func (c *change) setAttr(n *inode, set AttrChange) error {

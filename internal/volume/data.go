@@ -6,8 +6,14 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger"
 )
 
-// maxCopy bounds how long one Copy holds the ledger's lock.
-const maxCopy = 1 << 30
+const (
+	// maxCopy bounds how long one Copy takes.
+	maxCopy = 1 << 30
+	// A file with more blocks than this may have too many extents for one transaction.
+	stepBlocks = ledger.StepBytes / BlockSize
+	// maxSeek is how far one search for a hole goes under the ledger's lock.
+	maxSeek = 16 * ledger.StepBytes
+)
 
 // Target is a place in a regular file whose contents are to change.
 type Target struct {
@@ -55,20 +61,28 @@ func (v *Volume) Read(ino Ino, off int64, buf []byte) (int, error) {
 // Seek returns the first offset at or after off that is in data, or else in a
 // hole. The end of the file counts as a hole.
 func (v *Volume) Seek(ino Ino, off int64, data bool) (found int64, err error) {
-	err = v.view("seek", ino, func(r *ledger.Reader) error {
-		size, err := fileSize(r, ino)
-		if err != nil {
+	found = off
+	for more := true; more && err == nil; {
+		err = v.view("seek", ino, func(r *ledger.Reader) error {
+			size, err := fileSize(r, ino)
+			if err != nil {
+				return err
+			}
+			if off < 0 || off >= size {
+				return refusal(syscall.ENXIO)
+			}
+			end := size
+			if !data {
+				end = min(size, found+maxSeek)
+			}
+			found, err = r.Seek(ino.object(), found, end, data)
+			more = found == end && end < size
+			if err == nil && data && found >= size {
+				return refusal(syscall.ENXIO)
+			}
 			return err
-		}
-		if off < 0 || off >= size {
-			return refusal(syscall.ENXIO)
-		}
-		found, err = r.Seek(ino.object(), off, size, data)
-		if err == nil && data && found >= size {
-			return refusal(syscall.ENXIO)
-		}
-		return err
-	})
+		})
+	}
 	return found, err
 }
 
@@ -92,6 +106,28 @@ func (v *Volume) Copy(to Target, src Ino, off, count int64) (Written, error) {
 	if off < 0 || count < 0 {
 		return Written{}, syscall.EINVAL
 	}
+	all, err := v.inSteps(min(count, maxCopy), func(v *Volume, done, left int64) (Written, error) {
+		return v.copyStep(Target{to.Ino, to.Offset + done, to.DropSetID}, src, off+done, left)
+	})
+	if all.Bytes > 0 {
+		return all, nil // a short copy; the next call meets the error
+	}
+	return all, err
+}
+
+// inSteps repeats a change until it has dealt with so many bytes, or with none.
+func (v *Volume) inSteps(count int64, step func(v *Volume, done, left int64) (Written, error)) (all Written, err error) {
+	for {
+		w, err := step(v, all.Bytes, count-all.Bytes)
+		all = Written{all.Bytes + w.Bytes, all.ModeChanged || w.ModeChanged}
+		if err != nil || w.Bytes == 0 || all.Bytes == count {
+			return all, err
+		}
+		v = v.If(nil) // once begun, it cannot be given up
+	}
+}
+
+func (v *Volume) copyStep(to Target, src Ino, off, count int64) (Written, error) {
 	var srcSize int64
 	loadSize := func(r *ledger.Reader) (err error) {
 		srcSize, err = fileSize(r, src)
@@ -108,13 +144,14 @@ func (v *Volume) Copy(to Target, src Ino, off, count int64) (Written, error) {
 				return 0, err
 			}
 		}
-		count, err := clip(to.Offset, min(count, max(srcSize-off, 0), maxCopy))
+		count, err := clip(to.Offset, min(count, max(srcSize-off, 0)))
 		if count == 0 {
 			return 0, err
 		}
 		if src == to.Ino && off < to.Offset+count && to.Offset < off+count {
 			return 0, refusal(syscall.EINVAL)
 		}
+		count = min(count, ledger.StepBytes)
 		blocks, err := c.Clone(src.snapshot(), src.object(), off, to.Ino.object(), to.Offset, count)
 		n.Blocks += blocks
 		n.Size = max(n.Size, to.Offset+count)
@@ -137,11 +174,17 @@ type Allocation struct {
 }
 
 // Allocate is fallocate. A log cannot set space aside, so all that it can
-// promise is that the range would fit now.
+// promise is that the range would fit now. A large hole is made in several changes.
 func (v *Volume) Allocate(to Target, count int64, how Allocation) (Written, error) {
 	if count <= 0 {
 		return Written{}, syscall.EINVAL
 	}
+	return v.inSteps(count, func(v *Volume, done, left int64) (Written, error) {
+		return v.allocateStep(Target{to.Ino, to.Offset + done, to.DropSetID}, left, how, done == 0)
+	})
+}
+
+func (v *Volume) allocateStep(to Target, count int64, how Allocation, first bool) (Written, error) {
 	punching := how.Zero && how.KeepSize
 	free := v.ledger.Space().Free
 	return v.modify("fallocate", to, ledger.Need{Frees: punching}, func(c *change, n *inode) (int64, error) {
@@ -152,12 +195,13 @@ func (v *Volume) Allocate(to Target, count int64, how Allocation) (Written, erro
 		end := start + min(count, MaxFileSize-start)
 		// At least this much of the range has no storage yet.
 		missing := max(count-n.Blocks*BlockSize, end-max(start, n.Size))
-		if missing > free && !punching {
+		if missing > free && !punching && first {
 			return 0, refusal(syscall.ENOSPC)
 		}
 		if how.Zero {
-			if err := c.punch(n, start, end); err != nil {
-				return 0, err
+			next, err := c.punchStep(n, start, end)
+			if err != nil || next < min(end, n.Size) {
+				return next - start, err
 			}
 		}
 		if !how.KeepSize {
@@ -199,21 +243,15 @@ func (v *Volume) modify(op string, to Target, need ledger.Need, fn func(c *chang
 	return w, nil
 }
 
-func (c *change) truncate(n *inode, size int64) error {
-	if err := n.checkRegular(); err != nil {
-		return err
+// punchStep is punch for as much as one transaction should free. It returns where it stopped.
+func (c *change) punchStep(n *inode, off, end int64) (next int64, err error) {
+	if n.Blocks > stepBlocks && end-off > ledger.StepBytes {
+		if off, err = c.Seek(n.Ino.object(), off, end, true); err != nil {
+			return 0, err
+		}
+		end = min(end, off+ledger.StepBytes)
 	}
-	switch {
-	case size < 0:
-		return refusal(syscall.EINVAL)
-	case size > MaxFileSize:
-		return refusal(syscall.EFBIG)
-	}
-	// Nothing is stored past the end of a file, so growing it shows zeros.
-	err := c.punch(n, size, n.Size)
-	n.Size = size
-	c.touch(n)
-	return err
+	return end, c.punch(n, off, end)
 }
 
 // punch frees the bytes of n from off up to end.

@@ -11,17 +11,19 @@ import (
 
 // The first byte of each kind of key. docs/format-files.md has the layouts.
 const (
-	entryPrefix   = "e"
-	inodePrefix   = "i"
-	listingPrefix = "l"
-	countersKey   = "n"
-	orphanPrefix  = "o"
-	xattrsPrefix  = "x"
+	entryPrefix      = "e"
+	inodePrefix      = "i"
+	listingPrefix    = "l"
+	countersKey      = "n"
+	orphanPrefix     = "o"
+	shorteningPrefix = "t"
+	xattrsPrefix     = "x"
 )
 
 func inodeKey(ino Ino) string              { return makeKey(inodePrefix, ino, "") }
 func xattrsKey(ino Ino) string             { return makeKey(xattrsPrefix, ino, "") }
 func orphanKey(ino Ino) string             { return makeKey(orphanPrefix, ino, "") }
+func shorteningKey(ino Ino) string         { return makeKey(shorteningPrefix, ino, "") }
 func entryKey(dir Ino, name string) string { return makeKey(entryPrefix, dir, name) }
 
 func listingKey(dir Ino, cookie uint64) string {

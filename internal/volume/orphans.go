@@ -10,9 +10,6 @@ import (
 )
 
 const (
-	// reapBlocks is the most that one transaction frees, so that removing a
-	// huge file does not stall everything else.
-	reapBlocks = 64 << 20 / BlockSize
 	// reapPause lets removals collect, so that they do not each wake the reaper.
 	reapPause = 10 * time.Millisecond
 	// The wait after a failure doubles from minRetry up to maxRetry.
@@ -30,13 +27,14 @@ func decodeOrphan(key string) (Ino, error) {
 	return 0, malformed("orphan")
 }
 
-func loadOrphans(r *ledger.Reader) (orphans []Ino, err error) {
-	err = scan(r, orphanPrefix, orphanPrefix, func(key string, _ []byte) (bool, error) {
+// loadMarked returns the inodes that have a key with the given prefix.
+func loadMarked(r *ledger.Reader, prefix string) (inos []Ino, err error) {
+	err = scan(r, prefix, prefix, func(key string, _ []byte) (bool, error) {
 		ino, err := decodeOrphan(key)
-		orphans = append(orphans, ino)
+		inos = append(inos, ino)
 		return true, err
 	})
-	return orphans, err
+	return inos, err
 }
 
 // startReaper frees queued orphans in the background until stop is called.
@@ -119,7 +117,7 @@ func (c *change) freeStep(ino Ino, off int64) (next int64, err error) {
 		return MaxFileSize, nil
 	}
 	if n.kind() == syscall.S_IFREG {
-		next, err = c.emptyStep(n, off)
+		next, err = c.punchStep(n, off, n.Size)
 		if err != nil || next < n.Size {
 			c.edited = append(c.edited, n)
 			return next, err
@@ -134,16 +132,4 @@ func (c *change) freeStep(ino Ino, off int64) (next int64, err error) {
 	c.Delete(inodeKey(ino))
 	c.Delete(orphanKey(ino))
 	return MaxFileSize, c.storeXattrs(n, nil)
-}
-
-// emptyStep frees up to reapBlocks of a file from off on, and returns where it stopped.
-func (c *change) emptyStep(n *inode, off int64) (end int64, err error) {
-	end = n.Size
-	if n.Blocks > reapBlocks {
-		if off, err = c.Seek(n.Ino.object(), off, n.Size, true); err != nil {
-			return 0, err
-		}
-		end = off + reapBlocks*BlockSize
-	}
-	return end, c.punch(n, off, end)
 }

@@ -57,13 +57,13 @@ func TestHugeOrphanIsFreedInSteps(t *testing.T) {
 	f := newFixture(t)
 	const piece, start = 1 << 20, 1 << 45
 	src, ino := f.file(Root, "src", randomBytes(piece)), f.file(Root, "huge", nil)
-	for off := int64(0); off < 2*reapBlocks*BlockSize+piece; off += piece {
+	for off := int64(0); off < 2*stepBlocks*BlockSize+piece; off += piece {
 		must(f.Copy(Target{Ino: ino, Offset: start + off}, src, 0, piece))(t)
 	}
 	check(t, f.Unlink(Root, "huge"))
 	before := f.stat(ino).Blocks
 	check(t, f.update("test", ino, ledger.Need{Frees: true}, func(c *change) error { return failure(c.freeStep(ino, 0)) }))
-	equal(t, "the blocks freed in one step", before-f.stat(ino).Blocks, reapBlocks)
+	equal(t, "the blocks freed in one step", before-f.stat(ino).Blocks, stepBlocks)
 
 	check(t, f.Sync())
 	f.crash()

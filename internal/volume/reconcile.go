@@ -44,7 +44,7 @@ func loadRemains(r *ledger.Remains, next Ino) (*reconciler, error) {
 		Remains: r, records: map[string][]byte{}, inodes: map[Ino]*inode{}, objects: map[Ino]bool{},
 		next: next, links: map[Ino][]*link{}, taken: map[place]bool{}, harmed: map[Ino][]Harm{},
 	}
-	for _, prefix := range []string{entryPrefix, inodePrefix, listingPrefix, countersKey, orphanPrefix, xattrsPrefix} {
+	for _, prefix := range []string{entryPrefix, inodePrefix, listingPrefix, countersKey, orphanPrefix, shorteningPrefix, xattrsPrefix} {
 		if err := scan(&r.Reader, prefix, prefix, func(key string, value []byte) (bool, error) {
 			m.records[key] = value
 			return true, m.load(key, value)

@@ -6,14 +6,14 @@ import "sync"
 // orphans that have none.
 type references struct {
 	mu      sync.Mutex
-	counts  map[Ino]uint64
+	counts  holders
 	orphans map[Ino]bool // held, and had no name at some time since
 	queue   []Ino
 	queued  chan struct{} // signals that the queue has grown
 }
 
 func newReferences() *references {
-	return &references{counts: map[Ino]uint64{}, orphans: map[Ino]bool{}, queued: make(chan struct{}, 1)}
+	return &references{counts: newHolders(), orphans: map[Ino]bool{}, queued: make(chan struct{}, 1)}
 }
 
 // Forget gives back count references to ino. It does no I/O and never blocks for long.
@@ -24,17 +24,17 @@ func (v *Volume) Forget(ino Ino, count uint64) {
 func (r *references) hold(ino Ino) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.counts[ino]++
+	r.counts.set(ino, r.counts.of(ino)+1)
 }
 
 func (r *references) release(ino Ino, count uint64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if held := r.counts[ino]; held > count {
-		r.counts[ino] = held - count
+	if held := r.counts.of(ino); held > count {
+		r.counts.set(ino, held-count)
 		return
 	}
-	delete(r.counts, ino)
+	r.counts.set(ino, 0)
 	if r.orphans[ino] {
 		delete(r.orphans, ino)
 		r.push(ino)
@@ -48,7 +48,7 @@ func (r *references) releaseAll() {
 	for ino := range r.orphans {
 		r.push(ino)
 	}
-	clear(r.counts)
+	r.counts = newHolders()
 	clear(r.orphans)
 }
 
@@ -56,7 +56,7 @@ func (r *references) releaseAll() {
 func (r *references) orphan(ino Ino) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.counts[ino] > 0 {
+	if r.counts.of(ino) > 0 {
 		r.orphans[ino] = true
 	} else {
 		r.push(ino)
@@ -68,7 +68,7 @@ func (r *references) frozen() []Ino {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var found []Ino
-	for ino := range r.counts {
+	for ino := range r.counts.all {
 		if ino.frozen() {
 			found = append(found, ino)
 		}

@@ -1,6 +1,7 @@
 // Package volume keeps a POSIX file tree in a ledger: inodes, names,
 // attributes and file contents. Each call that changes the tree is one ledger
-// transaction, so a crash leaves it whole or absent.
+// transaction, so a crash leaves it whole or absent. Only those on a large range of a
+// file take several.
 //
 // Permissions are the kernel's to check. The calls that stand for a system
 // call fail with a bare [syscall.Errno], the one that ext4 would give.
@@ -76,13 +77,16 @@ func Format(l *ledger.Ledger, uid, gid uint32) error {
 }
 
 // Open opens the tree in l, and starts freeing the files that were unlinked
-// but still in use when it was last open.
+// but still in use when it was last open. It ends a truncation that was cut short.
 func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
-	var orphans []Ino
+	var orphans, shortened []Ino
 	err := l.View(ledger.Live, func(r *ledger.Reader) (err error) {
 		_, err = loadCounters(r)
 		if err == nil {
-			orphans, err = loadOrphans(r)
+			orphans, err = loadMarked(r, orphanPrefix)
+		}
+		if err == nil {
+			shortened, err = loadMarked(r, shorteningPrefix)
 		}
 		return err
 	})
@@ -92,6 +96,9 @@ func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	// One lost stripe can fail thousands of reads a second.
 	log = log.Sample(&zerolog.BurstSampler{Burst: 20, Period: 10 * time.Second})
 	v := &Volume{ledger: l, log: log, refs: newReferences(), reaping: new(sync.Mutex)}
+	for _, ino := range shortened {
+		_ = v.shorten(ino) // where nothing can be written, the file shows as far as it got
+	}
 	v.refs.enqueue(orphans...)
 	v.stop = v.startReaper()
 	return v, nil

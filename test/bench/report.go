@@ -68,8 +68,8 @@ func (r results) print(title string, columns []string, rows []row) {
 		cells := []string{row.work, row.unit}
 		for _, column := range columns {
 			cell := ""
-			if value := r.median(row.work, column); value > 0 {
-				cell = figure(value)
+			if r[[2]string{row.work, column}] != nil {
+				cell = figure(r.median(row.work, column))
 			}
 			cells = append(cells, cell)
 		}

@@ -67,8 +67,8 @@ func (b bench) scale() {
 		{"mount after a clean unmount", "s", clean, atMost(1), ""},
 		{"mount with no index", "s", rebuilt, atMost(15), ""},
 		{"peak anonymous memory, in all of the above", "MiB", float64(ours.peak.Load()) / 1024, atMost(400), ""},
-		{"idle: use of one core", "%", 100 * busy, atMost(1), ""},
-		{"idle: written to disk", "bytes", written, atMost(0), ""},
+		{idleCPU, "%", 100 * busy, atMost(1), ""},
+		{idleIO, "bytes", written, atMost(0), ""},
 	})
 }
 
@@ -113,12 +113,13 @@ func awaitRest(pid int) {
 	})
 }
 
-// idle returns the share of a core that a process uses, and the bytes that it
-// writes, once it has had time to finish its work.
-func idle(pid int) (busy, written float64) {
-	const settle, watch = 15 * time.Second, 15 * time.Second
+// idle returns the share of a core that a process uses, and the bytes that it has
+// disks read or write, once it has had time to finish its work.
+func idle(pid int) (busy, moved float64) {
+	const settle, watch = 15 * time.Second, 35 * time.Second // repair looks every 30
+	traffic := func() float64 { return procValue(pid, "io", "read_bytes") + procValue(pid, "io", "write_bytes") }
 	time.Sleep(settle)
-	cpu, bytes := cpuSeconds(pid), procValue(pid, "io", "write_bytes")
+	cpu, bytes := cpuSeconds(pid), traffic()
 	time.Sleep(watch)
-	return (cpuSeconds(pid) - cpu) / watch.Seconds(), procValue(pid, "io", "write_bytes") - bytes
+	return (cpuSeconds(pid) - cpu) / watch.Seconds(), traffic() - bytes
 }

@@ -1,6 +1,7 @@
 // Package catalog knows which segments the volume needs and which files each node
 // has. From those it derives what lacks protection, how much space is left, and
-// what may be deleted. It does no I/O and takes no lock.
+// what may be deleted. It keeps these up as they change, so that no question costs
+// more than its answer. It does no I/O and takes no lock.
 package catalog
 
 import (
@@ -23,7 +24,7 @@ type Segment struct {
 
 // A Catalog is the segments that the volume needs, and the nodes that should have them.
 type Catalog struct {
-	Nodes map[format.NodeID]*Node // the members that have a location
+	Nodes map[format.NodeID]*Node // the members that have a location; set by Seat
 
 	// Committed says that the segments are those of a commit of our own. Only then
 	// is a file outside them known to be dead.
@@ -38,98 +39,151 @@ type Catalog struct {
 	Capacities map[format.NodeID]Capacity // as last seen
 	Aside      Allowance
 
-	view     *membership.View
-	segments map[format.SegmentID]*Segment // nil until Reset
-	needed   map[uint64]int64              // their bytes on one node, by generation
-	largest  int64                         // the data of the largest that there has been since Recount
+	view   *membership.View
+	all    []*Node // by slot
+	seats  []seating
+	loaded bool
+
+	rows     rows // the segments that are needed, or that some node has
+	dead     rows // those that are not needed
+	metadata rows // those that are not of file data
+	lost     rows
+
+	groups  map[pattern]*group
+	needed  map[uint64]int64 // bytes on one node, by generation
+	largest int64            // the data of the largest that there has been since the last count
 }
+
+// A row is all that is known of one segment.
+type row struct {
+	Segment
+	needed bool
+	place  int32  // in its group
+	group  *group // nil unless it is needed, has bytes, and its generation is known
+	files  []file // by slot
+}
+
+type rows map[format.SegmentID]*row
 
 // New returns a catalog that knows no segments yet.
 func New(view *membership.View) *Catalog {
 	return &Catalog{
-		view: view, needed: map[uint64]int64{}, Capacities: map[format.NodeID]Capacity{},
-		Origins: map[format.SegmentID]format.Origin{},
+		view: view, Capacities: map[format.NodeID]Capacity{}, Origins: map[format.SegmentID]format.Origin{},
+		rows: rows{}, dead: rows{}, metadata: rows{}, lost: rows{}, groups: map[pattern]*group{}, needed: map[uint64]int64{},
 	}
 }
 
-// Reset replaces all segments.
-func (c *Catalog) Reset(lengths map[format.SegmentID]int64) {
-	c.segments = make(map[format.SegmentID]*Segment, len(lengths))
-	for id, length := range lengths {
-		c.segments[id] = &Segment{ID: id, Length: length}
+// edit changes a segment's row, and all that follows from it.
+func (c *Catalog) edit(id format.SegmentID, change func(*row)) {
+	r := c.rows[id]
+	if r == nil {
+		r = &row{Segment: Segment{ID: id}, files: make([]file, len(c.all))}
 	}
-	c.Recount()
+	c.ungroup(r)
+	change(r)
+	c.regroup(r)
+	known := r.needed || slices.ContainsFunc(r.files, file.exists)
+	c.rows.keep(r, known)
+	c.dead.keep(r, known && !r.needed)
+	c.metadata.keep(r, known && id.Kind != format.KindData)
+	c.lost.keep(r, r.Lost)
+}
+
+func (set rows) keep(r *row, in bool) {
+	if in {
+		set[r.ID] = r
+	} else {
+		delete(set, r.ID)
+	}
+}
+
+// Reset replaces all segments. A node that is Presumed whole is taken to have them.
+func (c *Catalog) Reset(lengths map[format.SegmentID]int64) {
+	for id, r := range c.rows {
+		if _, kept := lengths[id]; r.needed && !kept {
+			c.edit(id, func(r *row) { r.Segment, r.needed = Segment{ID: id}, false })
+		}
+	}
+	for id, length := range lengths {
+		c.edit(id, func(r *row) {
+			r.Segment, r.needed = Segment{ID: id, Length: length}, true
+			for _, n := range c.all {
+				if n.presumes(id) && !r.fileOn(n).exists() {
+					r.put(n, file{size: sizeField(length)})
+				}
+			}
+		})
+	}
+	c.dead = maps.Collect(maps.All(c.dead)) // a map never shrinks, and this one held every file
+	c.loaded = true
 }
 
 // Loaded reports whether Reset has been called.
-func (c *Catalog) Loaded() bool { return c.segments != nil }
+func (c *Catalog) Loaded() bool { return c.loaded }
 
-// Get returns nil for a segment that is not needed. The caller may change Lost.
-func (c *Catalog) Get(id format.SegmentID) *Segment { return c.segments[id] }
+// Get looks up a segment that is needed.
+func (c *Catalog) Get(id format.SegmentID) (Segment, bool) {
+	if r := c.rows[id]; r != nil && r.needed {
+		return r.Segment, true
+	}
+	return Segment{}, false
+}
 
 // Set adds a segment or updates it. One that is closed and empty leaves the catalog.
 func (c *Catalog) Set(s Segment) {
-	if old := c.segments[s.ID]; old != nil {
-		c.count(s.ID, -old.Length)
-		delete(c.segments, s.ID)
-	}
-	if s.Length > 0 || s.Open {
-		c.segments[s.ID] = &s
-		c.count(s.ID, s.Length)
-	} else {
+	needed := s.Length > 0 || s.Open
+	c.edit(s.ID, func(r *row) { r.Segment, r.needed = s, needed })
+	if !needed {
 		delete(c.Origins, s.ID)
 	}
 }
 
-func (c *Catalog) count(id format.SegmentID, bytes int64) {
-	if scheme := c.view.SchemeOf(id); scheme != nil {
-		c.needed[scheme.Epoch] += bytes
-		c.largest = max(c.largest, payload(scheme.Geometry(format.KindData), bytes))
-	}
-}
-
-// Recount must be called when the generations have changed.
-func (c *Catalog) Recount() {
-	clear(c.needed)
-	c.largest = 0
-	for id, s := range c.segments {
-		c.count(id, s.Length)
-	}
-}
+// Needed returns the bytes that one node of a generation holds of it when it is whole.
+func (c *Catalog) Needed(s *format.Scheme) int64 { return c.needed[s.Epoch] }
 
 // NeededOn returns the bytes that a node holds when it is whole.
 func (c *Catalog) NeededOn(id format.NodeID) (bytes int64) {
 	for _, s := range c.view.Schemes {
 		if s.Position(id) >= 0 {
-			bytes += c.needed[s.Epoch]
+			bytes += c.Needed(s)
 		}
 	}
 	return bytes
 }
 
 // Segments yields them all, in no order.
-func (c *Catalog) Segments() iter.Seq[*Segment] { return maps.Values(c.segments) }
+func (c *Catalog) Segments() iter.Seq[Segment] { return c.rows.segments }
 
-// Lost counts the segments with stripes beyond repair, and returns the newest.
-func (c *Catalog) Lost() (count int, newest format.SegmentID) {
-	for id, s := range c.segments {
-		if s.Lost {
-			count++
-			newest = slices.MaxFunc([]format.SegmentID{id, newest}, format.SegmentID.Compare)
+// Metadata yields the segments of keys, journals and checkpoints.
+func (c *Catalog) Metadata() iter.Seq[Segment] { return c.metadata.segments }
+
+// Lost yields the segments with stripes beyond repair.
+func (c *Catalog) Lost() iter.Seq[Segment] { return c.lost.segments }
+
+// LostCount counts them.
+func (c *Catalog) LostCount() int { return len(c.lost) }
+
+func (set rows) segments(yield func(Segment) bool) {
+	for _, r := range set {
+		if r.needed && !yield(r.Segment) {
+			return
 		}
 	}
-	return count, newest
 }
 
-// Stored returns every segment that some present node has, oldest first.
-func (c *Catalog) Stored() []format.SegmentID {
-	all := map[format.SegmentID]int64{}
-	for _, n := range c.Nodes {
-		if n.Present {
-			maps.Copy(all, n.Files)
+// Stored returns every segment that some present node has, in no order.
+func (c *Catalog) Stored() []format.SegmentID { return c.stored(c.rows) }
+
+// StoredMetadata is Stored without the segments of file data.
+func (c *Catalog) StoredMetadata() []format.SegmentID { return c.stored(c.metadata) }
+
+func (c *Catalog) stored(set rows) (ids []format.SegmentID) {
+	for id, r := range set {
+		if slices.ContainsFunc(c.all, func(n *Node) bool { return n.Present && r.fileOn(n).exists() }) {
+			ids = append(ids, id)
 		}
 	}
-	return slices.SortedFunc(maps.Keys(all), format.SegmentID.Compare)
+	return ids
 }
 
 // Positions returns those of a generation's nodes that count.

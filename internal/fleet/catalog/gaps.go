@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -11,6 +12,11 @@ import (
 // A Gap is a segment that not every node holds.
 type Gap struct {
 	Segment
+	Shortage
+}
+
+// A Shortage says which nodes hold some segments.
+type Shortage struct {
 	Scheme  *format.Scheme
 	Sound   lrc.Set // positions that hold it
 	Lacking lrc.Set // present, and without a whole copy
@@ -27,30 +33,78 @@ func (c *Catalog) Holders(s *format.Scheme, id format.SegmentID, length int64) (
 			continue
 		}
 		held = held.With(i)
-		if n.Suspect[id] == "" {
+		if n.suspect[id] == "" {
 			sound = sound.With(i)
 		}
 	}
 	return held, sound
 }
 
-// Gaps returns the segments that are short of full protection: keys first, and then
-// those closest to loss. Among equals metadata goes first, since all files depend on it.
-func (c *Catalog) Gaps() (gaps []Gap) {
-	for id, segment := range c.segments {
-		s := c.view.SchemeOf(id)
-		if s == nil || segment.Length == 0 {
-			continue
-		}
-		if held, sound := c.Holders(s, id, segment.Length); sound != s.All() {
-			present := c.Positions(s, func(n *Node) bool { return n.Present })
-			gaps = append(gaps, Gap{*segment, s, sound, present &^ held, held &^ sound, s.Code.CanLose(sound)})
+// shortages yields each group of segments that is short of full protection.
+func (c *Catalog) shortages(yield func(Shortage, *group) bool) {
+	for _, s := range c.view.Schemes {
+		present := c.Positions(s, func(n *Node) bool { return n.Present })
+		for p, g := range c.groups {
+			held, sound := p.held&present, p.sound&present
+			if p.epoch != s.Epoch || sound == s.All() {
+				continue
+			}
+			if !yield(Shortage{s, sound, present &^ held, held &^ sound, s.Code.CanLose(sound)}, g) {
+				return
+			}
 		}
 	}
-	slices.SortFunc(gaps, func(a, b Gap) int {
-		return cmp.Or(format.KeysFirst(a.ID, b.ID), cmp.Compare(a.CanLose, b.CanLose), cmp.Compare(rank(a.ID), rank(b.ID)), a.ID.Compare(b.ID))
-	})
+}
+
+// Shortages yields each kind of gap that there is, with its bytes on one node.
+func (c *Catalog) Shortages(yield func(Shortage, int64) bool) {
+	for short, g := range c.shortages {
+		if !yield(short, g.bytes) {
+			return
+		}
+	}
+}
+
+// Whole reports whether every node is known to hold all that it should.
+func (c *Catalog) Whole() bool {
+	for range c.shortages {
+		return false
+	}
+	return !slices.ContainsFunc(c.all, func(n *Node) bool { return n.Present && !n.Listed })
+}
+
+// Gaps returns the chosen segments among those that are short of full protection.
+func (c *Catalog) Gaps(chosen func(Shortage) bool) (gaps []Gap) {
+	for short, g := range c.shortages {
+		if !chosen(short) {
+			continue
+		}
+		for _, r := range g.rows {
+			gaps = append(gaps, Gap{r.Segment, short})
+		}
+	}
 	return gaps
+}
+
+// ByUrgency puts the keys first, and then the gaps closest to loss. Among equals
+// metadata goes first, since all files depend on it.
+func ByUrgency(a, b Gap) int {
+	return cmp.Or(format.KeysFirst(a.ID, b.ID), cmp.Compare(a.CanLose, b.CanLose), cmp.Compare(rank(a.ID), rank(b.ID)), a.ID.Compare(b.ID))
+}
+
+// Damage tells of one needed copy on a present node that may be wrong, or returns "".
+func (c *Catalog) Damage(n *Node) string {
+	for id, reason := range n.suspect {
+		if s, needed := c.Get(id); needed && n.Holds(id, s.Length) {
+			return fmt.Sprintf("%s: %s", id, reason)
+		}
+	}
+	for id, err := range n.Unknown {
+		if s, needed := c.Get(id); needed && !n.Holds(id, s.Length) {
+			return fmt.Sprintf("%s cannot be examined: %s", id, err)
+		}
+	}
+	return ""
 }
 
 func rank(id format.SegmentID) int {
@@ -80,10 +134,10 @@ func (c *Catalog) Rebuildable(id format.NodeID) bool {
 
 // holdsKeys reports whether a node has a share of any copy of a generation's keys.
 func (n *Node) holdsKeys(s *format.Scheme) bool {
-	for id, size := range n.Files {
+	for id, size := range n.Metadata {
 		if id.Kind == format.KindKeys && id.Epoch == s.Epoch && size > 0 {
 			return true
 		}
 	}
-	return false
+	return n.presumes(s.KeySegment())
 }

@@ -3,6 +3,7 @@ package catalog
 import (
 	"errors"
 	"maps"
+	"math"
 	"slices"
 	"syscall"
 	"time"
@@ -20,47 +21,55 @@ type Node struct {
 	Joined  uint64 // the epoch that was recorded through that connection
 	LeftOut bool   // it is full, and writes that free space go on without it
 
-	Files   map[format.SegmentID]int64  // their lengths; change it by SetFile and DropFile
-	Stored  int64                       // their sum
-	Suspect map[format.SegmentID]string // why its copy may be wrong
-	Unknown map[format.SegmentID]error  // listed, and could not be examined
+	Stored  int64                      // the bytes of its files; change them by SetFile and DropFile
+	Files   int                        // their count
+	Unknown map[format.SegmentID]error // listed, and could not be examined
+
+	// Listed says that a listing of all its files has ended since it was last away.
+	// Until then only those from ListedFrom on are known, and if it is Presumed whole,
+	// it is taken to have the earlier ones.
+	Listed, Presumed bool
+	ListedFrom       format.SegmentID
 
 	Disturbed time.Time     // when files last vanished from it
 	Incoming  int64         // bytes of repairs under way
 	Unprobed  func() int64  // bytes written since the probe that told the free space
 	Refused   syscall.Errno // why the last write failed, or zero; set by NoteWrite
+
+	catalog  *Catalog
+	slot     int
+	suspect  map[format.SegmentID]string // why its copy may be wrong
+	clock    uint32                      // counts the listings that have begun
+	listings int                         // under way
+	removed  map[format.SegmentID]bool   // by us, while there were any
 }
 
-// NewNode returns one that is absent, and has no files.
+// NewNode returns one that is absent, and has no files. It can take none until Add.
 func NewNode(l *membership.Location, unprobed func() int64) *Node {
-	return &Node{Location: l, Files: map[format.SegmentID]int64{}, Suspect: map[format.SegmentID]string{}, Unprobed: unprobed}
+	return &Node{
+		Location: l, Unprobed: unprobed, Unknown: map[format.SegmentID]error{}, ListedFrom: afterAll,
+		suspect: map[format.SegmentID]string{}, removed: map[format.SegmentID]bool{}, clock: 1,
+	}
 }
 
-// SetFile records the length of the node's copy of a segment.
-func (n *Node) SetFile(id format.SegmentID, size int64) {
-	n.Stored += size - n.Files[id]
-	n.Files[id] = size
+var afterAll = format.SegmentID{Epoch: math.MaxUint64}
+
+// Unlist says that the node's files may have changed in any way.
+func (n *Node) Unlist() { n.Listed, n.Presumed, n.ListedFrom = false, false, afterAll }
+
+// Add has the catalog keep track of a node's files, unless it does already.
+func (c *Catalog) Add(n *Node) {
+	if n.catalog == nil {
+		n.catalog, n.slot = c, len(c.all)
+		c.all = append(c.all, n)
+	}
 }
 
-// DropFile forgets all about the node's copy of a segment.
-func (n *Node) DropFile(id format.SegmentID) {
-	n.Stored -= n.Files[id]
-	delete(n.Files, id)
-	delete(n.Suspect, id)
-	delete(n.Unknown, id)
-}
-
-// Holds reports whether the node is present, with a segment up to length.
-func (n *Node) Holds(id format.SegmentID, length int64) bool {
-	size, ok := n.Files[id]
-	return n.Present && ok && size >= length
-}
-
-// Tail returns the node's newest segment of each kind that is appended to.
-func (n *Node) Tail() []format.SegmentID {
+// Tail returns the node's newest segment of each kind that is appended to, up to an epoch.
+func (n *Node) Tail(epoch uint64) []format.SegmentID {
 	newest := map[format.Kind]format.SegmentID{}
-	for id := range n.Files {
-		if id.Kind != format.KindKeys && id.Compare(newest[id.Kind]) > 0 {
+	for id := range n.All {
+		if id.Kind != format.KindKeys && id.Epoch <= epoch && id.Compare(newest[id.Kind]) > 0 {
 			newest[id.Kind] = id
 		}
 	}
@@ -94,41 +103,3 @@ func (n *Node) Settled() bool { return time.Since(n.Disturbed) >= 1500*time.Mill
 
 // Ready reports whether a node should be sent writes.
 func (n *Node) Ready() bool { return n.TakesWrites() && n.Settled() && !n.LeftOut }
-
-// A Listing is a node's segment files at one time.
-type Listing struct {
-	Files   map[format.SegmentID]int64
-	Unknown map[format.SegmentID]error
-}
-
-// Merge applies a listing, except to the files that we changed while it was taken;
-// before is n.Files from when it began. It reports whether anything differs, and
-// whether a segment that the volume needs has shrunk or gone.
-func (c *Catalog) Merge(n *Node, before map[format.SegmentID]int64, listing Listing) (differs, shrunk bool) {
-	differs = len(n.Unknown) != len(listing.Unknown)
-	n.Unknown = listing.Unknown
-	for id, was := range before {
-		now, kept := n.Files[id]
-		size, listed := listing.Files[id]
-		if !kept || listed && size >= was {
-			continue
-		}
-		differs = true
-		shrunk = shrunk || c.segments[id] != nil && listing.Unknown[id] == nil
-		if listed {
-			n.SetFile(id, min(size, now))
-		} else {
-			n.DropFile(id)
-		}
-	}
-	for id, size := range listing.Files {
-		was, knew := before[id]
-		now, know := n.Files[id]
-		untouched := knew == know && was == now
-		if untouched && (!know || size > now) {
-			n.SetFile(id, size)
-			differs = true
-		}
-	}
-	return differs, shrunk
-}

@@ -172,11 +172,9 @@ func (c *Catalog) TooFullFor(n *Node, bytes int64) bool {
 // segments have gone from it.
 func (c *Catalog) Cramped() bool {
 	for id, n := range c.Nodes {
-		var live int64
-		for segment, size := range n.Files {
-			if c.segments[segment] != nil {
-				live += size
-			}
+		live := n.Stored
+		for _, size := range n.dead {
+			live -= size
 		}
 		if n.TakesWrites() && live < n.Stored && c.NeededOn(id)-live > c.SpareRoom(n) {
 			return true

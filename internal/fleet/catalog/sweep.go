@@ -17,14 +17,17 @@ type Sweep struct {
 // replaced them is on every node, unless force says that space has run out.
 func (c *Catalog) PlanSweep(force bool, chosen func(*Node) bool) Sweep {
 	plan := Sweep{Delete: map[format.NodeID][]format.SegmentID{}}
-	_, newestLost := c.Lost()
+	var newestLost format.SegmentID
+	for id := range c.lost {
+		newestLost = slices.MaxFunc([]format.SegmentID{id, newestLost}, format.SegmentID.Compare)
+	}
 	for member, n := range c.Nodes {
 		leaving := c.view.Newest().Position(member) < 0 // it is emptied when the reshape ends
 		if leaving && !force || !n.TakesWrites() || !chosen(n) {
 			continue
 		}
-		for id, size := range n.Files {
-			if c.segments[id] != nil || id.Epoch > c.view.Roster.Epoch {
+		for id, size := range n.dead {
+			if id.Epoch > c.view.Roster.Epoch {
 				continue
 			}
 			// What has been lost may have been copied from this one.
@@ -38,7 +41,7 @@ func (c *Catalog) PlanSweep(force bool, chosen func(*Node) bool) Sweep {
 		}
 	}
 	quorum, _ := c.Quorum(c.Joined)
-	allowed := len(plan.Delete) > 0 && c.Committed && quorum && (force || len(c.Gaps()) == 0)
+	allowed := len(plan.Delete) > 0 && c.Committed && quorum && (force || c.Whole())
 	if !allowed {
 		return Sweep{Kept: plan.Kept + plan.Freed}
 	}

@@ -29,6 +29,7 @@ type sweepCase struct {
 	unjoined    bool // nor recorded its epoch
 	reshaping   bool // node 2 leaves, and node 3 joins
 	suspect     bool // node 0's copy of "live"
+	unlisted    bool // node 0 is still being listed
 	lost        bool // "live" has stripes beyond repair
 	lostBefore  bool
 	hiatus      *format.Hiatus
@@ -46,6 +47,7 @@ var sweepCases = []sweepCase{
 	{name: "nor while a node is away", files: []string{"live dead", "live", "away"}, kept: 100},
 	{name: "nor while one lacks a segment", files: []string{"live dead", "live", "dead"}, kept: 200},
 	{name: "nor while a copy is suspect", files: []string{"live dead", "live", "live"}, suspect: true, kept: 100},
+	{name: "nor while one is being listed", files: []string{"live dead", "live", "live"}, unlisted: true, kept: 100},
 	{name: "unless space has run out", files: []string{"live dead", "dead", "away"}, force: true, deleted: "0:dead 1:dead"},
 	{name: "what is older than a loss stays", files: []string{"live dead failed", "live", "live"}, lost: true, deleted: "0:failed", kept: 100},
 	{name: "all stays until a scrub has placed a loss", files: []string{"live dead failed", "live", "live"}, lostBefore: true, kept: 200},
@@ -84,9 +86,10 @@ func (c sweepCase) sweep(t *testing.T) (deleted []string, kept int64) {
 		t.Fatal(err)
 	}
 	catalog := New(view)
-	catalog.Nodes, catalog.Committed, catalog.LostBefore = c.nodes(), !c.uncommitted, c.lostBefore
-	catalog.Reset(map[format.SegmentID]int64{segments["live"]: 100})
-	catalog.Get(segments["live"]).Lost = c.lost
+	catalog.Seat(c.nodes(catalog))
+	catalog.Committed, catalog.LostBefore = !c.uncommitted, c.lostBefore
+	catalog.Reset(nil)
+	catalog.Set(Segment{ID: segments["live"], Length: 100, Lost: c.lost})
 	if c.hiatus != nil {
 		catalog.Hiatuses = []format.Hiatus{*c.hiatus}
 	}
@@ -104,11 +107,12 @@ func (c sweepCase) sweep(t *testing.T) (deleted []string, kept int64) {
 	return deleted, plan.Kept
 }
 
-func (c sweepCase) nodes() map[format.NodeID]*Node {
+func (c sweepCase) nodes(catalog *Catalog) map[format.NodeID]*Node {
 	nodes := map[format.NodeID]*Node{}
 	for i, names := range c.files {
 		n := NewNode(&membership.Location{}, nil)
-		n.Present = names != "away"
+		catalog.Add(n)
+		n.Present, n.Listed = names != "away", !c.unlisted || i > 0
 		for name := range strings.FieldsSeq(names) {
 			n.SetFile(segments[name], 100)
 		}
@@ -118,7 +122,7 @@ func (c sweepCase) nodes() map[format.NodeID]*Node {
 		nodes[format.NodeID(i)] = n
 	}
 	if c.suspect {
-		nodes[0].Suspect[segments["live"]] = "a test"
+		nodes[0].SetSuspicion(segments["live"], "a test")
 	}
 	return nodes
 }

@@ -48,6 +48,16 @@ func (v *View) Observe(id *format.Identity, files map[format.SegmentID]int64) (r
 	return len(f.unvouched) > max(v.Schemes[0].Layout.ExposedNodes, 1)
 }
 
+// InDoubt reports whether Observe needs a node's files to judge its identity.
+func (v *View) InDoubt(id *format.Identity) bool {
+	f := &v.Fence
+	if id == nil || id.Volume != v.Volume || f.opened == 0 {
+		return false
+	}
+	_, seen := f.last[id.Node]
+	return !seen && id.Roster.Epoch > f.opened && !f.Own[id.Roster.Epoch]
+}
+
 func writtenIn(epoch uint64, files map[format.SegmentID]int64) bool {
 	for id := range files {
 		if id.Epoch == epoch && id.Kind != format.KindKeys {

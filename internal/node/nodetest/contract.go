@@ -23,6 +23,7 @@ func Contract(t *testing.T, fresh func(*testing.T) node.Node) {
 	}{
 		{"Probe", subject.testProbe},
 		{"List", subject.testList},
+		{"Scope", subject.testScope},
 		{"ReadAt", subject.testReadAt},
 		{"TryReadAt", subject.testTryReadAt},
 		{"Get", subject.testGet},
@@ -92,11 +93,29 @@ func (s subject) holds(name, want string) {
 
 func (s subject) lists(want ...node.File) {
 	s.t.Helper()
-	got, err := s.List()
+	got, err := node.List(s.Node)
 	s.must(err)
 	if !slices.Equal(got, want) {
 		s.t.Fatalf("listed %v, want %v", got, want)
 	}
+}
+
+func (s subject) testScope() {
+	for _, name := range []string{"a", "b", "b1", "c"} {
+		s.put(name, "")
+	}
+	var names []string
+	s.must(s.Scan(node.Scope{From: "b1", AtMost: 2}, func(files []node.File) error {
+		for _, file := range files {
+			names = append(names, file.Name)
+		}
+		return nil
+	}))
+	if slices.Sort(names); !slices.Equal(names, []string{"b1", "c"}) {
+		s.t.Fatalf("from b1 on it listed %v", names)
+	}
+	s.want(s.Scan(node.Scope{AtMost: 3}, func([]node.File) error { return nil }), node.ErrTooMany)
+	s.want(s.Scan(node.Scope{}, func([]node.File) error { return io.ErrClosedPipe }), io.ErrClosedPipe)
 }
 
 func (s subject) testProbe() {
@@ -327,6 +346,6 @@ func (s subject) churn(own string, fill byte) error {
 		return errors.Join(err, errors.New("a replacement was not atomic"))
 	}
 	_, probeErr := s.Probe()
-	_, listErr := s.List()
+	_, listErr := node.List(s.Node)
 	return errors.Join(probeErr, listErr, s.Remove(own))
 }

@@ -159,19 +159,33 @@ func (m *Mem) Make() error {
 	})
 }
 
-// List implements node.Node.
-func (m *Mem) List() (files []node.File, err error) {
-	err = m.run(OpList, "", func() error {
+// Scan implements node.Node.
+func (m *Mem) Scan(scope node.Scope, visit func([]node.File) error) error {
+	var files []node.File
+	part := scope.From
+	if scope.AtMost > 0 {
+		part = "few"
+	}
+	err := m.run(OpList, part, func() error {
 		for _, name := range slices.Sorted(maps.Keys(m.files)) {
+			if name < scope.From {
+				continue
+			}
 			entry := node.File{Name: name, Size: int64(len(m.files[name].data))}
 			if m.files[name].broken {
 				entry = node.File{Name: name, Err: syscall.EIO}
 			}
 			files = append(files, entry)
 		}
+		if scope.Exceeded(len(files)) {
+			return node.ErrTooMany
+		}
 		return nil
 	})
-	return files, err
+	if err != nil {
+		return err
+	}
+	return visit(files)
 }
 
 // Uncache implements node.Node.

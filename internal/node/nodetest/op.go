@@ -26,6 +26,7 @@ func (k OpKind) String() string {
 }
 
 // Op is a call that is about to run. Name is empty if it concerns no one file.
+// For a listing of less than everything, it is where that starts, or else "few".
 type Op struct {
 	Kind OpKind
 	Name string

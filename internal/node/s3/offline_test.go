@@ -26,7 +26,7 @@ func wantOffline(t *testing.T, n *Node, text string) {
 	t.Helper()
 	calls := []func() error{
 		func() error { return probe(n) },
-		func() error { _, err := n.List(); return err },
+		func() error { _, err := node.List(n); return err },
 		func() error { _, err := n.Get("a", 100); return err },
 		func() error { _, err := n.ReadAt("a", make([]byte, 4), 2); return err },
 		func() error { return n.Put("b", []byte("b")) },
@@ -104,7 +104,7 @@ func TestWebPageIsNoEmptyListing(t *testing.T) {
 	t.Parallel()
 	server, n := filled(t, Options{})
 	server.Inject(plain(200, "<html><body>Please log in</body></html>"))
-	_, err := n.List()
+	_, err := node.List(n)
 	wantError(t, err, node.ErrOffline, "not a listing")
 }
 
@@ -121,7 +121,7 @@ func TestListingThatNeverEnds(t *testing.T) {
 	server, n := filled(t, Options{})
 	server.Inject(plain(200, "<ListBucketResult><Name>"+server.Bucket+
 		"</Name><IsTruncated>true</IsTruncated><NextContinuationToken>x</NextContinuationToken></ListBucketResult>"))
-	_, err := n.List()
+	_, err := node.List(n)
 	wantError(t, err, node.ErrOffline, "circle")
 }
 

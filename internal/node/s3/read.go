@@ -162,10 +162,14 @@ func (c call) get(name string, limit int64) (o object, err error) {
 }
 
 // page returns the files in one page of the listing, and the next page's token.
-func (c call) page(token string, size int) (files []node.File, next string, err error) {
+func (c call) page(from, token string, size int) (files []node.File, next string, err error) {
 	var page minio.ListBucketV2Result
+	var after string
+	if from != "" && token == "" {
+		after = c.prefix + from[:len(from)-1] // just below it
+	}
 	err = c.request(func(a *attempt) (err error) {
-		page, err = a.client.ListObjectsV2(c.place.Bucket, c.prefix, "", token, "/", size)
+		page, err = a.client.ListObjectsV2(c.place.Bucket, c.prefix, after, token, "/", size)
 		// The library takes any XML for an empty listing.
 		if err == nil && page.Name != c.place.Bucket {
 			return errors.New("the reply is not a listing of the bucket; check the endpoint")
@@ -179,7 +183,7 @@ func (c call) page(token string, size int) (files []node.File, next string, err 
 		return nil, "", err
 	}
 	for _, entry := range page.Contents {
-		if name, ours := strings.CutPrefix(entry.Key, c.prefix); ours && checkName(name) == nil && entry.Size >= 0 {
+		if name, ours := strings.CutPrefix(entry.Key, c.prefix); ours && name >= from && checkName(name) == nil && entry.Size >= 0 {
 			files = append(files, node.File{Name: name, Size: entry.Size})
 		}
 	}
@@ -189,25 +193,8 @@ func (c call) page(token string, size int) (files []node.File, next string, err 
 	return files, next, nil
 }
 
-func (c call) list() (all []node.File, _ error) {
-	seen := map[string]bool{}
-	for token := ""; !seen[token]; {
-		seen[token] = true
-		files, next, err := c.page(token, pageSize)
-		if err != nil {
-			return nil, err
-		}
-		all, token = append(all, files...), next
-		if next == "" {
-			slices.SortFunc(all, func(a, b node.File) int { return strings.Compare(a.Name, b.Name) })
-			return slices.CompactFunc(all, func(a, b node.File) bool { return a.Name == b.Name }), nil
-		}
-	}
-	return nil, offline("the pages of the store's listing go round in a circle")
-}
-
 // empty reports whether the prefix surely holds no file.
 func (c call) empty() (bool, error) {
-	files, next, err := c.page("", 4)
+	files, next, err := c.page("", "", 4)
 	return err == nil && len(files) == 0 && next == "", err
 }

@@ -148,16 +148,28 @@ func describe(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: name, Err: err}
 }
 
-// List reads every page, or fails.
-func (n *Node) List() (files []node.File, err error) {
-	err = n.call(func(c call, _ *lease) (err error) {
-		files, err = c.list()
-		return err
-	})
-	if err != nil {
-		return nil, fmt.Errorf("listing: %w", err)
+// Scan gives each page the deadline of one call.
+func (n *Node) Scan(scope node.Scope, visit func([]node.File) error) error {
+	seen, count := map[string]bool{}, 0
+	for token := ""; !seen[token]; {
+		seen[token] = true
+		var files []node.File
+		err := n.call(func(c call, _ *lease) (err error) {
+			files, token, err = c.page(scope.From, token, pageSize)
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("listing: %w", err)
+		}
+		count += len(files)
+		if scope.Exceeded(count) {
+			return node.ErrTooMany
+		}
+		if err := visit(files); err != nil || token == "" {
+			return err
+		}
 	}
-	return files, nil
+	return fmt.Errorf("listing: %w", offline("the pages of the store's listing go round in a circle"))
 }
 
 // Get returns a whole object.

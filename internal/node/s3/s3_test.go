@@ -111,14 +111,14 @@ func TestLongListingIsCompleteOrFails(t *testing.T) {
 	laterPage := func(r *http.Request) bool { return r.URL.Query().Has("continuation-token") }
 	for _, fault := range []s3test.Fault{nil, s3test.Once(s3test.Cut), s3test.When(laterPage, s3test.Once(s3test.Busy))} {
 		server.Inject(fault)
-		got, err := n.List()
+		got, err := node.List(n)
 		must(t, err)
 		if !slices.Equal(got, want) {
 			t.Fatalf("listed %d files, want %d", len(got), len(want))
 		}
 	}
 	server.Inject(s3test.When(laterPage, s3test.Cut))
-	got, err := n.List()
+	got, err := node.List(n)
 	wantError(t, err, node.ErrOffline, "listing")
 	if got != nil {
 		t.Errorf("a listing that failed gave %d files", len(got))

@@ -38,7 +38,7 @@ func TestListingThatEndsEarlyIsAnError(t *testing.T) {
 					second(w, r, store)
 				}
 			}))
-		if files, err := n.List(); files != nil || !errors.Is(err, node.ErrOffline) || errors.Is(err, fs.ErrNotExist) {
+		if files, err := node.List(n); files != nil || !errors.Is(err, node.ErrOffline) || errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("a second page that is %s gave %v and error %v", name, files, err)
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"slices"
 
-	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
 )
@@ -109,42 +108,4 @@ func (c readView) viewers(key string) ([]SnapshotID, error) {
 		}
 	}
 	return viewers, nil
-}
-
-// Unreadable returns the objects that have bytes in the given segments which
-// cannot be read. One that is also live is not listed for snapshots.
-func (l *Ledger) Unreadable(ctx context.Context, segments []format.SegmentID) (map[SnapshotID][]uint64, error) {
-	l.maintenance.Lock() // so that nothing moves meanwhile
-	defer l.maintenance.Unlock()
-	c, err := l.takeReadView(false)
-	if err != nil {
-		return nil, err
-	}
-	defer c.view.Close()
-	damaged := map[format.SegmentID]bool{}
-	for _, id := range segments {
-		_, damaged[id] = l.fleet.Segment(id)
-	}
-	buf := buffer.Get(chunkSize)
-	defer buf.Release()
-	lost := map[SnapshotID][]uint64{}
-	err = l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
-		if !slices.ContainsFunc(extents, func(e extent) bool {
-			return damaged[e.frame.Segment] && l.store.ReadAt(e.frame, buf.B[:e.size], int(e.off)) != nil
-		}) {
-			return nil
-		}
-		_, inner := splitUndoKey(key)
-		object, _ := splitChunkKey(inner)
-		viewers, err := c.viewers(key)
-		for _, id := range viewers {
-			lost[id] = append(lost[id], object)
-		}
-		return err
-	}))
-	for id, objects := range lost {
-		slices.Sort(objects)
-		lost[id] = slices.Compact(objects)
-	}
-	return lost, err
 }
