@@ -1,6 +1,8 @@
 package repair_test
 
 import (
+	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -128,6 +130,39 @@ func TestScrubThatIsAskedForChecksEverything(t *testing.T) {
 		blocks := v.damage(3, halfScrubbed(v)[0], tamper.Fault{Chosen: tamper.Stripe(0)})
 		if found := v.scrub(); found.RepairedBlocks != blocks {
 			t.Errorf("%+v, want %d blocks", found, blocks)
+		}
+	})
+}
+
+func TestScrubThatIsAskedForKeepsToTheRateAndGoesOn(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		halfScrubbed(v)
+		ctx, cancel := context.WithTimeout(t.Context(), brief)
+		defer cancel()
+		if _, err := v.Repairer.Scrub(ctx); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatalf("the scrub gives %v", err)
+		}
+		v.reopen(func() {})
+		rest, whole := v.scrub(), v.scrub()
+		if !rest.Resumed || whole.Resumed || rest.CheckedBytes >= whole.CheckedBytes {
+			t.Errorf("the rest is %+v, and the next %+v", rest, whole)
+		}
+	})
+}
+
+func TestScrubAfterARebuildEndsOnAMachineThatIsNeverUpForLong(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		halfScrubbed(v)
+		v.reopen(func() { v.wipe(2) })
+		v.repair()
+		for mounts := 0; v.totals().Scrubs == 0; mounts++ {
+			if mounts == 6 {
+				t.Fatal("the scrub never ends")
+			}
+			v.reopen(func() {})
+			v.runFor(brief)
 		}
 	})
 }

@@ -97,6 +97,20 @@ func (s *Store) keysToKeep(scheme *format.Scheme, good []format.SegmentID) []for
 	return append(good, first)
 }
 
+// KeepSpares takes in the spare keys that a listing has found since SetHead, which a sweep
+// would otherwise delete.
+func (s *Store) KeepSpares() {
+	for _, scheme := range s.fleet.Schemes() {
+		lengths := map[format.SegmentID]int64{}
+		s.keepKeys(scheme, lengths)
+		for id, length := range lengths {
+			if _, kept := s.fleet.Segment(id); !kept {
+				s.fleet.Note(fleet.Segment{ID: id, Length: length})
+			}
+		}
+	}
+}
+
 // ProtectKeys brings each generation of format 1 back to two copies of its keys that
 // decode. It reads and writes nothing while there are two of which no read has
 // failed. A key stripe of format 2 needs no more than repair.
@@ -122,14 +136,7 @@ func (s *Store) ProtectKeys() (err error) {
 
 // renewKeys writes spares in place of bad copies. The caller holds s.mu.
 func (s *Store) renewKeys(scheme *format.Scheme, kept []format.SegmentID) error {
-	// A listing may have found spares since the catalog was made.
-	found := slices.DeleteFunc(s.spares(scheme), func(id format.SegmentID) bool { return slices.Contains(kept, id) })
-	good := s.goodKeys(scheme, slices.Concat(kept, found))
-	for _, id := range good {
-		if slices.Contains(found, id) {
-			s.fleet.Note(fleet.Segment{ID: id, Length: scheme.KeyLength()})
-		}
-	}
+	good := s.goodKeys(scheme, kept)
 	for len(good) < keyCopies {
 		id := newSpare(scheme)
 		err := s.join()

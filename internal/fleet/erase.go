@@ -24,11 +24,13 @@ func (f *Fleet) Abandon() error {
 // a node there. Its disk may be away, with shares on it.
 func (f *Fleet) Unreached() (names []string) {
 	f.ProbeAndList(context.Background())
-	for _, loc := range f.where(func(loc *location) bool { return !loc.Member && !f.view.Erasable(loc.Location) }) {
+	for _, loc := range f.where(func(loc *location) bool { return !loc.Member && !f.erasable(loc) }) {
 		names = append(names, loc.Name)
 	}
 	return names
 }
+
+func (s *state) erasable(loc *location) bool { return loc.Listed && s.view.Erasable(loc.Location) }
 
 // Dismiss empties of our files the locations that hold no member. It lets go of
 // them even if that fails.
@@ -38,7 +40,7 @@ func (f *Fleet) Dismiss() error {
 	f.view.Incoming = nil
 	f.assign()
 	leaving := slices.DeleteFunc(slices.Clone(f.locations), func(loc *location) bool { return loc.Member })
-	ours := slices.DeleteFunc(slices.Clone(leaving), func(loc *location) bool { return !f.view.Erasable(loc.Location) })
+	ours := slices.DeleteFunc(slices.Clone(leaving), func(loc *location) bool { return !f.erasable(loc) })
 	retire(leaving)
 	f.setLocations(except(f.locations, leaving))
 	f.mu.Unlock()
@@ -87,6 +89,9 @@ func (f *Fleet) Purge() error {
 	err := read(f, func() error { return f.quorum(f.catalog.Joined) }) // or the retirement may yet be undone
 	if err != nil {
 		return err
+	}
+	if !f.Listed() {
+		return errors.New("old segments may remain, since a node could not be listed")
 	}
 	scheme, oldest := f.Newest(), f.Schemes()[0].Epoch
 	conns := f.Connections(scheme)

@@ -82,27 +82,30 @@ func (f *Fleet) CheckAlone(before JournalEnds, filled format.Frame, from format.
 	stirred := f.where(func(loc *location) bool {
 		return loc.Present && loc.many && (loc.aloneAsOf == 0 || loc.aloneAsOf != loc.Probe.Info.Version)
 	})
-	f.update(func() { noteAlone(stirred) })
+	versions := read(f, func() (all []uint64) {
+		for _, loc := range stirred {
+			all = append(all, loc.Probe.Info.Version)
+		}
+		return all
+	})
 	if err := f.listEach(stirred, from); err != nil {
-		f.update(func() {
-			for _, loc := range stirred {
-				loc.aloneAsOf = 0
-			}
-		})
 		return err
 	}
+	f.update(func() {
+		if len(f.view.Fence.Own) == 0 { // a writer that we have not fenced can still append
+			return
+		}
+		for i, loc := range stirred {
+			loc.aloneAsOf = versions[i]
+		}
+	})
 	for id, end := range f.JournalEnds() {
-		if was, listed := before[id]; listed && end.Compare(was) > 0 && end.Compare(filled) > 0 {
+		was, listed := before[id]
+		if listed && end.Compare(was) > 0 && end.Compare(filled) > 0 && end.Segment.Compare(from) >= 0 {
 			f.update(f.raiseFence)
 		}
 	}
 	return f.Fenced()
-}
-
-func noteAlone(all []*location) {
-	for _, loc := range all {
-		loc.aloneAsOf = loc.Probe.Info.Version
-	}
 }
 
 // ClosedAt reports whether the identities show that the last writer closed the volume
@@ -121,7 +124,9 @@ func (f *Fleet) ClosedAt(commit format.Frame) (ends JournalEnds, closed bool) {
 	for _, c := range f.present(every) {
 		ends[c.ID] = format.Frame{Segment: format.SegmentID{Epoch: epoch, Seq: math.MaxUint32, Kind: format.KindJournal}}
 	}
-	noteAlone(f.locations)
+	for _, loc := range f.locations {
+		loc.aloneAsOf = loc.Probe.Info.Version
+	}
 	return ends, true
 }
 

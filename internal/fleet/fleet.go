@@ -12,7 +12,7 @@
 //  6. Fleet.mu, for the state; it is never held during I/O
 //
 // Two cases leave that order: park only tries for busy, and install shares busy
-// while it probes, which is safe since nothing else ever waits to own it.
+// while it probes and lists, which is safe since nothing else ever waits to own it.
 package fleet
 
 import (

@@ -20,9 +20,13 @@ const restPerFile = 50 * time.Microsecond
 
 var errOutdated = errors.New("the node has changed since the listing began")
 
-// Listed reports whether the files of every present node are known.
+// Listed reports whether the files of every present node are known. Before the election,
+// that takes in every location that answers.
 func (f *Fleet) Listed() bool {
-	return len(f.choose(func(n *catalog.Node) bool { return !n.Listed })) == 0
+	return len(f.where(func(loc *location) bool {
+		candidate := len(f.view.Schemes) == 0 && loc.failure == nil && loc.Probe.Err == nil
+		return !loc.Listed && (loc.Present || candidate)
+	})) == 0
 }
 
 // ProbeAndList is Probe and then AwaitListings.
@@ -120,6 +124,9 @@ func scopeFrom(from format.SegmentID) node.Scope {
 
 // list takes in a node's files as they come, and draws the consequences.
 func (f *Fleet) list(loc *location, from format.SegmentID, polite bool) error {
+	loc.busy.RLock() // or it could be parked half way
+	defer loc.busy.RUnlock()
+	loc.unpark()
 	f.mu.Lock()
 	listing, before, breaks := loc.BeginListing(from), loc.Files, loc.breaks
 	f.mu.Unlock()

@@ -150,7 +150,8 @@ func (s *state) accept(loc *location, found findings, listing *catalog.Listing) 
 		loc.complete(listing, before)
 		changed, shrunk = changed || listing.Differs, shrunk || listing.Shrunk
 	case found.many || loc.many:
-		stirred := loc.many && old.Info.Version != found.Info.Version
+		// One that takes no writes is parked between probes, and so has no lasting version.
+		stirred := loc.many && old.Info.Version != found.Info.Version && loc.Refusal() == 0
 		shrunk = shrunk || stirred && found.Identity == nil
 		loc.relist = loc.relist || stirred || interrupted || !loc.many
 		loc.many = true
@@ -158,8 +159,8 @@ func (s *state) accept(loc *location, found findings, listing *catalog.Listing) 
 			loc.breaks++
 			loc.Unlist()
 		}
-		if !s.catalog.Loaded() {
-			loc.Presumed = found.Identity != nil && found.Identity.Since == 0
+		if id := found.Identity; !s.catalog.Loaded() && id != nil && id.Since == 0 {
+			loc.PresumedTo = id.Roster.Epoch
 		}
 	}
 	if shrunk {

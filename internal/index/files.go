@@ -57,7 +57,7 @@ func newFiles(dir string, key secret) *files {
 func maxDescriptors() int {
 	var limit syscall.Rlimit
 	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // zero gives the fewest
-	return int(min(max(limit.Cur/64, 2), 64))
+	return int(min(max(limit.Cur/64, 2), 1024))
 }
 
 func isTable(name string) bool { return strings.HasSuffix(name, tableSuffix) }

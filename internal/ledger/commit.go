@@ -218,7 +218,11 @@ func (b *batch) write(inline *pendingFrame) (out written, err error) {
 			return nil, err
 		}
 		out.data = d.Data
-		return b.encode(&out), nil
+		body := b.encode(&out)
+		if slices.ContainsFunc(out.entries, func(e index.Entry) bool { return len(e.Value) > MaxValue+1 }) {
+			return nil, errors.New("a record is too long to be read back")
+		}
+		return body, nil
 	})
 	return out, err
 }

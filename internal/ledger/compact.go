@@ -118,6 +118,9 @@ func (l *Ledger) figures() figures {
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	f.lost, f.lostSeen, f.lastPass = len(lost), l.lostSeen, l.lastPass
+	if had := f.lastPass.tooLittle; had > 0 && l.fleet.Space().Free >= had+minGarbage {
+		f.lastPass.keep = 0 // what it left may fit now
+	}
 	f.lossesShrank = l.referencedIn(lost) < l.lastPass.inLost
 	return f
 }

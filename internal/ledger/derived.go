@@ -126,7 +126,7 @@ func (d *deriver) finish(digest uint64) []index.Entry {
 	for id, count := range d.changed {
 		entries = append(entries, d.table.setCount(id, count))
 	}
-	d.entries, d.added = nil, d.added[:0]
+	d.entries, d.added, d.last = nil, d.added[:0], referrer{}
 	clear(d.changed)
 	clear(d.noted)
 	return append(entries, index.Entry{Key: sealKey, Value: d.table.seal(digest)})
@@ -151,21 +151,29 @@ func deriveAll(x *index.Index) (sum tally, err error) {
 }
 
 // loadCounts fills the table from the index, which holds the map with the given digest.
+// After an error the table is as it was: a count that is missing would pass for zero.
 func (l *Ledger) loadCounts(digest uint64) error {
-	l.live.forgetCounts()
+	loaded := newLiveTable()
 	err := index.Each(l.index, countPrefix, func(key string, value []byte) error {
 		k, v := wire.NewReader([]byte(key[len(countPrefix):])), wire.NewReader(value)
-		l.live.set(format.ReadSegmentID(k), func(s *segmentUse) { s.liveCount = readLiveCount(v) })
+		loaded.set(format.ReadSegmentID(k), func(s *segmentUse) { s.liveCount = readLiveCount(v) })
 		return nil
 	})
 	if err != nil {
 		return err
 	}
 	seal, err := l.index.Get(sealKey)
-	if err == nil && !slices.Equal(seal, l.live.seal(digest)) {
+	if err != nil {
+		return err
+	}
+	if !slices.Equal(seal, loaded.seal(digest)) {
 		return fmt.Errorf("%w: its counts of live bytes are not those of its entries", errWrongIndex)
 	}
-	return err
+	for id, s := range l.live.segments {
+		loaded.setSize(id, s.size)
+	}
+	*l.live = *loaded
+	return nil
 }
 
 // derive returns what follows for the index from a commit that is durable. The caller

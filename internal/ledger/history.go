@@ -3,6 +3,8 @@ package ledger
 import (
 	"context"
 	"errors"
+	"os"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -13,16 +15,18 @@ import (
 // ErrUnlisted says that work has to wait until the files on the nodes are known.
 var ErrUnlisted = errors.New("nothing is moved or deleted until the nodes have been listed")
 
+// forkMarker is an empty file beside the index, from when a fork has turned up late until a
+// history has been chosen. It has every Open wait for the listings.
+const forkMarker = "forked"
+
 // A historyCheck is the search for other histories. It needs the nodes' listings, so on
 // a large volume it ends after the ledger has opened. Until then nothing is deleted.
 type historyCheck struct {
 	done chan struct{}
 	fork atomic.Pointer[ForkError]
 
-	// As they were before our first commit:
-	known      format.Frame
-	base, head format.Frame
-	unrecorded bool // the history has no hiatus
+	marker string       // the path of forkMarker; empty if there is no index directory
+	known  format.Frame // the receipt, as it was before our first commit
 }
 
 func (h *historyCheck) settled() bool {
@@ -43,19 +47,21 @@ func (l *Ledger) Forked() error {
 	return nil
 }
 
-// planHistoryCheck is told whether chooseHistory had all the listings.
-func (l *Ledger) planHistoryCheck(listed bool) error {
-	h := &l.history
-	if listed {
-		close(h.done)
-		return nil
+// planHistoryCheck comes before chooseHistory, whose search is final if the nodes have been listed.
+func (l *Ledger) planHistoryCheck(indexDir string) {
+	if indexDir != "" {
+		l.history.marker = filepath.Join(indexDir, forkMarker)
 	}
-	hiatuses, err := l.hiatuses()
-	if err != nil {
-		return errors.Join(err, l.index.Close(nil))
+	hiatuses, _ := l.hiatuses() // chooseHistory meets the error too
+	_, err := os.Lstat(l.history.marker)
+	// With no hiatus, our first commit would end the search for what release 1 left unrecorded.
+	if len(hiatuses) == 0 || err == nil {
+		l.fleet.AwaitListings(context.Background())
 	}
-	h.known, h.base, h.head, h.unrecorded = l.receipt.read(), l.state.checkpoint.base, l.head.Frame, len(hiatuses) == 0
-	return nil
+	l.history.known = l.receipt.read()
+	if l.fleet.Listed() {
+		close(l.history.done)
+	}
 }
 
 // checkHistory waits for the listings, without hurrying them.
@@ -66,12 +72,7 @@ func (l *Ledger) checkHistory(ctx context.Context) {
 			return
 		}
 	}
-	if !l.readOnly && l.Forked() == nil {
-		// Before any sweep, since only now are the spare keys known.
-		if err := l.store.ProtectKeys(); err != nil {
-			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
-		}
-	}
+	l.store.KeepSpares()
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	close(l.history.done)
@@ -88,14 +89,11 @@ func (l *Ledger) searchHistories() bool {
 	if err != nil {
 		return false
 	}
-	rivals := l.store.Rivals(hiatuses, h.known)
-	if h.unrecorded {
-		rivals = append(rivals, l.store.UnrecordedRivals(h.base, h.head)...)
-	}
-	if len(rivals) > 0 {
+	if rivals := l.store.Rivals(hiatuses, h.known); len(rivals) > 0 {
 		fork := l.describeFork(append([]format.Header{head}, rivals...))
 		l.log.Error().Err(fork).Msg("the volume is read-only from now on")
 		h.fork.Store(fork)
+		_ = os.WriteFile(h.marker, nil, 0o644) // without it the next mount finds the fork late again
 	}
 	return true
 }
@@ -104,6 +102,7 @@ func (l *Ledger) searchHistories() bool {
 func (l *Ledger) allowSweep() {
 	if l.established && l.history.settled() {
 		l.fleet.AllowSweep()
+		_ = os.Remove(l.history.marker) // there is seldom one
 	}
 }
 

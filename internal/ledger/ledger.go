@@ -41,7 +41,7 @@ const (
 // A Ledger is safe for concurrent use. Each mutex guards the fields in its group.
 // The lock order of the volume, the ledger and the store is:
 //
-//  1. Volume.reaping
+//  1. Volume.shortening and Volume.reaping
 //  2. Ledger.reclaiming, Ledger.checkpointing and Ledger.turn, in that order
 //  3. Ledger.committing
 //  4. Ledger.mu, or else the store's locks for writing (sealing, a segment log, mu)

@@ -132,9 +132,3 @@ func (t *liveTable) setCount(id format.SegmentID, count liveCount) index.Entry {
 	t.set(id, func(s *segmentUse) { s.liveCount = count })
 	return index.Entry{Key: countKey(id), Value: count.value()}
 }
-
-func (t *liveTable) forgetCounts() {
-	for id := range t.segments {
-		t.set(id, func(s *segmentUse) { s.liveCount = liveCount{} })
-	}
-}

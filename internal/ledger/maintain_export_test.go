@@ -22,3 +22,17 @@ func (r *Reader) ExtentsAt(object uint64, off int64) (int, error) {
 	c, err := r.chunk(chunkKey(object, off))
 	return len(c), err
 }
+
+// BreaksIn counts the places where the bytes of an object's first chunks are not stored in order.
+func (l *Ledger) BreaksIn(object uint64, chunks int64) (n int, err error) {
+	err = l.View(Live, func(r *Reader) error {
+		return r.chunks(object, 0, chunks*chunkSize, func(_ int64, c chunk) bool {
+			n += c.breaks()
+			return true
+		})
+	})
+	return n, err
+}
+
+// ChunkKey is the key of an object's first chunk.
+func ChunkKey(object uint64) string { return chunkKey(object, 0) }

@@ -103,9 +103,18 @@ func (s *shelf) compare(snap ledger.SnapshotID, object uint64, off int, want []b
 func (s *shelf) verify() {
 	s.t.Helper()
 	s.must(s.Ledger.Sync())
+	s.recount()
 	s.Crash()
 	for object, want := range s.objects {
 		s.must(s.compare(ledger.Live, uint64(object), 0, want))
+	}
+}
+
+// recount requires the counts of live bytes to match the extents.
+func (s *shelf) recount() {
+	s.t.Helper()
+	if rebuilt, err := s.Ledger.CheckIndex(s.t.Context()); rebuilt || err != nil {
+		s.t.Fatalf("the index was wrong: %v", err)
 	}
 }
 

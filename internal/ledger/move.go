@@ -71,6 +71,11 @@ func (m *mover) commit(known []string) error {
 	for _, moves := range m.forward {
 		slices.SortFunc(moves, func(a, b extent) int { return cmp.Compare(a.at, b.at) })
 	}
+	if known != nil {
+		if err := m.spareOthers(known); err != nil {
+			return err
+		}
+	}
 	// A backup taken during a hold could get this commit, but not the frames that it names.
 	return m.ledger.fleet.UnlessHeld(func() error { return m.ledger.redirect(m.forward, known) })
 }
@@ -173,19 +178,6 @@ func (l *Ledger) redirect(fw forwarding, known []string) error {
 	}
 	install(fw)
 	defer install(nil)
-	sources := map[format.SegmentID]bool{}
-	for f := range fw {
-		sources[f.Segment] = true
-	}
-	search := slices.Collect(maps.Keys(sources))
-	c, err := l.takeReadView(false, search...)
-	if err != nil {
-		return err
-	}
-	defer c.view.Close()
-	if known != nil {
-		search = slices.DeleteFunc(search, func(id format.SegmentID) bool { return !c.counts[id].maybeShared() })
-	}
 	var keys []string
 	var size int
 	touch := func() error {
@@ -201,7 +193,7 @@ func (l *Ledger) redirect(fw forwarding, known []string) error {
 		l.index.Wait()
 		return err
 	}
-	visit := func(key string, extents chunk) error {
+	err := l.eachForwarded(fw, known, func(key string, extents chunk) error {
 		if !fw.affects(extents) {
 			return nil
 		}
@@ -211,21 +203,39 @@ func (l *Ledger) redirect(fw forwarding, known []string) error {
 			return nil
 		}
 		return touch()
+	})
+	if err != nil {
+		return err
 	}
+	return touch()
+}
+
+// eachForwarded visits the committed keys that may refer to bytes which have been copied.
+// It takes no context: stopping half way would leave shared bytes stored twice.
+func (l *Ledger) eachForwarded(fw forwarding, known []string, visit func(key string, extents chunk) error) error {
+	sources := map[format.SegmentID]bool{}
+	for f := range fw {
+		sources[f.Segment] = true
+	}
+	search := slices.Collect(maps.Keys(sources))
+	c, err := l.takeReadView(false, search...)
+	if err != nil {
+		return err
+	}
+	defer c.view.Close()
 	for _, key := range known {
 		value, err := c.view.Get(key)
 		if err := cmp.Or(err, withExtents(visit)(key, value)); err != nil {
 			return err
 		}
 	}
-	// Once some have moved, stopping would leave shared bytes stored twice.
-	if err := c.eachReferrer(context.Background(), search, func(key string, extents chunk) error {
+	if known != nil {
+		search = slices.DeleteFunc(search, func(id format.SegmentID) bool { return !c.counts[id].maybeShared() })
+	}
+	return c.eachReferrer(context.Background(), search, func(key string, extents chunk) error {
 		if _, done := slices.BinarySearch(known, key); done {
 			return nil
 		}
 		return visit(key, extents)
-	}); err != nil {
-		return err
-	}
-	return touch()
+	})
 }

@@ -69,7 +69,6 @@ func Create(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 // manual, it then commits once, which makes that choice of history final.
 func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 	l := newLedger(f, store, o)
-	listed := f.Listed()
 	head, err := store.Head(l.receipt.read())
 	if !o.Before.IsZero() {
 		err = fmt.Errorf("%w: one from before %s was asked for", stripe.ErrRollback, o.Before.Format(time.RFC3339))
@@ -87,10 +86,8 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 		salvaged, err = l.rollBack(err, head, o)
 	}
 	if err == nil {
+		l.planHistoryCheck(o.IndexDir)
 		err = l.chooseHistory(o)
-	}
-	if err == nil {
-		err = l.planHistoryCheck(listed)
 	}
 	if err == nil && salvaged != nil && salvaged.tip() == l.head && !o.ReadOnly {
 		err = salvaged.keep(o.IndexDir)

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/index"
 )
 
 // A passRun goes through the victims that there were when it began, and so comes to an end.
@@ -20,6 +21,9 @@ type passRun struct {
 
 func (j *job) runPass(p policy) error {
 	l, r := j.ledger, &passRun{job: j, policy: p}
+	l.committing.Lock()
+	l.lastPass.keep = 0 // what it left may go now, and this pass may not get to say so
+	l.committing.Unlock()
 	// Without room for a checkpoint, this pass may be what makes the room.
 	for planned := (checkpoint{}); ; {
 		if !j.urgent && l.metadataLost() {
@@ -85,6 +89,9 @@ func (r *passRun) conclude() error {
 	l.committing.Lock()
 	defer l.committing.Unlock()
 	l.lastPass = pass{keep: r.policy.keep, left: r.left, inLost: l.referencedIn(lost)}
+	if r.cramped {
+		l.lastPass.tooLittle = max(l.fleet.Space().Free, 1)
+	}
 	return nil
 }
 
@@ -202,7 +209,12 @@ func (l *Ledger) dropDead(victims []victim, desperate bool) (kept []victim, err 
 	if len(dead) == 0 {
 		return kept, nil
 	}
-	if err := l.forgetReferrers(dead); err != nil {
+	err = l.forgetReferrers(dead, func(gone []index.Entry) {
+		l.committing.Lock()
+		defer l.committing.Unlock()
+		l.annotate(gone)
+	})
+	if err != nil {
 		return nil, err
 	}
 	err = l.commitWith(func(b *batch) error {

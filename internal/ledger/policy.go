@@ -95,9 +95,10 @@ type figures struct {
 
 // A pass is what is remembered of the last compaction that ran to its end.
 type pass struct {
-	keep   float64 // its policy's
-	left   garbage // what it could not move
-	inLost int64   // the bytes that were then referred to in segments with lost stripes
+	keep      float64 // its policy's
+	left      garbage // what it could not move
+	tooLittle int64   // the raw free space, if that was why; otherwise 0
+	inLost    int64   // the bytes that were then referred to in segments with lost stripes
 }
 
 // fresh returns the garbage that no pass as thorough as keep has put up with.
@@ -134,7 +135,8 @@ func decide(why trigger, f figures) (action, policy) {
 			return compact, policy{keep: keepFull, seal: true, desperate: true}
 		}
 	case whenReserveLow:
-		if f.pinned >= max(minGarbage, f.metadata) { // a checkpoint frees more than it takes
+		// A call waits for no large checkpoint. Its reserve is large too, and lasts until the worker has written one.
+		if f.pinned >= max(minGarbage, f.metadata) && f.metadata <= roundBytes {
 			return compact, policy{keep: keepFull, seal: true, checkpoint: true, desperate: true}
 		}
 	case whenAsked:

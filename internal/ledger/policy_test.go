@@ -70,6 +70,7 @@ func TestCompactionDecisions(t *testing.T) {
 		{"low with little pinned", whenReserveLow, figures{pinned: 256*kib - 1}, skip, none},
 		{"low with 256 KiB pinned", whenReserveLow, figures{pinned: 256 * kib}, compact, lastResort},
 		{"low with less pinned than a checkpoint takes", whenReserveLow, figures{counts: counts{metadata: mib + 1}, pinned: mib}, skip, none},
+		{"low with a large checkpoint to write", whenReserveLow, figures{counts: counts{metadata: gib}, pinned: 2 * gib}, skip, none},
 
 		{"asked", whenAsked, figures{}, compact, policy{keep: 0.95, seal: true, checkpoint: true}},
 		{"stripes lost", whenStripesLost, figures{}, compact, policy{seal: true}},

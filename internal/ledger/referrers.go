@@ -157,14 +157,12 @@ func (l *Ledger) checkCounted(left map[format.SegmentID]liveCount) error {
 	return nil
 }
 
-// forgetReferrers is for a dead segment. It comes before the drop, or a crash could
-// leave them for good.
-func (l *Ledger) forgetReferrers(ids []format.SegmentID) error {
+// forgetReferrers has apply delete those of dead segments from the index. It comes before
+// the drop, or a crash could leave them for good.
+func (l *Ledger) forgetReferrers(ids []format.SegmentID, apply func([]index.Entry)) error {
 	var gone []index.Entry
 	flush := func() {
-		l.committing.Lock()
-		l.annotate(gone)
-		l.committing.Unlock()
+		apply(gone)
 		l.index.Wait()
 		gone = nil
 	}

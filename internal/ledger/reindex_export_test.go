@@ -6,3 +6,6 @@ import "github.com/lrcfs/lrcfs/internal/index"
 func (l *Ledger) Poison(key string, value []byte) {
 	l.annotate([]index.Entry{{Key: key, Value: value}})
 }
+
+// LoadCounts is the last step of a rebuild.
+func (l *Ledger) LoadCounts() error { return l.loadCounts(l.state.tally.all) }

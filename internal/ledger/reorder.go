@@ -182,6 +182,25 @@ func (m *mover) copyInOrder(c chunk, taken map[format.Frame]spans) error {
 	return m.flushIfFull()
 }
 
+// spareOthers leaves in place the bytes whose move would cut another file to pieces. A
+// snapshot puts up with more, since it is read less.
+func (m *mover) spareOthers(known []string) error {
+	return m.ledger.eachForwarded(m.forward, known, func(key string, extents chunk) error {
+		cuts, from := 0, []format.Frame(nil)
+		for _, e := range extents {
+			if n := len(m.forward.apply(chunk{e})) - 1; n > 0 {
+				cuts, from = cuts+n, append(from, e.frame)
+			}
+		}
+		if len(extents)+cuts > maxExtents || isChunkKey(key) && cuts > scatteredAt/4 {
+			for _, f := range from {
+				delete(m.forward, f)
+			}
+		}
+		return nil
+	})
+}
+
 // claim adds a span to ones that are in order, and calls fresh with its parts that they lacked.
 func (s spans) claim(wanted span, fresh func(span)) spans {
 	i := sort.Search(len(s), func(i int) bool { return s[i].to > wanted.from })

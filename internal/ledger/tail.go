@@ -2,7 +2,9 @@ package ledger
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/index"
@@ -55,7 +57,14 @@ func (l *Ledger) catchUp(t tail) error {
 }
 
 func (l *Ledger) applyToSaved(commit format.Header, sum *tally) error {
-	err := l.applyCommit(l.index, commit, sum, func(e index.Entry, old []byte) { l.deriver.change(e.Key, old, e.Value, false) })
+	var dropped []format.SegmentID
+	err := l.applyCommit(l.index, commit, sum, func(e index.Entry, old []byte) {
+		l.deriver.change(e.Key, old, e.Value, false)
+		if e.Value == nil && strings.HasPrefix(e.Key, segmentPrefix) {
+			id, _, _ := parseSegment(e.Key, old)
+			dropped = append(dropped, id)
+		}
+	})
 	l.index.Apply(l.deriver.finish(sum.all))
-	return err
+	return errors.Join(err, l.forgetReferrers(dropped, l.index.Apply))
 }

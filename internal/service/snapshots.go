@@ -7,15 +7,16 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/text"
+	"github.com/lrcfs/lrcfs/internal/volume"
 )
 
 // CreateSnapshot takes the name as bytes, which JSON keeps as they are.
 var CreateSnapshot = Operation[[]byte, None]{name: "snapshot-create", listFor: aMoment,
 	run: func(s *service, _ context.Context, name []byte, _ Report) (None, error) {
-		if err := s.reap(); err != nil { // or it would keep files that nobody can see
-			return None{}, err
-		}
-		err := s.ledger.CreateSnapshot(string(name))
+		err := s.withVolume(func(v *volume.Volume) error {
+			v.Reap() // or it would keep files that nobody can see
+			return v.BetweenTruncations(func() error { return s.ledger.CreateSnapshot(string(name)) })
+		})
 		if errors.Is(err, ledger.ErrSnapshotName) {
 			err = UsageError(err.Error())
 		}

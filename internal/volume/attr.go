@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -55,27 +56,26 @@ func (v *Volume) SetAttr(ino Ino, set AttrChange) (Attr, error) {
 	if set.Atime != nil && !set.Atime.valid() || set.Mtime != nil && !set.Mtime.valid() {
 		return Attr{}, syscall.EINVAL
 	}
+	attr, err := v.setAttr(ino, set, false)
+	if errors.Is(err, syscall.Errno(errTakesSteps)) {
+		return v.setAttrInSteps(ino, set)
+	}
+	return attr, err
+}
+
+func (v *Volume) setAttr(ino Ino, set AttrChange, inSteps bool) (Attr, error) {
 	var n *inode
 	err := v.update("setattr", ino, ledger.Need{Frees: set.Size != nil}, func(c *change) (err error) {
 		if n, err = c.edit(ino); err != nil {
 			return err
 		}
+		c.inSteps = inSteps
 		return c.setAttr(n, set)
 	})
 	if err != nil {
 		return Attr{}, err
 	}
-	if set.Size == nil || n.Size == *set.Size {
-		return n.Attr, nil
-	}
-	if err := v.shorten(ino); err != nil {
-		return Attr{}, err
-	}
-	attr, err := v.Stat(ino)
-	if err == nil && attr.Size > *set.Size { // another change has made the mark void
-		return v.If(nil).SetAttr(ino, set)
-	}
-	return attr, err
+	return n.Attr, nil
 }
 
 func (c *change) setAttr(n *inode, set AttrChange) error {

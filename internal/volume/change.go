@@ -13,6 +13,7 @@ type change struct {
 	now      Time
 	edited   []*inode // stored when the change succeeds
 	orphaned []Ino    // lost their last name
+	inSteps  bool     // it may leave a truncation for further changes to end
 }
 
 // update runs fn as one atomic change, on behalf of an operation on ino.

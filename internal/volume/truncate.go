@@ -3,6 +3,7 @@ package volume
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -32,6 +33,31 @@ func decodeShortening(b []byte) (shortening, error) {
 	return s, nil
 }
 
+// errTakesSteps refuses a truncation that has to be made by setAttrInSteps.
+var errTakesSteps = refusal(syscall.EINPROGRESS)
+
+// BetweenTruncations runs fn, which takes a snapshot, while no file is half truncated.
+func (v *Volume) BetweenTruncations(fn func() error) error {
+	v.shortening.Lock()
+	defer v.shortening.Unlock()
+	return fn()
+}
+
+func (v *Volume) setAttrInSteps(ino Ino, set AttrChange) (attr Attr, err error) {
+	v.shortening.RLock()
+	defer v.shortening.RUnlock()
+	// Only a change from outside the kernel could make the mark void, and so cause a second round.
+	for attr.Size = math.MaxInt64; attr.Size > *set.Size && err == nil; v = v.If(nil) {
+		if _, err = v.setAttr(ino, set, true); err == nil {
+			err = v.shorten(ino)
+		}
+		if err == nil {
+			attr, err = v.Stat(ino)
+		}
+	}
+	return attr, err
+}
+
 // truncate sets the size of n, or else takes one step towards it.
 func (c *change) truncate(n *inode, size int64) error {
 	if err := n.checkRegular(); err != nil {
@@ -50,6 +76,9 @@ func (c *change) truncate(n *inode, size int64) error {
 			return err
 		}
 	}
+	if next != size && !c.inSteps {
+		return errTakesSteps
+	}
 	// Nothing is stored past the end of a file, so growing it shows zeros.
 	err := c.punch(n, next, n.Size)
 	n.Size = next
@@ -62,8 +91,6 @@ func (c *change) truncate(n *inode, size int64) error {
 
 // shorten takes the further steps of a truncation, if a file is marked for any.
 func (v *Volume) shorten(ino Ino) (err error) {
-	v.reaping.Lock() // a snapshot begins with Reap, and so waits for the end
-	defer v.reaping.Unlock()
 	for more := true; more && err == nil; {
 		err = v.If(nil).update("truncate", ino, ledger.Need{Frees: true}, func(c *change) (err error) {
 			more, err = c.shortenStep(ino)
@@ -90,7 +117,7 @@ func (c *change) shortenStep(ino Ino) (more bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	c.now = n.Ctime // the steps are one change
+	c.now, c.inSteps = n.Ctime, true // the steps are one change
 	mtime := n.Mtime
 	err = c.truncate(n, want.size)
 	n.Mtime, c.edited = mtime, append(c.edited, n)

@@ -46,8 +46,9 @@ type Volume struct {
 	stop   func() // ends the reaper and waits for it
 
 	// If copies the Volume, so whatever changes is behind a pointer.
-	reaping *sync.Mutex // lets a writer that lacks room wait for the reaper
-	proceed func() bool // nil unless made by If
+	reaping    *sync.Mutex   // lets a writer that lacks room wait for the reaper
+	shortening *sync.RWMutex // shared by truncations that take several steps
+	proceed    func() bool   // nil unless made by If
 }
 
 // Format makes the root directory of a new volume, owned by uid and gid, and
@@ -95,7 +96,7 @@ func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	}
 	// One lost stripe can fail thousands of reads a second.
 	log = log.Sample(&zerolog.BurstSampler{Burst: 20, Period: 10 * time.Second})
-	v := &Volume{ledger: l, log: log, refs: newReferences(), reaping: new(sync.Mutex)}
+	v := &Volume{ledger: l, log: log, refs: newReferences(), reaping: new(sync.Mutex), shortening: new(sync.RWMutex)}
 	for _, ino := range shortened {
 		_ = v.shorten(ino) // where nothing can be written, the file shows as far as it got
 	}

@@ -18,6 +18,8 @@ import (
 
 const (
 	terabyte = 1_000_000_000_000
+	// coldSample is small, or the first files would warm the smaller index for the rest.
+	coldSample = 1000
 
 	small, large, old = "2 TB", "20 TB", "format 1"
 
@@ -86,8 +88,8 @@ func (m *madeUp) measure(r results, parent string) {
 	put(idleIO, moved)
 
 	for range *rounds {
-		put(coldStat, m.visit(s, rand.Perm(m.files)[:sample], func(path string) { must(os.Stat(path)) }))
-		put(coldRead, m.visit(s, m.realFiles(), func(path string) { must(os.ReadFile(path)) }))
+		put(coldStat, m.visit(s, rand.Perm(m.files)[:coldSample], func(path string) { must(os.Stat(path)) }))
+		put(coldRead, m.visit(s, m.realFiles()[:coldSample], func(path string) { must(os.ReadFile(path)) }))
 	}
 	for round := range *rounds {
 		put(create, perFile(func() { createFiles(s, round*sample, (round+1)*sample) }))
@@ -134,11 +136,11 @@ func (m *madeUp) visit(s subject, files []int, visit func(path string)) (microse
 	m.mount(s.home)
 	m.awaitRest(s)
 	dropCaches()
-	return perFile(func() {
+	return 1e6 * seconds(func() {
 		for _, i := range files {
 			visit(s.path("mnt", madeUpName(i)))
 		}
-	})
+	}) / float64(len(files))
 }
 
 // crashUnderLoad kills the server after ten seconds of bulk writes and small synced ones.

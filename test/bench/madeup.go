@@ -54,8 +54,8 @@ func (s openStore) close() {
 }
 
 // commit appends one with no data, and returns its header.
-func (s openStore) commit(body func() []byte) format.Header {
-	return must(s.Commit(nil, func(stripe.Draft) ([]byte, error) { return body(), nil }))
+func (s openStore) commit(body func(stripe.Draft) []byte) format.Header {
+	return must(s.Commit(nil, func(d stripe.Draft) ([]byte, error) { return body(d), nil }))
 }
 
 func (m *madeUp) create(h home) {
@@ -66,7 +66,11 @@ func (m *madeUp) create(h home) {
 	for range realBytes / t.frameSize {
 		t.real = append(t.real, must(s.Write(format.KindData, [][]byte{content}))...)
 	}
-	empty := func() []byte { return summary{}.bytes() }
+	var hiatus format.Hiatus
+	empty := func(d stripe.Draft) []byte {
+		hiatus = d.Hiatus
+		return summary{}.bytes()
+	}
 	s.commit(empty)
 	s.Seal()
 	lengths, origins := map[format.SegmentID]int64{}, map[format.SegmentID]format.Origin{}
@@ -86,8 +90,10 @@ func (m *madeUp) create(h home) {
 	for range 2 {
 		state.writeCheckpoint(s, t)
 	}
-	s.commit(func() (records []byte) {
+	s.commit(func(stripe.Draft) []byte {
 		state.checkpoint = state.all
+		epoch := hiatus.Append([]byte("H"))
+		records := state.append(nil, epoch[:9], epoch[9:])
 		for _, segment := range f.Segments() {
 			if segment.ID.Kind != format.KindKeys {
 				key, value := segmentRecord(segment.ID, segment.Length, f.Origin(segment.ID))

@@ -72,6 +72,9 @@ func runChaos(t *testing.T, layout lrc.Layout, seed uint64, sum *outcomes) {
 		c.Options.IndexDir = t.TempDir()
 		c.indexes++
 	}
+	if seed%11 < 4 {
+		c.FewFiles = 2 // so the volume opens before it has been listed
+	}
 	defer c.Kill()
 	if err := c.run(); err != nil {
 		t.Fatalf("seed %d: %v\nafter:\n%s", seed, err, strings.Join(c.story, "\n"))
@@ -162,7 +165,14 @@ func (c *chaos) mendNodes() {
 // mount chooses the newest history where the user may be asked to.
 func (c *chaos) mount() error {
 	err := c.world.mount()
+	if err == nil && c.FewFiles > 0 && c.mayFork {
+		err = c.Ledger.AwaitHistory(c.t.Context())
+	}
 	if _, fork := errors.AsType[*ledger.ForkError](err); fork && c.mayFork {
+		few := c.FewFiles
+		c.Kill()
+		c.FewFiles = 0 // whoever chooses waits for the listings
+		defer func() { c.FewFiles = few }()
 		c.Options.History = 1
 		err = c.world.mount()
 		c.Options.History = 0
@@ -309,7 +319,7 @@ func (c *chaos) secondWriter() error {
 	}
 	first := writer{c.Rig, c.current}
 	defer first.rig.Kill()
-	second := writer{&ledgertest.Rig{Nodes: c.Nodes, Options: ledger.Options{Manual: true}, Rand: c.Rand}, c.current}
+	second := writer{&ledgertest.Rig{Nodes: c.Nodes, Options: ledger.Options{Manual: true}, Rand: c.Rand, FewFiles: c.FewFiles}, c.current}
 	defer second.rig.Kill()
 	defer func() { become(writer{first.rig, c.current}) }()
 	become(second)

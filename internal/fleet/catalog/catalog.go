@@ -97,7 +97,7 @@ func (set rows) keep(r *row, in bool) {
 	}
 }
 
-// Reset replaces all segments. A node that is Presumed whole is taken to have them.
+// Reset replaces all segments. A node that has not been listed is presumed to have them.
 func (c *Catalog) Reset(lengths map[format.SegmentID]int64) {
 	for id, r := range c.rows {
 		if _, kept := lengths[id]; r.needed && !kept {

@@ -70,7 +70,9 @@ func (n *Node) Holds(id format.SegmentID, length int64) bool {
 	return n.Present && !n.catalog.loaded && n.presumes(id)
 }
 
-func (n *Node) presumes(id format.SegmentID) bool { return n.Presumed && id.Compare(n.ListedFrom) < 0 }
+func (n *Node) presumes(id format.SegmentID) bool {
+	return id.Epoch <= n.PresumedTo && id.Compare(n.ListedFrom) < 0
+}
 
 // Suspicion returns why the node's copy of a segment may be wrong, or "".
 func (n *Node) Suspicion(id format.SegmentID) string { return n.suspect[id] }

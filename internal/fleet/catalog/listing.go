@@ -58,7 +58,11 @@ func (l *Listing) Complete() {
 }
 
 func (l *Listing) dropUnseen() {
-	for id, r := range l.node.catalog.rows {
+	rows := l.node.catalog.rows
+	if l.from != (format.SegmentID{}) { // it is for the journals and checkpoints
+		rows = l.node.catalog.metadata
+	}
+	for id, r := range rows {
 		if f := r.fileOn(l.node); f.exists() && f.seen < l.began && id.Compare(l.from) >= 0 {
 			l.Differs, l.Shrunk = true, l.Shrunk || r.needed && f.seen != 0
 			l.node.forget(id)

@@ -26,10 +26,11 @@ type Node struct {
 	Unknown map[format.SegmentID]error // listed, and could not be examined
 
 	// Listed says that a listing of all its files has ended since it was last away.
-	// Until then only those from ListedFrom on are known, and if it is Presumed whole,
-	// it is taken to have the earlier ones.
-	Listed, Presumed bool
-	ListedFrom       format.SegmentID
+	// Until then only those from ListedFrom on are known, and it is taken to have the
+	// earlier ones of the epochs up to PresumedTo.
+	Listed     bool
+	PresumedTo uint64
+	ListedFrom format.SegmentID
 
 	Disturbed time.Time     // when files last vanished from it
 	Incoming  int64         // bytes of repairs under way
@@ -55,7 +56,7 @@ func NewNode(l *membership.Location, unprobed func() int64) *Node {
 var afterAll = format.SegmentID{Epoch: math.MaxUint64}
 
 // Unlist says that the node's files may have changed in any way.
-func (n *Node) Unlist() { n.Listed, n.Presumed, n.ListedFrom = false, false, afterAll }
+func (n *Node) Unlist() { n.Listed, n.PresumedTo, n.ListedFrom = false, 0, afterAll }
 
 // Add has the catalog keep track of a node's files, unless it does already.
 func (c *Catalog) Add(n *Node) {

@@ -27,6 +27,7 @@ type Rig struct {
 	Format     int // in which Create makes the volume; 0 is the newest
 	Passphrase []byte
 	Timeout    time.Duration
+	FewFiles   int // unless zero, a node with more counts as large
 	Rand       *rand.Rand
 
 	Fleet  *fleet.Fleet
@@ -69,7 +70,7 @@ func (r *Rig) NewFleet() *fleet.Fleet {
 	for i, n := range r.Nodes {
 		nodes[i] = n
 	}
-	return fleet.New(nodes, fleet.Options{Log: r.Options.Log, Timeout: r.Timeout})
+	return fleet.New(nodes, fleet.Options{Log: r.Options.Log, Timeout: r.Timeout, FewFiles: r.FewFiles})
 }
 
 // Create makes the volume.
