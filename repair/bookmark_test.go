@@ -140,7 +140,7 @@ func TestScrubThatIsAskedForKeepsToTheRateAndGoesOn(t *testing.T) {
 		halfScrubbed(v)
 		ctx, cancel := context.WithTimeout(t.Context(), brief)
 		defer cancel()
-		if _, err := v.Repairer.Scrub(ctx); !errors.Is(err, context.DeadlineExceeded) {
+		if _, err := v.Scrub(ctx); !errors.Is(err, context.DeadlineExceeded) {
 			t.Fatalf("the scrub gives %v", err)
 		}
 		v.reopen(func() {})

@@ -90,7 +90,7 @@ func (l *Ledger) commit(extra func(*batch) error) (err error) {
 		return err
 	}
 
-	entries := append(out.entries, l.derive(b.changes, out.entries, out.state.tally.all)...)
+	entries := slices.Concat(out.entries, l.derive(b.changes, out.entries, out.state.tally.all))
 	l.mu.Lock()
 	l.index.Advance(entries, l.source(out.header, out.state), stampOf(out.header, out.state))
 	l.frozen = newLayer()

@@ -44,9 +44,9 @@ func TestCountsFollowWritesClonesSnapshotsAndCrashes(t *testing.T) {
 
 func TestSharingHidesNoDeadSpace(t *testing.T) {
 	s := newShelf(t, 0)
-	s.age(0, 0)
+	s.age(0)
 	for object := range uint64(4) {
-		s.clone(0, 0, 1+object, 0, imageSize/4)
+		s.clone(0, 1+object, 0, imageSize/4)
 	}
 	s.must(s.punch(0, 0, imageSize), s.Ledger.Sync())
 	s.settle(imageSize / 4)

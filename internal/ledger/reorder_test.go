@@ -13,10 +13,10 @@ const (
 	pages     = imageSize / ledger.PageSize
 )
 
-// age writes an image, and then overwrites so many of its pages in random order.
-func (s *shelf) age(object uint64, overwritten int) {
-	s.must(s.write(object, 0, s.noise), s.write(object, len(s.noise), s.noise), s.Ledger.Sync())
-	s.overwrite(object, overwritten)
+// age writes an image as object 0, and then overwrites so many of its pages in random order.
+func (s *shelf) age(overwritten int) {
+	s.must(s.write(0, 0, s.noise), s.write(0, len(s.noise), s.noise), s.Ledger.Sync())
+	s.overwrite(0, overwritten)
 }
 
 func (s *shelf) overwrite(object uint64, count int) {
@@ -29,10 +29,11 @@ func (s *shelf) overwrite(object uint64, count int) {
 	s.must(s.Ledger.Sync())
 }
 
-func (s *shelf) clone(from uint64, off int, to uint64, at, size int) {
-	s.model(to, at, s.objects[from][off:][:size])
+// clone shares a part of the image with another object.
+func (s *shelf) clone(off int, to uint64, at, size int) {
+	s.model(to, at, s.objects[0][off:][:size])
 	s.must(s.Ledger.Update(ledger.Need{}, func(tx *ledger.Tx) error {
-		_, err := tx.Clone(ledger.Live, from, int64(off), to, int64(at), int64(size))
+		_, err := tx.Clone(ledger.Live, 0, int64(off), to, int64(at), int64(size))
 		return err
 	}))
 }
@@ -62,7 +63,7 @@ func TestAgedFileIsPutInOrder(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newShelf(t, 0)
-			s.age(0, c.overwritten)
+			s.age(c.overwritten)
 			s.must(c.tidy(s))
 			s.wantInOrder(0)
 			s.settle(imageSize)
@@ -72,8 +73,8 @@ func TestAgedFileIsPutInOrder(t *testing.T) {
 
 func TestReorderingKeepsSharedBytesShared(t *testing.T) {
 	s := newShelf(t, 0)
-	s.age(0, pages)
-	s.clone(0, 0, 1, 0, imageSize)
+	s.age(pages)
+	s.clone(0, 1, 0, imageSize)
 	s.must(s.Ledger.CreateSnapshot("s"))
 	frozen := bytes.Clone(s.objects[0])
 	s.overwrite(0, 1)
@@ -85,8 +86,8 @@ func TestReorderingKeepsSharedBytesShared(t *testing.T) {
 
 func TestReorderingACopyDoesNotScatterItsOriginal(t *testing.T) {
 	s := newShelf(t, 0)
-	s.age(0, 0)
-	s.clone(0, 0, 1, 0, imageSize)
+	s.age(0)
+	s.clone(0, 1, 0, imageSize)
 	s.overwrite(1, pages/5)
 	s.must(s.Ledger.Compact(t.Context(), nil))
 	s.wantInOrder(0)
@@ -95,16 +96,16 @@ func TestReorderingACopyDoesNotScatterItsOriginal(t *testing.T) {
 
 func TestFilesThatShareBytesInOtherOrdersComeToRest(t *testing.T) {
 	s := newShelf(t, 0)
-	s.age(0, pages)
+	s.age(pages)
 	for at, page := range s.Rand.Perm(pages) {
-		s.clone(0, page*ledger.PageSize, 1, at*ledger.PageSize, ledger.PageSize)
+		s.clone(page*ledger.PageSize, 1, at*ledger.PageSize, ledger.PageSize)
 	}
 	s.settle(imageSize)
 }
 
 func TestReorderingLeavesTheLastRoomToWriters(t *testing.T) {
 	s := newShelf(t, 4<<20)
-	s.age(0, pages/10)
+	s.age(pages / 10)
 	s.must(s.write(1, 0, make([]byte, s.Ledger.Space().Free-1<<20)), s.Ledger.Sync())
 	free := s.Ledger.Space().Free
 	s.must(s.Ledger.Maintain(t.Context(), true))
@@ -118,9 +119,9 @@ func TestReorderingSmallClonesDoesNotCutTheirSource(t *testing.T) {
 	for _, size := range []int{16, ledger.PageSize} {
 		t.Run(strconv.Itoa(size), func(t *testing.T) {
 			s := newShelf(t, 0)
-			s.age(0, 0)
+			s.age(0)
 			for at, place := range s.Rand.Perm(imageSize / size)[:pages] {
-				s.clone(0, place*size, 1, at*ledger.PageSize, size)
+				s.clone(place*size, 1, at*ledger.PageSize, size)
 			}
 			s.settle(imageSize)
 			s.wantInOrder(0)

@@ -177,17 +177,19 @@ func (m *madeUp) slowestDuring(s subject, command string, enough func() bool) (m
 	file, page := must(os.Create(s.path("mnt", command))), noise(4096)
 	defer file.Close()
 	var waits []float64
-	for ; len(ended) == 0; time.Sleep(20 * time.Millisecond) {
+	stopped := false
+	for ; len(ended) == 0 && !stopped; time.Sleep(20 * time.Millisecond) {
 		waits = append(waits,
 			seconds(func() { must(file.Write(page)); check(unix.Fsync(int(file.Fd()))) }),
 			seconds(func() { must(os.Stat(s.path("mnt", madeUpName(rand.IntN(m.files))))) }))
 		if len(waits)%10 == 0 && enough() {
 			check(job.Process.Signal(syscall.SIGTERM))
-			<-ended
-			ended <- nil
+			stopped = true
 		}
 	}
-	check(<-ended)
+	if err := <-ended; !stopped {
+		check(err)
+	}
 	slices.Sort(waits)
 	fmt.Fprintf(os.Stderr, "%s: %d calls during %s, 99%% within %.1f ms\n", m.title, len(waits), command, 1000*waits[len(waits)*99/100])
 	return 1000 * waits[len(waits)-1]

@@ -126,7 +126,10 @@ type slowNode struct {
 func (d *slowDisk) node() *slowNode { return &slowNode{&fs.LoopbackNode{RootData: &d.LoopbackRoot}, d} }
 
 func (n *slowNode) WrapChild(_ context.Context, child fs.InodeEmbedder) fs.InodeEmbedder {
-	return &slowNode{child.(*fs.LoopbackNode), n.disk}
+	if real, ok := child.(*fs.LoopbackNode); ok {
+		return &slowNode{real, n.disk}
+	}
+	return child
 }
 
 func (n *slowNode) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*fs.Inode, syscall.Errno) {
