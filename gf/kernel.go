@@ -55,7 +55,7 @@ func findKernel(name string) (k kernel, found bool) {
 func Kernel() string { return string(active) }
 
 // Kernels names the kernels that this processor can run, fastest first, out of
-// "gfni", "avx2", "neon" and "portable".
+// "gfni", "gfni256", "avx2", "neon" and "portable".
 func Kernels() []string {
 	var names []string
 	for _, k := range kernels() {

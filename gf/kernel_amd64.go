@@ -1,18 +1,26 @@
 package gf
 
-import "golang.org/x/sys/cpu"
+import (
+	"github.com/klauspost/cpuid/v2"
+	"golang.org/x/sys/cpu"
+)
 
 //go:generate go run -C internal/gen . -out ../../kernel_amd64.s
 
 const (
-	gfni kernel = "gfni"
-	avx2 kernel = "avx2"
+	gfni    kernel = "gfni"
+	gfni256 kernel = "gfni256"
+	avx2    kernel = "avx2"
 )
 
 func kernels() []kernel {
 	var all []kernel
 	if cpu.X86.HasAVX512F && cpu.X86.HasAVX512GFNI {
 		all = append(all, gfni)
+	}
+	// Package cpu tells of GFNI only together with AVX-512.
+	if cpu.X86.HasAVX2 && cpuid.CPU.Has(cpuid.GFNI) {
+		all = append(all, gfni256)
 	}
 	if cpu.X86.HasAVX2 {
 		all = append(all, avx2)
@@ -24,6 +32,8 @@ func (k kernel) run(blocks [][]byte, in, add, out []place, factors []byte, size 
 	switch k {
 	case gfni:
 		runGFNI(blocks, in, add, out, factors, size, bitMatrices)
+	case gfni256:
+		runGFNI256(blocks, in, add, out, factors, size, bitMatrices)
 	case avx2:
 		runAVX2(blocks, in, add, out, factors, size, nibbleProducts)
 	default:
@@ -48,6 +58,9 @@ var bitMatrices = func() *[256]uint64 {
 
 //go:noescape
 func runGFNI(blocks [][]byte, in, add, out []place, factors []byte, size int, table *[256]uint64)
+
+//go:noescape
+func runGFNI256(blocks [][]byte, in, add, out []place, factors []byte, size int, table *[256]uint64)
 
 //go:noescape
 func runAVX2(blocks [][]byte, in, add, out []place, factors []byte, size int, table *[256][32]byte)

@@ -2166,6 +2166,675 @@ test74:
 	VZEROUPPER
 	RET
 
+// func runGFNI256(blocks [][]byte, in []struct{block uint32; plane uint32}, add []struct{block uint32; plane uint32}, out []struct{block uint32; plane uint32}, factors []byte, size int, table *[256]uint64)
+// Requires: AVX, AVX2, GFNI
+TEXT ·runGFNI256(SB), NOSPLIT, $0-136
+	MOVQ blocks_base+0(FP), AX
+	MOVQ size+120(FP), CX
+	MOVQ table+128(FP), DX
+	MOVQ out_len+80(FP), BX
+	XORQ SI, SI
+
+	// 6 outputs at a time
+	JMP test2
+
+loop1:
+	XORQ DI, DI
+	JMP  test4
+
+loop3:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty5
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y0
+	VMOVDQU 32(R10)(DI*1), Y1
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y2
+	VMOVDQU 32(R10)(DI*1), Y3
+	MOVL    16(R8)(SI*8), R9
+	MOVL    20(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y4
+	VMOVDQU 32(R10)(DI*1), Y5
+	MOVL    24(R8)(SI*8), R9
+	MOVL    28(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y6
+	VMOVDQU 32(R10)(DI*1), Y7
+	MOVL    32(R8)(SI*8), R9
+	MOVL    36(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y8
+	VMOVDQU 32(R10)(DI*1), Y9
+	MOVL    40(R8)(SI*8), R9
+	MOVL    44(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y10
+	VMOVDQU 32(R8)(DI*1), Y11
+	JMP     started6
+
+empty5:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+	VPXOR Y8, Y8, Y8
+	VPXOR Y9, Y9, Y9
+	VPXOR Y10, Y10, Y10
+	VPXOR Y11, Y11, Y11
+
+started6:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test8
+
+loop7:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y12
+	VMOVDQU        32(R12)(DI*1), Y13
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y1, Y1
+	MOVBQZX        1(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y3, Y3
+	MOVBQZX        2(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y5, Y5
+	MOVBQZX        3(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y7, Y7
+	MOVBQZX        4(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y8, Y8
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y9, Y9
+	MOVBQZX        5(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y14
+	VGF2P8AFFINEQB $0x00, Y14, Y12, Y15
+	VPXOR          Y15, Y10, Y10
+	VGF2P8AFFINEQB $0x00, Y14, Y13, Y15
+	VPXOR          Y15, Y11, Y11
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test8:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop7
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y0, (R10)(DI*1)
+	VMOVDQU Y1, 32(R10)(DI*1)
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y2, (R10)(DI*1)
+	VMOVDQU Y3, 32(R10)(DI*1)
+	MOVL    16(R8)(SI*8), R9
+	MOVL    20(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y4, (R10)(DI*1)
+	VMOVDQU Y5, 32(R10)(DI*1)
+	MOVL    24(R8)(SI*8), R9
+	MOVL    28(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y6, (R10)(DI*1)
+	VMOVDQU Y7, 32(R10)(DI*1)
+	MOVL    32(R8)(SI*8), R9
+	MOVL    36(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y8, (R10)(DI*1)
+	VMOVDQU Y9, 32(R10)(DI*1)
+	MOVL    40(R8)(SI*8), R9
+	MOVL    44(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y10, (R8)(DI*1)
+	VMOVDQU Y11, 32(R8)(DI*1)
+	ADDQ    $0x00000040, DI
+
+test4:
+	LEAQ 64(DI), R8
+	CMPQ R8, CX
+	JBE  loop3
+	ADDQ $0x00000006, SI
+
+test2:
+	LEAQ 6(SI), DI
+	CMPQ DI, BX
+	JBE  loop1
+
+	// 3 outputs at a time
+	JMP test10
+
+loop9:
+	XORQ DI, DI
+	JMP  test12
+
+loop11:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty13
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y0
+	VMOVDQU 32(R10)(DI*1), Y1
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y2
+	VMOVDQU 32(R10)(DI*1), Y3
+	MOVL    16(R8)(SI*8), R9
+	MOVL    20(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y4
+	VMOVDQU 32(R8)(DI*1), Y5
+	JMP     started14
+
+empty13:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+
+started14:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test16
+
+loop15:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y6
+	VMOVDQU        32(R12)(DI*1), Y7
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y9
+	VPXOR          Y9, Y1, Y1
+	MOVBQZX        1(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y9
+	VPXOR          Y9, Y3, Y3
+	MOVBQZX        2(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y9
+	VPXOR          Y9, Y5, Y5
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test16:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop15
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y0, (R10)(DI*1)
+	VMOVDQU Y1, 32(R10)(DI*1)
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y2, (R10)(DI*1)
+	VMOVDQU Y3, 32(R10)(DI*1)
+	MOVL    16(R8)(SI*8), R9
+	MOVL    20(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y4, (R8)(DI*1)
+	VMOVDQU Y5, 32(R8)(DI*1)
+	ADDQ    $0x00000040, DI
+
+test12:
+	LEAQ 64(DI), R8
+	CMPQ R8, CX
+	JBE  loop11
+	ADDQ $0x00000003, SI
+
+test10:
+	LEAQ 3(SI), DI
+	CMPQ DI, BX
+	JBE  loop9
+
+	// 2 outputs at a time
+	JMP test18
+
+loop17:
+	XORQ DI, DI
+	JMP  test20
+
+loop19:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty21
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y0
+	VMOVDQU 32(R10)(DI*1), Y1
+	VMOVDQU 64(R10)(DI*1), Y2
+	VMOVDQU 96(R10)(DI*1), Y3
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y4
+	VMOVDQU 32(R8)(DI*1), Y5
+	VMOVDQU 64(R8)(DI*1), Y6
+	VMOVDQU 96(R8)(DI*1), Y7
+	JMP     started22
+
+empty21:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	VPXOR Y5, Y5, Y5
+	VPXOR Y6, Y6, Y6
+	VPXOR Y7, Y7, Y7
+
+started22:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test24
+
+loop23:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y8
+	VMOVDQU        32(R12)(DI*1), Y9
+	VMOVDQU        64(R12)(DI*1), Y10
+	VMOVDQU        96(R12)(DI*1), Y11
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y12
+	VGF2P8AFFINEQB $0x00, Y12, Y8, Y13
+	VPXOR          Y13, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y12, Y9, Y13
+	VPXOR          Y13, Y1, Y1
+	VGF2P8AFFINEQB $0x00, Y12, Y10, Y13
+	VPXOR          Y13, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y12, Y11, Y13
+	VPXOR          Y13, Y3, Y3
+	MOVBQZX        1(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y12
+	VGF2P8AFFINEQB $0x00, Y12, Y8, Y13
+	VPXOR          Y13, Y4, Y4
+	VGF2P8AFFINEQB $0x00, Y12, Y9, Y13
+	VPXOR          Y13, Y5, Y5
+	VGF2P8AFFINEQB $0x00, Y12, Y10, Y13
+	VPXOR          Y13, Y6, Y6
+	VGF2P8AFFINEQB $0x00, Y12, Y11, Y13
+	VPXOR          Y13, Y7, Y7
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test24:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop23
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y0, (R10)(DI*1)
+	VMOVDQU Y1, 32(R10)(DI*1)
+	VMOVDQU Y2, 64(R10)(DI*1)
+	VMOVDQU Y3, 96(R10)(DI*1)
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y4, (R8)(DI*1)
+	VMOVDQU Y5, 32(R8)(DI*1)
+	VMOVDQU Y6, 64(R8)(DI*1)
+	VMOVDQU Y7, 96(R8)(DI*1)
+	ADDQ    $0x00000080, DI
+
+test20:
+	LEAQ 128(DI), R8
+	CMPQ R8, CX
+	JBE  loop19
+	JMP  test26
+
+loop25:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty27
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU (R10)(DI*1), Y0
+	VMOVDQU 32(R10)(DI*1), Y1
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y2
+	VMOVDQU 32(R8)(DI*1), Y3
+	JMP     started28
+
+empty27:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+
+started28:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test30
+
+loop29:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y4
+	VMOVDQU        32(R12)(DI*1), Y5
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y7
+	VPXOR          Y7, Y1, Y1
+	MOVBQZX        1(R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y6
+	VGF2P8AFFINEQB $0x00, Y6, Y4, Y7
+	VPXOR          Y7, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y6, Y5, Y7
+	VPXOR          Y7, Y3, Y3
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test30:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop29
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R10
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R10
+	ADDQ    (AX)(R9*8), R10
+	VMOVDQU Y0, (R10)(DI*1)
+	VMOVDQU Y1, 32(R10)(DI*1)
+	MOVL    8(R8)(SI*8), R9
+	MOVL    12(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y2, (R8)(DI*1)
+	VMOVDQU Y3, 32(R8)(DI*1)
+	ADDQ    $0x00000040, DI
+
+test26:
+	LEAQ 64(DI), R8
+	CMPQ R8, CX
+	JBE  loop25
+	ADDQ $0x00000002, SI
+
+test18:
+	LEAQ 2(SI), DI
+	CMPQ DI, BX
+	JBE  loop17
+
+	// 1 outputs at a time
+	JMP test32
+
+loop31:
+	XORQ DI, DI
+	JMP  test34
+
+loop33:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty35
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	VMOVDQU 64(R8)(DI*1), Y2
+	VMOVDQU 96(R8)(DI*1), Y3
+	JMP     started36
+
+empty35:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+
+started36:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test38
+
+loop37:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y4
+	VMOVDQU        32(R12)(DI*1), Y5
+	VMOVDQU        64(R12)(DI*1), Y6
+	VMOVDQU        96(R12)(DI*1), Y7
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y8
+	VGF2P8AFFINEQB $0x00, Y8, Y4, Y9
+	VPXOR          Y9, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y8, Y5, Y9
+	VPXOR          Y9, Y1, Y1
+	VGF2P8AFFINEQB $0x00, Y8, Y6, Y9
+	VPXOR          Y9, Y2, Y2
+	VGF2P8AFFINEQB $0x00, Y8, Y7, Y9
+	VPXOR          Y9, Y3, Y3
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test38:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop37
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	VMOVDQU Y2, 64(R8)(DI*1)
+	VMOVDQU Y3, 96(R8)(DI*1)
+	ADDQ    $0x00000080, DI
+
+test34:
+	LEAQ 128(DI), R8
+	CMPQ R8, CX
+	JBE  loop33
+	JMP  test40
+
+loop39:
+	MOVQ    add_len+56(FP), R8
+	TESTQ   R8, R8
+	JZ      empty41
+	MOVQ    add_base+48(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	JMP     started42
+
+empty41:
+	VPXOR Y0, Y0, Y0
+	VPXOR Y1, Y1, Y1
+
+started42:
+	MOVQ in_base+24(FP), R8
+	MOVQ factors_base+96(FP), R9
+	ADDQ SI, R9
+	MOVQ in_len+32(FP), R10
+	LEAQ (R8)(R10*8), R10
+	JMP  test44
+
+loop43:
+	MOVL           (R8), R11
+	MOVL           4(R8), R12
+	LEAQ           (R11)(R11*2), R11
+	IMULQ          CX, R12
+	ADDQ           (AX)(R11*8), R12
+	VMOVDQU        (R12)(DI*1), Y2
+	VMOVDQU        32(R12)(DI*1), Y3
+	MOVBQZX        (R9), R11
+	VPBROADCASTQ   (DX)(R11*8), Y4
+	VGF2P8AFFINEQB $0x00, Y4, Y2, Y5
+	VPXOR          Y5, Y0, Y0
+	VGF2P8AFFINEQB $0x00, Y4, Y3, Y5
+	VPXOR          Y5, Y1, Y1
+	LEAQ           (R9)(BX*1), R9
+	ADDQ           $0x00000008, R8
+
+test44:
+	LEAQ    8(R8), R11
+	CMPQ    R11, R10
+	JBE     loop43
+	MOVQ    out_base+72(FP), R8
+	MOVL    (R8)(SI*8), R9
+	MOVL    4(R8)(SI*8), R8
+	LEAQ    (R9)(R9*2), R9
+	IMULQ   CX, R8
+	ADDQ    (AX)(R9*8), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	ADDQ    $0x00000040, DI
+
+test40:
+	LEAQ 64(DI), R8
+	CMPQ R8, CX
+	JBE  loop39
+	ADDQ $0x00000001, SI
+
+test32:
+	LEAQ 1(SI), DI
+	CMPQ DI, BX
+	JBE  loop31
+	VZEROUPPER
+	RET
+
 // func runAVX2(blocks [][]byte, in []struct{block uint32; plane uint32}, add []struct{block uint32; plane uint32}, out []struct{block uint32; plane uint32}, factors []byte, size int, table *[256][32]byte)
 // Requires: AVX, AVX2
 TEXT ·runAVX2(SB), NOSPLIT, $0-136

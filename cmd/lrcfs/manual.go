@@ -17,7 +17,7 @@ const manualEnd = `.SH ENVIRONMENT
 The least level to log: debug, info, warn or error.
 .TP
 .B LRCFS_KERNEL
-The vector kernel to use in place of the fastest: gfni, avx2, neon or portable.
+The vector kernel to use in place of the fastest: gfni, gfni256, avx2, neon or portable.
 .TP
 .BR AWS_ACCESS_KEY_ID ", " AWS_SECRET_ACCESS_KEY
 Credentials for S3 nodes that name no profile.

@@ -100,7 +100,7 @@ func TestCLIHelpAndVersion(t *testing.T) {
 			t.Errorf("the overview lacks %s", name)
 		}
 	}
-	if got := v.Must("--version"); !regexp.MustCompile(`^lrcfs \S+ \(format 2, (gfni|avx2|neon|portable) kernel\)\n$`).MatchString(got) {
+	if got := v.Must("--version"); !regexp.MustCompile(`^lrcfs \S+ \(format 2, (gfni|gfni256|avx2|neon|portable) kernel\)\n$`).MatchString(got) {
 		t.Errorf("the version is %q", got)
 	}
 	v.Sh(`lrcfs completion bash | bash -n`)

@@ -43,6 +43,30 @@ func (k *kernel) accumulateGFNI(sums [][]reg.Register, n int) {
 	}
 }
 
+// gfni256 is for processors that have GFNI without AVX-512, and so 16 registers of 32 bytes.
+var gfni256 = isa{
+	name:     "runGFNI256",
+	table:    "[256]uint64",
+	tiles:    []tile{{6, 64}, {3, 64}, {2, 128}, {1, 128}},
+	width:    reg.S256,
+	move:     avx2.move,
+	zero:     avx2.zero,
+	together: 1,
+	prepare:  func(k *kernel) func([][]reg.Register, int) { return k.accumulateGFNI256 },
+}
+
+func (k *kernel) accumulateGFNI256(sums [][]reg.Register, _ int) {
+	data := k.loadInput(0, len(sums[0]))
+	matrix, product := k.vector(), k.vector()
+	for o, output := range sums {
+		asm.VPBROADCASTQ(op.Mem{Base: k.table, Index: k.loadFactor(0, o), Scale: 8}, matrix)
+		for v, sum := range output {
+			asm.VGF2P8AFFINEQB(op.U8(0), matrix, data[v], product)
+			asm.VPXOR(product, sum, sum)
+		}
+	}
+}
+
 // avx2 looks up the products of each byte's two nibbles by shuffling.
 var avx2 = isa{
 	name:     "runAVX2",

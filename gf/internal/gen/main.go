@@ -47,7 +47,7 @@ type kernel struct {
 }
 
 func main() {
-	for _, set := range []isa{gfni, avx2} {
+	for _, set := range []isa{gfni, gfni256, avx2} {
 		(&kernel{isa: set}).write()
 	}
 	asm.Generate()
