@@ -1,12 +1,20 @@
 package repair_test
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node/nodetest"
 	"github.com/lrcfs/lrcfs/stripe"
 	"github.com/lrcfs/lrcfs/test/tamper"
@@ -119,4 +127,54 @@ func TestHangingNodeHoldsUpWritingByOneDeadline(t *testing.T) {
 			})
 		})
 	}
+}
+
+// throttle lets a node answer so many reads in each tenth of a second, as a cgroup does.
+func throttle(n *nodetest.Mem, reads int) {
+	const slice = 100 * time.Millisecond
+	var mu sync.Mutex
+	var start time.Time // of the slice that the last read fell into
+	var used int
+	n.SetHook(func(nodetest.Op) error {
+		mu.Lock()
+		if now := time.Now().Truncate(slice); now.After(start) {
+			start, used = now, 0
+		} else if used == reads {
+			start, used = start.Add(slice), 0
+		}
+		used++
+		wait := time.Until(start)
+		mu.Unlock()
+		time.Sleep(wait)
+		return nil
+	})
+}
+
+func TestDisksThatAreAllBusyAreNotAskedTwice(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		const readers, each, perSlice = 16, 200, 15
+		v.writeEveryRole(2)
+		for _, n := range v.nodes {
+			throttle(n, perSlice)
+		}
+		frames := slices.SortedFunc(maps.Keys(v.frames), func(a, b format.Frame) int { return cmp.Compare(a.Offset, b.Offset) })
+		var g errgroup.Group
+		for reader := range readers {
+			g.Go(func() (err error) {
+				rng := rand.New(rand.NewPCG(1, uint64(reader)))
+				for range each {
+					f := frames[rng.IntN(len(frames))]
+					err = errors.Join(err, v.store.ReadAt(f, make([]byte, 1), rng.IntN(len(v.frames[f]))))
+				}
+				return err
+			})
+		}
+		least := readers * each * time.Second / time.Duration(10*perSlice*len(v.nodes))
+		v.within(least*8/5, "reading", func() { v.must(g.Wait()) })
+		if hedges := v.store.Hedges(); hedges > readers*each/50 {
+			t.Errorf("%d of %d reads were hedged", hedges, readers*each)
+		}
+		time.Sleep(time.Minute)
+	})
 }

@@ -10,7 +10,7 @@ import (
 func (s *Store) readAround(r *request) error {
 	conns := s.fleet.Connections(r.scheme)
 	in := s.startInspection(r.scheme, r.frame, conns, conns.Alive())
-	in.await(time.After(s.patience()))
+	in.await(time.After(patience(r.scheme.Code, conns)))
 	stripe, end := r.firstStripe, r.firstStripe+r.stripes
 	for stripe < end {
 		if found, _ := in.solve(stripe); found {
@@ -26,7 +26,7 @@ func (s *Store) readAround(r *request) error {
 			return fmt.Errorf("frame %s: %w", r.frame, in.shortfall(in.soundRows(stripe)))
 		}
 		in.take(<-in.answers)
-		in.await(time.After(s.patience()))
+		in.await(time.After(patience(r.scheme.Code, conns)))
 	}
 	if in.wrong != 0 || in.pending == 0 {
 		in.blame()

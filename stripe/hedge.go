@@ -12,15 +12,6 @@ import (
 )
 
 const (
-	// A read turns to other rows after hedgeAfter plus hedgeFactor usual waits.
-	hedgeAfter  = 10 * time.Millisecond
-	hedgeFactor = 3
-	// An object store's waits vary widely and its bytes are billed, so it also
-	// gets remoteGrace, and time to send its rows at remoteRate bytes a second.
-	remoteGrace = 200 * time.Millisecond
-	remoteRate  = 8 << 20
-	// shunFor is how long later reads avoid a node that was overtaken.
-	shunFor = 2 * time.Second
 	// pollFor is enough for a fast disk to fetch the rows of a small read.
 	// Gain: 43% on random reads from a disk (docs/performance.md).
 	pollFor = 400 * time.Microsecond
@@ -73,7 +64,7 @@ func (s *Store) newHedgedRead(r *request) *hedgedRead {
 	conns, held, sound := s.fleet.Holders(r.scheme, r.frame.Segment, r.geometry.End(r.frame))
 	h := &hedgedRead{
 		store: s, request: r, deal: r.scheme.Deal(r.frame), conns: conns, name: r.frame.Segment.String(),
-		usable: held, shunned: held&^sound | slow(conns),
+		usable: held, shunned: held&^sound | slow(r.scheme.Code, conns),
 		stride: r.stripes * r.geometry.Block, state: make([]rowState, len(conns)*r.geometry.Alpha),
 	}
 	if r.cipher.Seeded() {
@@ -115,11 +106,6 @@ func (h *hedgedRead) makeRoom(s stretch) {
 	}
 }
 
-// patience returns how long a read waits for a node before it turns to others.
-func (s *Store) patience() time.Duration {
-	return hedgeAfter + hedgeFactor*time.Duration(s.latency.Load())
-}
-
 // Hedges returns how often a read has lost patience with a node.
 func (s *Store) Hedges() int64 { return s.hedges.Load() }
 
@@ -129,32 +115,28 @@ func (h *hedgedRead) run() *lrc.Plan {
 	if plan := h.complete(); plan != nil || h.pending == 0 {
 		return plan
 	}
-	patience := h.store.patience()
-	if !appends(h.conns) {
-		patience += remoteGrace + time.Duration(h.stride*h.request.geometry.Alpha)*time.Second/remoteRate
-	}
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(h.patience())
 	defer timer.Stop()
-	start, first := time.Now(), true
+	waiting := time.Now()
 	for h.pending > 0 {
 		select {
 		case a := <-h.answers:
 			h.take(a)
-			if first && a.err == nil {
-				// The first answer tells the usual wait, whatever one slow node does.
-				usual := h.store.latency.Load()
-				h.store.latency.Store(usual + (int64(min(time.Since(start), patience))-usual)/8)
-				first = false
-			}
 		case <-timer.C:
+			// Other reads may have learnt meanwhile that all nodes are slow.
+			if left := h.patience() - time.Since(waiting); left > 0 {
+				timer.Reset(left)
+				continue
+			}
 			h.store.hedges.Add(1)
 			h.overdue = h.late()
 			h.replan()
-			timer.Reset(patience)
+			waiting = time.Now()
+			timer.Reset(h.patience())
 		}
 		if plan := h.complete(); plan != nil {
 			for _, i := range (h.overdue & h.late()).Nodes() {
-				h.conns[i].SetSlow(shunFor)
+				h.conns[i].NoteOvertaken()
 			}
 			return plan
 		}

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
-	"github.com/lrcfs/lrcfs/lrc"
 )
 
 // Capacity returns the bytes of data that a frame carries, padding included.
@@ -106,15 +104,6 @@ func (s *Store) readQuickly(r *request) bool {
 	return true
 }
 
-func slow(conns fleet.Connections) (set lrc.Set) {
-	for i, conn := range conns {
-		if conn != nil && conn.Slow() {
-			set = set.With(i)
-		}
-	}
-	return set
-}
-
 // Signed reports whether the keys vouch for a header.
 func (s *Store) Signed(h format.Header) bool {
 	scheme := s.fleet.SchemeOf(h.Frame.Segment)
@@ -140,7 +129,7 @@ func (s *Store) findHeader(scheme *format.Scheme, id format.SegmentID, offset ui
 	}
 	g := scheme.Geometry(id.Kind)
 	conns, held, _ := s.fleet.Holders(scheme, id, int64(offset)+int64(g.Header))
-	late := slow(conns)
+	late := slow(scheme.Code, conns)
 	for _, i := range append((held &^ late).Nodes(), (held & late).Nodes()...) {
 		b := make([]byte, g.Header)
 		if !conns[i].TryReadAt(id.String(), b, int64(offset)) {

@@ -56,7 +56,6 @@ type Store struct {
 
 	failures readFailures
 	activity atomic.Uint64
-	latency  atomic.Int64 // of recent reads that had to wait, in nanoseconds
 	hedges   atomic.Int64
 	polling  sync.Mutex
 	spin     spin.Gauge // guarded by polling

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -23,10 +22,10 @@ var ErrLacks = errors.New("the node does not hold it")
 type Connection struct {
 	ID format.NodeID
 
-	loc       *location
-	foundIn   uint64 // the epoch that its identity had
-	dead      atomic.Bool
-	slowUntil atomic.Pointer[time.Time]
+	loc     *location
+	foundIn uint64 // the epoch that its identity had
+	dead    atomic.Bool
+	waits   waits
 
 	// Guarded by Fleet.mu.
 	superseded bool  // the node was rebuilt elsewhere, and this is the old copy
@@ -62,15 +61,6 @@ func (conns Connections) Each(positions lrc.Set, fn func(position int, c *Connec
 	wg.Wait()
 	return errs
 }
-
-// Slow reports whether reads should avoid the node for now.
-func (c *Connection) Slow() bool {
-	until := c.slowUntil.Load()
-	return until != nil && time.Now().Before(*until)
-}
-
-// SetSlow makes reads avoid the node for a while.
-func (c *Connection) SetSlow(d time.Duration) { c.slowUntil.Store(new(time.Now().Add(d))) }
 
 // Appends reports whether a segment on this node can grow after a sync.
 func (c *Connection) Appends() bool { return c.loc.node.Appends() }
@@ -163,6 +153,7 @@ func (c *Connection) TryReadAt(name string, p []byte, off int64) bool {
 // ReadAt reads from a segment. If the file is absent or short, it returns what
 // there was and ErrLacks. After node.ErrTimeout, p must be abandoned.
 func (c *Connection) ReadAt(id format.SegmentID, p []byte, off int64) (int, error) {
+	defer c.waits.end(c.waits.begin())
 	var n int
 	err := c.call(func() (err error) {
 		n, err = c.loc.node.ReadAt(id.String(), p, off)
