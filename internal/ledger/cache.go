@@ -3,26 +3,33 @@ package ledger
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/lrcfs/lrcfs/internal/buffer"
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/stripe"
 )
 
 const (
-	aheadFrames = 3
-	cacheFrames = 8
-	maxLoading  = aheadFrames + 1
+	// Fast nodes need few frames under way, and those then stay in the processor's cache.
+	fewFrames = 3
+	// Nodes that take slowWait are all kept busy, as far as aheadBytes allows.
+	slowWait   = 5 * time.Millisecond
+	aheadBytes = 48 << 20
+	// keptFrames stay after their turn, for requests that come out of order.
+	keptFrames = 5
 )
 
 // A frameCache holds a few whole frames that were decoded ahead of need. An
 // address never changes its content, so nothing in it goes stale.
 type frameCache struct {
 	store   *stripe.Store
+	fleet   *fleet.Fleet
 	loaders sync.WaitGroup
 
 	mu      sync.Mutex
-	frames  []*cachedFrame // least recently used first
+	frames  []*cachedFrame // oldest first
 	loading int
 }
 
@@ -34,19 +41,28 @@ type cachedFrame struct {
 	users int // the list, the loader and each reader
 }
 
+// depth returns how many frames to decode ahead, for all readers together.
+func (c *frameCache) depth() int {
+	scheme := c.fleet.Newest()
+	if c.fleet.Connections(scheme).UsualWait(scheme.Code) < slowWait {
+		return fewFrames
+	}
+	return max(fewFrames, aheadBytes/c.store.FrameSize())
+}
+
 // find needs c.mu, as does release.
 func (c *frameCache) find(f format.Frame) int {
 	return slices.IndexFunc(c.frames, func(e *cachedFrame) bool { return e.frame == f })
 }
 
 // prefetch starts decoding a frame, unless too many are under way.
-func (c *frameCache) prefetch(f format.Frame) {
+func (c *frameCache) prefetch(f format.Frame, depth int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.loading >= maxLoading || c.find(f) >= 0 {
+	if c.loading > depth || c.find(f) >= 0 {
 		return
 	}
-	if len(c.frames) == cacheFrames {
+	for len(c.frames) >= depth+keptFrames {
 		c.frames[0].release()
 		c.frames = slices.Delete(c.frames, 0, 1)
 	}
@@ -80,7 +96,6 @@ func (c *frameCache) copy(p piece) bool {
 		return false
 	}
 	e := c.frames[i]
-	c.frames = append(slices.Delete(c.frames, i, i+1), e)
 	e.users++
 	c.mu.Unlock()
 

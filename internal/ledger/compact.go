@@ -74,7 +74,6 @@ func (l *Ledger) Migrate(ctx context.Context, progress Progress) error {
 	if err := l.index.Rekey(l.store.IndexKey()); err != nil {
 		return fmt.Errorf("encrypting the index anew: %w", err)
 	}
-	l.streams.frameSize.Store(int64(l.store.FrameSize()))
 	j := l.newJob(ctx, &l.migrating, progress)
 	defer j.end()
 	return despiteWrongIndex(func() error { return j.compactIfDue(whenMigrating) })

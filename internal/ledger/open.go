@@ -43,11 +43,10 @@ func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual, rate: o.Rate,
 		turn: semaphore.NewWeighted(1), history: historyCheck{done: make(chan struct{})},
 		receipt: newReceipt(o.IndexDir, f.Volume()),
-		cache:   &frameCache{store: store}, wake: make(chan struct{}, 1),
+		cache:   &frameCache{store: store, fleet: f}, wake: make(chan struct{}, 1),
 		dirty: newLayer(), frozen: newLayer(), stage: stage{frames: map[uint32]*pendingFrame{}},
 	}
 	l.changed = sync.NewCond(&l.mu)
-	l.streams.frameSize.Store(int64(store.FrameSize()))
 	return l
 }
 

@@ -19,7 +19,14 @@ type piece struct {
 // returns the count. size runs on the same state as is read.
 func (l *Ledger) Read(snap SnapshotID, object uint64, off int64, buf []byte, size func(*Reader) (int64, error)) (int, error) {
 	l.activity.Add(1)
-	ahead := l.streams.advance(streamID{snap, object}, off, len(buf))
+	ahead, streams := l.streams.advance(streamID{snap, object}, off, len(buf))
+	var depth int
+	if ahead > 0 {
+		depth = l.cache.depth()
+		// No stream may push another's frames out before their turn.
+		share := min(depth, max((depth+keptFrames)/streams-1, 1))
+		ahead = min(ahead, int64(share*l.store.FrameSize()))
+	}
 	for {
 		drops := l.drops.Load()
 		var n int
@@ -31,7 +38,7 @@ func (l *Ledger) Read(snap SnapshotID, object uint64, off int64, buf []byte, siz
 			}
 			n = int(min(int64(len(buf)), end-off))
 			if ahead > 0 {
-				l.readAhead(r, object, off, min(off+ahead, end))
+				l.readAhead(r, object, off, min(off+ahead, end), depth)
 			}
 			pieces, err = r.pieces(object, off, buf[:n])
 			return err
@@ -97,13 +104,13 @@ func (l *Ledger) fillPiece(p piece) error {
 	}
 	// Small files are packed in the order of writing, and often read in it.
 	if l.streams.walking(p) {
-		l.cache.prefetch(p.frame)
+		l.cache.prefetch(p.frame, l.cache.depth())
 	}
 	return nil
 }
 
 // readAhead starts decoding the frames of which a range needs a good part.
-func (l *Ledger) readAhead(r *Reader, object uint64, off, end int64) {
+func (l *Ledger) readAhead(r *Reader, object uint64, off, end int64, depth int) {
 	needed := map[format.Frame]int{}
 	// An error here will be met again by the read that it concerns.
 	_ = r.chunks(object, off, end, func(start int64, c chunk) bool {
@@ -113,7 +120,7 @@ func (l *Ledger) readAhead(r *Reader, object uint64, off, end int64) {
 			}
 			needed[e.frame] += int(e.size)
 			if 4*needed[e.frame] >= l.store.Capacity(e.frame) {
-				l.cache.prefetch(e.frame)
+				l.cache.prefetch(e.frame, depth)
 			}
 		}
 		return true
