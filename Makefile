@@ -25,10 +25,10 @@ test:
 	$(GO_TEST) -race -parallel 4 -timeout 20m ./...
 
 bench: bin/lrcfs
-	$(call need,fuse3 fio gocryptfs glusterfs-server iproute2)
+	$(call need,fuse3 fio gocryptfs glusterfs-server iproute2 btrfs-progs)
 	go build -o bin/bench ./test/bench
 	$(SUDO) bin/bench -source "$$(go env GOROOT)/src" $(BENCH)
-	go test -run '^$$' -bench '^Benchmark(Encode|Decode)$$' -cpu 1 ./lrc
+	go test -run '^$$' -bench '^Benchmark(Encode|Decode|ReedSolomon)$$' -cpu 1 ./lrc
 
 # Made-up volumes of 2 and 20 TB. It takes 45 GiB of disk and 3,300,000 inodes.
 bench-scale: bin/lrcfs

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"unsafe"
 
+	"github.com/klauspost/reedsolomon"
+
 	"github.com/lrcfs/lrcfs/gf"
 )
 
@@ -63,6 +65,29 @@ func BenchmarkEncode(b *testing.B) {
 
 func BenchmarkDecode(b *testing.B) {
 	benchKernels(b, func(c *Code) *Plan { return mustDecoder(b, c, without(c), c.Secure()) })
+}
+
+// BenchmarkReedSolomon encodes with a plain code that also survives three losses in ten.
+func BenchmarkReedSolomon(b *testing.B) {
+	const data, parity, size = 7, 3, 24 << 10 // a node's share of a stripe
+	for _, gfni := range []bool{true, false} {
+		name, options := "fastest", []reedsolomon.Option{reedsolomon.WithMaxGoroutines(1)}
+		if !gfni {
+			name = "without-gfni"
+			options = append(options, reedsolomon.WithAVX512(false), reedsolomon.WithGFNI(false), reedsolomon.WithAVXGFNI(false))
+		}
+		b.Run(name, func(b *testing.B) {
+			code, err := reedsolomon.New(data, parity, options...)
+			shards := aligned(data+parity, size)
+			b.SetBytes(data * size)
+			for err == nil && b.Loop() {
+				err = code.Encode(shards)
+			}
+			if err != nil {
+				b.Fatal(err)
+			}
+		})
+	}
 }
 
 func BenchmarkRead(b *testing.B) {

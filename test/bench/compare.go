@@ -28,7 +28,7 @@ func (b bench) compareInMemory() {
 			r.add(seqWrite, s, writeInOrder(s, gib))
 			r.add(seqRead, s, readInOrder(s, gib))
 			if _, ours := system.(*lrcfs); ours {
-				r.add(lostRead, s, readWithoutNode(s))
+				withoutNode(s, func() { r.add(lostRead, s, readInOrder(s, gib)) })
 			}
 			r.add(randomRead, s, atRandom(s, gib, "read"))
 			r.add(randomWrite, s, atRandom(s, gib, "write"))
@@ -56,17 +56,16 @@ func (b bench) compareInMemory() {
 	})
 }
 
-// readWithoutNode covers a data node as an unplugged disk would leave it, since
+// withoutNode covers a node as an unplugged disk would leave it, since
 // a deleted one would be rebuilt during the read.
-func readWithoutNode(s subject) float64 {
+func withoutNode(s subject, read func()) {
 	s.unmount(s.home)
 	mountTmpfs(s.node(2))
 	s.mount(s.home)
-	rate := readInOrder(s, gib)
+	read()
 	s.unmount(s.home)
 	run("umount", s.node(2))
 	s.mount(s.home)
-	return rate
 }
 
 func (b bench) compareOnDisk() {

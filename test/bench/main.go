@@ -21,7 +21,7 @@ var (
 	source  = flag.String("source", "", "Go's src directory, the tree to unpack")
 	onDisk  = flag.String("disk", "/var/tmp", "a directory on the disk to measure, with 30 GiB free, or 45 for large volumes")
 	rounds  = flag.Int("rounds", 3, "how often to run each piece of work")
-	parts   = flag.String("parts", "memory,disk,scale", "which parts to run")
+	parts   = flag.String("parts", "memory,disk,ten,slow,scale", "which parts to run")
 )
 
 // A bench is what the parts share.
@@ -68,10 +68,14 @@ func measure(scratch string) (err error) {
 	mountTmpfs(b.memory)
 	fmt.Printf("%s, %d cores, Linux %s, %s\n", cpuid.CPU.BrandName, runtime.NumCPU(), run("uname", "-r"), firstLine(run(*program, "--version")))
 
-	known := map[string]func(){"memory": b.compareInMemory, "disk": b.compareOnDisk, "scale": b.scale, "large": b.largeVolumes}
+	known := map[string]func(){
+		"memory": b.compareInMemory, "disk": b.compareOnDisk,
+		"ten": b.compareOnTenDisks, "slow": b.compareOnSlowDisks,
+		"scale": b.scale, "large": b.largeVolumes,
+	}
 	chosen := strings.Split(*parts, ",")
 	if i := slices.IndexFunc(chosen, func(part string) bool { return known[part] == nil }); i >= 0 {
-		return fmt.Errorf("there is no part %q; choose from memory, disk, scale and large", chosen[i])
+		return fmt.Errorf("there is no part %q; choose from memory, disk, ten, slow, scale and large", chosen[i])
 	}
 	for _, part := range chosen {
 		known[part]()

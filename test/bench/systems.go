@@ -77,7 +77,7 @@ type gocryptfs struct{}
 func (gocryptfs) name() string { return "gocryptfs" }
 
 func (gocryptfs) create(h home) {
-	check(os.Mkdir(h.path("cipher"), 0o755))
+	check(os.MkdirAll(h.path("cipher"), 0o755))
 	check(os.WriteFile(h.path("password"), []byte("bench"), 0o600))
 	run("gocryptfs", "-init", "-q", "-scryptn", "10", "-passfile", h.path("password"), h.path("cipher"))
 }
@@ -130,6 +130,12 @@ func (l *lrcfs) unmount(h home) {
 	check(l.server.Wait())
 }
 
-func (*lrcfs) lose(h home)   { check(os.RemoveAll(h.node(1))) }
+// lose empties a node, since it may be a mount point.
+func (*lrcfs) lose(h home) {
+	for _, entry := range must(os.ReadDir(h.node(1))) {
+		check(os.RemoveAll(filepath.Join(h.node(1), entry.Name())))
+	}
+}
+
 func (*lrcfs) begin(home)    {}
 func (*lrcfs) finish(h home) { run(*program, "repair", h.path("vol.json"), "--node", "1") }
