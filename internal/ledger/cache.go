@@ -47,8 +47,10 @@ func (c *frameCache) depth() int {
 	if c.fleet.Connections(scheme).UsualWait(scheme.Code) < slowWait {
 		return fewFrames
 	}
-	return max(fewFrames, aheadBytes/c.store.FrameSize())
+	return framesAhead(c.store.FrameSize())
 }
+
+func framesAhead(size int) int { return max(fewFrames, aheadBytes/max(size, 1)) }
 
 // find needs c.mu, as does release.
 func (c *frameCache) find(f format.Frame) int {
@@ -57,6 +59,8 @@ func (c *frameCache) find(f format.Frame) int {
 
 // prefetch starts decoding a frame, unless too many are under way.
 func (c *frameCache) prefetch(f format.Frame, depth int) {
+	size := c.store.Capacity(f)
+	depth = min(depth, framesAhead(size)) // it may be much larger than today's frames
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.loading > depth || c.find(f) >= 0 {
@@ -66,7 +70,7 @@ func (c *frameCache) prefetch(f format.Frame, depth int) {
 		c.frames[0].release()
 		c.frames = slices.Delete(c.frames, 0, 1)
 	}
-	e := &cachedFrame{frame: f, buf: buffer.Get(c.store.Capacity(f)), ready: make(chan struct{}), users: 2}
+	e := &cachedFrame{frame: f, buf: buffer.Get(size), ready: make(chan struct{}), users: 2}
 	c.frames = append(c.frames, e)
 	c.loading++
 	c.loaders.Go(func() {

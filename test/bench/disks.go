@@ -90,10 +90,11 @@ func (b bench) compareOnSlowDisks() {
 			}
 			fio(s, gib, "--rw=write", "--bs=1M")
 			read(seqRead, crowdRead)
-			if h, ours := s.system.(healer); ours {
+			if l, ours := s.system.(*lrcfs); ours {
 				withoutNode(s, func() { read(lostRead, lostCrowdRead) })
-				rate, cost := rebuildNode(s, h)
+				rate, cost := rebuildNode(s, l)
 				r.put(helpersRead, column, rate*cost)
+				r.put(peakMemory, column, float64(l.peak.Load())/1024)
 			}
 		})
 	}
@@ -104,5 +105,6 @@ func (b bench) compareOnSlowDisks() {
 		{lostCrowdRead, "/s", ours(lostCrowdRead) / ours(crowdRead), atLeast(0.5), "healthy"},
 		{lostRead, "MiB/s", ours(lostRead) / ours(seqRead), atLeast(0.5), "healthy"},
 		{helpersRead, "MiB/s", ours(helpersRead) / (helpers * slowMiB), atLeast(0.8), "their sum"},
+		{peakMemory, "MiB", ours(peakMemory), atMost(512), ""},
 	})
 }
