@@ -136,7 +136,10 @@ func (f *Fleet) list(loc *location, from format.SegmentID, polite bool) error {
 	err := loc.node.Scan(scopeFrom(from), func(files []node.File) error {
 		segments, count = appendSegments(segments[:0], files), count+len(files)
 		if polite && f.awaited.Load() == 0 {
-			time.Sleep(time.Duration(len(files)) * restPerFile)
+			select {
+			case <-time.After(time.Duration(len(files)) * restPerFile):
+			case <-loc.retired:
+			}
 		}
 		f.mu.Lock()
 		defer f.mu.Unlock()

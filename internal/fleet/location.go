@@ -41,6 +41,7 @@ type location struct {
 	failedAt      time.Time
 	backoff       time.Duration
 	closed        bool
+	retired       chan struct{} // closed with it
 
 	// A node with many files is listed apart from its probes; see listing.go.
 	many      bool
@@ -56,7 +57,7 @@ func (f *Fleet) locate(nodes []node.Node) (all []*location) {
 	for _, n := range nodes {
 		loc := f.locationNamed(n.Location())
 		if loc == nil {
-			loc = &location{fleet: f, node: node.NewTimed(n, f.timeout)}
+			loc = &location{fleet: f, node: node.NewTimed(n, f.timeout), retired: make(chan struct{})}
 			unprobed := func() int64 { return loc.node.Traffic().WrittenBytes - loc.writtenBefore }
 			loc.Node = catalog.NewNode(&membership.Location{Name: n.Location(), Hash: xxhash.Sum64String(n.Location())}, unprobed)
 		} else {
@@ -93,6 +94,9 @@ func inParallel[T *location | *Connection](items []T, fn func(T) error) []error 
 func retire(all []*location) {
 	for _, loc := range all {
 		loc.disconnect()
+		if !loc.closed {
+			close(loc.retired)
+		}
 		loc.closed = true
 	}
 }
