@@ -18,35 +18,30 @@ func (s *Store) passOverStrayRoster() error {
 	if err := s.fleet.ListFrom(oldest.Floor.Segment); err != nil {
 		return err
 	}
-	id, found := s.unvouchedJournal()
-	if !found {
-		return nil
-	}
-	for _, r := range rosters {
-		if s.fleet.Prefer(r) != nil {
-			continue
-		}
-		if scheme := s.keyless(); scheme != nil && s.findKeys(scheme) != nil {
-			continue
-		}
-		if s.fleet.SchemeOf(id) != nil && len(s.scan(id, 0).commits) > 0 {
-			return nil
+	for _, id := range s.unvouchedJournals() {
+		for _, r := range rosters {
+			if s.fleet.Prefer(r) != nil {
+				continue
+			}
+			if scheme := s.keyless(); scheme != nil && s.findKeys(scheme) != nil {
+				continue
+			}
+			if s.fleet.SchemeOf(id) != nil && len(s.scan(id, 0).commits) > 0 {
+				return nil
+			}
 		}
 	}
 	return s.fleet.Prefer(latest)
 }
 
-// unvouchedJournal returns the last journal with commits, if the keys in force do
-// not vouch for those.
-func (s *Store) unvouchedJournal() (format.SegmentID, bool) {
+// unvouchedJournals returns those after the last commit that the keys in force vouch for,
+// newest first. One of another format or layout looks torn, and not forged.
+func (s *Store) unvouchedJournals() (later []format.SegmentID) {
 	for _, id := range slices.Backward(s.journals()) {
-		found := s.scan(id, 0)
-		if len(found.commits) > 0 {
+		if len(s.scan(id, 0).commits) > 0 {
 			break
 		}
-		if len(found.forgers) > tolerated(s.fleet.Newest()) {
-			return id, true
-		}
+		later = append(later, id)
 	}
-	return format.SegmentID{}, false
+	return later
 }
