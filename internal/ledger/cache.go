@@ -34,12 +34,15 @@ type frameCache struct {
 }
 
 type cachedFrame struct {
-	frame format.Frame
-	buf   *buffer.Buffer
-	ready chan struct{}
-	err   error
-	users int // the list, the loader and each reader
+	frame  format.Frame
+	buf    *buffer.Buffer
+	ready  chan struct{}
+	err    error
+	users  int // the list, the loader and each reader
+	served int // bytes
 }
+
+func (e *cachedFrame) spent() bool { return e.served >= len(e.buf.B) }
 
 // depth returns how many frames to decode ahead, for all readers together.
 func (c *frameCache) depth() int {
@@ -63,12 +66,14 @@ func (c *frameCache) prefetch(f format.Frame, depth int) {
 	depth = min(depth, framesAhead(size)) // it may be much larger than today's frames
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.loading > depth || c.find(f) >= 0 {
+	if c.loading >= depth+keptFrames || c.find(f) >= 0 {
 		return
 	}
 	for len(c.frames) >= depth+keptFrames {
-		c.frames[0].release()
-		c.frames = slices.Delete(c.frames, 0, 1)
+		// The oldest may still await a reader that is behind the others.
+		i := max(slices.IndexFunc(c.frames, (*cachedFrame).spent), 0)
+		c.frames[i].release()
+		c.frames = slices.Delete(c.frames, i, i+1)
 	}
 	e := &cachedFrame{frame: f, buf: buffer.Get(size), ready: make(chan struct{}), users: 2}
 	c.frames = append(c.frames, e)
@@ -101,6 +106,7 @@ func (c *frameCache) copy(p piece) bool {
 	}
 	e := c.frames[i]
 	e.users++
+	e.served += len(p.out)
 	c.mu.Unlock()
 
 	<-e.ready

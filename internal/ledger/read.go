@@ -23,7 +23,7 @@ func (l *Ledger) Read(snap SnapshotID, object uint64, off int64, buf []byte, siz
 	var depth int
 	if ahead > 0 {
 		depth = l.cache.depth()
-		// No stream may push another's frames out before their turn.
+		// The streams share the cache, or each would push out the frames of the others.
 		share := min(depth, max((depth+keptFrames)/streams-1, 1))
 		ahead = min(ahead, int64(share*l.store.FrameSize()))
 	}

@@ -11,7 +11,7 @@ const (
 	streamSlack = 2 << 20
 	streamAfter = 256 << 10
 	// A stream has ended once others have looked ahead so many times since it did.
-	streamEnds = 32
+	streamEnds = 256
 	walkSlack  = 64 << 10
 	walkAfter  = 4
 )
