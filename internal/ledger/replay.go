@@ -39,7 +39,7 @@ func (l *Ledger) since(base format.Frame, head format.Header) ([]format.Header, 
 }
 
 // replay fills a fresh index with the state as of a commit, and reads it back
-// to derive the rest.// It returns the sum of what the nodes gave, and takes no lock.
+// to derive the rest. It returns the sum of what the nodes gave, and takes no lock.
 func (l *Ledger) replay(fresh *index.Index, head format.Header, c checkpoint) (tally, error) {
 	start := time.Now()
 	chain, err := l.since(c.base, head)
