@@ -3,6 +3,9 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"strings"
+
+	"github.com/lrcfs/lrcfs/gf"
 )
 
 const (
@@ -12,6 +15,7 @@ const (
 	randomRead  = "random 4 KiB read"
 	randomWrite = "random 4 KiB write"
 	syncedWrite = "4 KiB write with fsync"
+	agedWrite   = "4 KiB write with fsync, into an aged file"
 	unpackTree  = "unpack"
 	packTree    = "pack"
 	listTree    = "ls -lR"
@@ -35,6 +39,10 @@ func (b bench) compareInMemory() {
 			s.remove()
 
 			s = start(system, b.memory)
+			r.add(agedWrite, s, syncedOverwrites(s))
+			s.remove()
+
+			s = start(system, b.memory)
 			r.add(unpackTree, s, unpack(s, archive))
 			r.add(packTree, s, cold(s, "tar -cf - . | cat >/dev/null")) // tar reads nothing if it sees /dev/null
 			r.add(listTree, s, cold(s, "ls -lR >/dev/null"))
@@ -43,12 +51,17 @@ func (b bench) compareInMemory() {
 		}
 	}
 	const rival = "gocryptfs"
+	writeTarget := 1.3
+	if strings.HasPrefix(gf.Kernel(), "gfni") {
+		writeTarget = 2
+	}
 	r.print("Nodes on tmpfs", []string{"lrcfs", rival, "bare"}, []row{
-		{seqWrite, "MiB/s", r.against(seqWrite, rival), atLeast(2), rival},
+		{seqWrite, "MiB/s", r.against(seqWrite, rival), atLeast(writeTarget), rival},
 		{seqRead, "MiB/s", r.against(seqRead, rival), atLeast(1.2), rival},
 		{lostRead, "MiB/s", r.median(lostRead, "lrcfs") / r.median(seqRead, "lrcfs"), atLeast(0.7), "healthy"},
-		{randomRead, "/s", r.against(randomRead, rival), atLeast(1), rival},
+		{randomRead, "/s", r.against(randomRead, rival), atLeast(1.1), rival},
 		{randomWrite, "/s", r.against(randomWrite, rival), atLeast(2), rival},
+		{agedWrite, "/s", r.against(agedWrite, rival), atLeast(0.5), rival},
 		{unpackTree, "s", 1 / r.against(unpackTree, rival), atLeast(1.5), rival},
 		{packTree, "s", 1 / r.against(packTree, rival), atLeast(1.5), rival},
 		{listTree, "s", 1 / r.against(listTree, rival), atLeast(1.5), rival},

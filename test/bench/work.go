@@ -54,6 +54,15 @@ func atRandom(s subject, size int64, kind string) float64 {
 	return fio(s, size, "--rw=rand"+kind, "--bs=4k", fmt.Sprint("--runtime=", spell.Seconds())) / 4096
 }
 
+// syncedOverwrites ages a file, by overwriting each page in random order, and returns
+// how many more it can then overwrite and sync in a second.
+func syncedOverwrites(s subject) float64 {
+	const size = 128 * mib
+	fio(s, size, "--rw=write", "--bs=1M")
+	fio(s, size, "--rw=randwrite", "--bs=4k")
+	return fio(s, size, "--rw=randwrite", "--bs=4k", "--fsync=1", "--randseed=2", "--time_based", fmt.Sprint("--runtime=", spell.Seconds())) / 4096
+}
+
 // syncedAppends appends 4 KiB to each of n files and syncs them side by side,
 // again and again, and returns the rounds a second.
 func syncedAppends(s subject, n int) float64 {
