@@ -4,7 +4,7 @@
 
 // func runGFNI(blocks [][]byte, in []struct{block uint32; plane uint32}, add []struct{block uint32; plane uint32}, out []struct{block uint32; plane uint32}, factors []byte, size int, table *[256]uint64)
 // Requires: AVX, AVX512F, GFNI
-TEXT ·runGFNI(SB), NOSPLIT, $0-136
+TEXT ·runGFNI(SB), NOSPLIT, $192-136
 	MOVQ blocks_base+0(FP), AX
 	MOVQ size+120(FP), CX
 	MOVQ table+128(FP), DX
@@ -15,101 +15,203 @@ TEXT ·runGFNI(SB), NOSPLIT, $0-136
 	JMP test2
 
 loop1:
-	XORQ DI, DI
-	JMP  test4
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 96(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 104(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 112(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 120(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 128(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 136(SP)
+	MOVL  48(DI)(SI*8), R8
+	MOVL  52(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 144(SP)
+	MOVL  56(DI)(SI*8), R8
+	MOVL  60(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 152(SP)
+	MOVL  64(DI)(SI*8), R8
+	MOVL  68(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 160(SP)
+	MOVL  72(DI)(SI*8), R8
+	MOVL  76(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 168(SP)
+	MOVL  80(DI)(SI*8), R8
+	MOVL  84(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 176(SP)
+	MOVL  88(DI)(SI*8), R8
+	MOVL  92(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 184(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located3
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 16(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 24(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 32(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 40(SP)
+	MOVL  48(DI)(SI*8), R8
+	MOVL  52(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 48(SP)
+	MOVL  56(DI)(SI*8), R8
+	MOVL  60(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 56(SP)
+	MOVL  64(DI)(SI*8), R8
+	MOVL  68(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 64(SP)
+	MOVL  72(DI)(SI*8), R8
+	MOVL  76(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 72(SP)
+	MOVL  80(DI)(SI*8), R8
+	MOVL  84(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 80(SP)
+	MOVL  88(DI)(SI*8), R8
+	MOVL  92(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 88(SP)
 
-loop3:
+located3:
+	XORQ DI, DI
+	JMP  test5
+
+loop4:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty5
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	VMOVDQU64 64(R10)(DI*1), Z1
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z2
-	VMOVDQU64 64(R10)(DI*1), Z3
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z4
-	VMOVDQU64 64(R10)(DI*1), Z5
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z6
-	VMOVDQU64 64(R10)(DI*1), Z7
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z8
-	VMOVDQU64 64(R10)(DI*1), Z9
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z10
-	VMOVDQU64 64(R10)(DI*1), Z11
-	MOVL      48(R8)(SI*8), R9
-	MOVL      52(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z12
-	VMOVDQU64 64(R10)(DI*1), Z13
-	MOVL      56(R8)(SI*8), R9
-	MOVL      60(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z14
-	VMOVDQU64 64(R10)(DI*1), Z15
-	MOVL      64(R8)(SI*8), R9
-	MOVL      68(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z16
-	VMOVDQU64 64(R10)(DI*1), Z17
-	MOVL      72(R8)(SI*8), R9
-	MOVL      76(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z18
-	VMOVDQU64 64(R10)(DI*1), Z19
-	MOVL      80(R8)(SI*8), R9
-	MOVL      84(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z20
-	VMOVDQU64 64(R10)(DI*1), Z21
-	MOVL      88(R8)(SI*8), R9
-	MOVL      92(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty6
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	VMOVDQU64 64(R8)(DI*1), Z1
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z2
+	VMOVDQU64 64(R8)(DI*1), Z3
+	MOVQ      16(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z4
+	VMOVDQU64 64(R8)(DI*1), Z5
+	MOVQ      24(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z6
+	VMOVDQU64 64(R8)(DI*1), Z7
+	MOVQ      32(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z8
+	VMOVDQU64 64(R8)(DI*1), Z9
+	MOVQ      40(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z10
+	VMOVDQU64 64(R8)(DI*1), Z11
+	MOVQ      48(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z12
+	VMOVDQU64 64(R8)(DI*1), Z13
+	MOVQ      56(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z14
+	VMOVDQU64 64(R8)(DI*1), Z15
+	MOVQ      64(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z16
+	VMOVDQU64 64(R8)(DI*1), Z17
+	MOVQ      72(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z18
+	VMOVDQU64 64(R8)(DI*1), Z19
+	MOVQ      80(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z20
+	VMOVDQU64 64(R8)(DI*1), Z21
+	MOVQ      88(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z22
 	VMOVDQU64 64(R8)(DI*1), Z23
-	JMP       started6
+	JMP       started7
 
-empty5:
+empty6:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -135,15 +237,15 @@ empty5:
 	VPXORQ Z22, Z22, Z22
 	VPXORQ Z23, Z23, Z23
 
-started6:
+started7:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test8
+	JMP  test9
 
-loop7:
+loop8:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -281,13 +383,13 @@ loop7:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test8:
+test9:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop7
-	JMP  test10
+	JBE  loop8
+	JMP  test11
 
-loop9:
+loop10:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -370,183 +472,85 @@ loop9:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test10:
+test11:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop9
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	VMOVDQU64 Z1, 64(R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z2, (R10)(DI*1)
-	VMOVDQU64 Z3, 64(R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z4, (R10)(DI*1)
-	VMOVDQU64 Z5, 64(R10)(DI*1)
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z6, (R10)(DI*1)
-	VMOVDQU64 Z7, 64(R10)(DI*1)
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z8, (R10)(DI*1)
-	VMOVDQU64 Z9, 64(R10)(DI*1)
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z10, (R10)(DI*1)
-	VMOVDQU64 Z11, 64(R10)(DI*1)
-	MOVL      48(R8)(SI*8), R9
-	MOVL      52(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z12, (R10)(DI*1)
-	VMOVDQU64 Z13, 64(R10)(DI*1)
-	MOVL      56(R8)(SI*8), R9
-	MOVL      60(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z14, (R10)(DI*1)
-	VMOVDQU64 Z15, 64(R10)(DI*1)
-	MOVL      64(R8)(SI*8), R9
-	MOVL      68(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z16, (R10)(DI*1)
-	VMOVDQU64 Z17, 64(R10)(DI*1)
-	MOVL      72(R8)(SI*8), R9
-	MOVL      76(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z18, (R10)(DI*1)
-	VMOVDQU64 Z19, 64(R10)(DI*1)
-	MOVL      80(R8)(SI*8), R9
-	MOVL      84(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z20, (R10)(DI*1)
-	VMOVDQU64 Z21, 64(R10)(DI*1)
-	MOVL      88(R8)(SI*8), R9
-	MOVL      92(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop10
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	VMOVDQU64 Z1, 64(R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z2, (R8)(DI*1)
+	VMOVDQU64 Z3, 64(R8)(DI*1)
+	MOVQ      112(SP), R8
+	VMOVDQU64 Z4, (R8)(DI*1)
+	VMOVDQU64 Z5, 64(R8)(DI*1)
+	MOVQ      120(SP), R8
+	VMOVDQU64 Z6, (R8)(DI*1)
+	VMOVDQU64 Z7, 64(R8)(DI*1)
+	MOVQ      128(SP), R8
+	VMOVDQU64 Z8, (R8)(DI*1)
+	VMOVDQU64 Z9, 64(R8)(DI*1)
+	MOVQ      136(SP), R8
+	VMOVDQU64 Z10, (R8)(DI*1)
+	VMOVDQU64 Z11, 64(R8)(DI*1)
+	MOVQ      144(SP), R8
+	VMOVDQU64 Z12, (R8)(DI*1)
+	VMOVDQU64 Z13, 64(R8)(DI*1)
+	MOVQ      152(SP), R8
+	VMOVDQU64 Z14, (R8)(DI*1)
+	VMOVDQU64 Z15, 64(R8)(DI*1)
+	MOVQ      160(SP), R8
+	VMOVDQU64 Z16, (R8)(DI*1)
+	VMOVDQU64 Z17, 64(R8)(DI*1)
+	MOVQ      168(SP), R8
+	VMOVDQU64 Z18, (R8)(DI*1)
+	VMOVDQU64 Z19, 64(R8)(DI*1)
+	MOVQ      176(SP), R8
+	VMOVDQU64 Z20, (R8)(DI*1)
+	VMOVDQU64 Z21, 64(R8)(DI*1)
+	MOVQ      184(SP), R8
 	VMOVDQU64 Z22, (R8)(DI*1)
 	VMOVDQU64 Z23, 64(R8)(DI*1)
 	ADDQ      $0x00000080, DI
 
-test4:
+test5:
 	LEAQ 128(DI), R8
 	CMPQ R8, CX
-	JBE  loop3
-	JMP  test12
+	JBE  loop4
+	JMP  test13
 
-loop11:
+loop12:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty13
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z1
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z2
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z3
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z4
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z5
-	MOVL      48(R8)(SI*8), R9
-	MOVL      52(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z6
-	MOVL      56(R8)(SI*8), R9
-	MOVL      60(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z7
-	MOVL      64(R8)(SI*8), R9
-	MOVL      68(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z8
-	MOVL      72(R8)(SI*8), R9
-	MOVL      76(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z9
-	MOVL      80(R8)(SI*8), R9
-	MOVL      84(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z10
-	MOVL      88(R8)(SI*8), R9
-	MOVL      92(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty14
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z1
+	MOVQ      16(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z2
+	MOVQ      24(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z3
+	MOVQ      32(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z4
+	MOVQ      40(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z5
+	MOVQ      48(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z6
+	MOVQ      56(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z7
+	MOVQ      64(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z8
+	MOVQ      72(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z9
+	MOVQ      80(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z10
+	MOVQ      88(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z11
-	JMP       started14
+	JMP       started15
 
-empty13:
+empty14:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -560,15 +564,15 @@ empty13:
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
 
-started14:
+started15:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test16
+	JMP  test17
 
-loop15:
+loop16:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -668,13 +672,13 @@ loop15:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test16:
+test17:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop15
-	JMP  test18
+	JBE  loop16
+	JMP  test19
 
-loop17:
+loop18:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -732,89 +736,40 @@ loop17:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test18:
+test19:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop17
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z1, (R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z2, (R10)(DI*1)
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z3, (R10)(DI*1)
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z4, (R10)(DI*1)
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z5, (R10)(DI*1)
-	MOVL      48(R8)(SI*8), R9
-	MOVL      52(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z6, (R10)(DI*1)
-	MOVL      56(R8)(SI*8), R9
-	MOVL      60(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z7, (R10)(DI*1)
-	MOVL      64(R8)(SI*8), R9
-	MOVL      68(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z8, (R10)(DI*1)
-	MOVL      72(R8)(SI*8), R9
-	MOVL      76(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z9, (R10)(DI*1)
-	MOVL      80(R8)(SI*8), R9
-	MOVL      84(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z10, (R10)(DI*1)
-	MOVL      88(R8)(SI*8), R9
-	MOVL      92(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop18
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z1, (R8)(DI*1)
+	MOVQ      112(SP), R8
+	VMOVDQU64 Z2, (R8)(DI*1)
+	MOVQ      120(SP), R8
+	VMOVDQU64 Z3, (R8)(DI*1)
+	MOVQ      128(SP), R8
+	VMOVDQU64 Z4, (R8)(DI*1)
+	MOVQ      136(SP), R8
+	VMOVDQU64 Z5, (R8)(DI*1)
+	MOVQ      144(SP), R8
+	VMOVDQU64 Z6, (R8)(DI*1)
+	MOVQ      152(SP), R8
+	VMOVDQU64 Z7, (R8)(DI*1)
+	MOVQ      160(SP), R8
+	VMOVDQU64 Z8, (R8)(DI*1)
+	MOVQ      168(SP), R8
+	VMOVDQU64 Z9, (R8)(DI*1)
+	MOVQ      176(SP), R8
+	VMOVDQU64 Z10, (R8)(DI*1)
+	MOVQ      184(SP), R8
 	VMOVDQU64 Z11, (R8)(DI*1)
 	ADDQ      $0x00000040, DI
 
-test12:
+test13:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop11
+	JBE  loop12
 	ADDQ $0x0000000c, SI
 
 test2:
@@ -823,62 +778,116 @@ test2:
 	JBE  loop1
 
 	// 6 outputs at a time
-	JMP test20
+	JMP test21
 
-loop19:
+loop20:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 96(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 104(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 112(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 120(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 128(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 136(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located22
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 16(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 24(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 32(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 40(SP)
+
+located22:
 	XORQ DI, DI
-	JMP  test22
+	JMP  test24
 
-loop21:
+loop23:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty23
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	VMOVDQU64 64(R10)(DI*1), Z1
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z2
-	VMOVDQU64 64(R10)(DI*1), Z3
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z4
-	VMOVDQU64 64(R10)(DI*1), Z5
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z6
-	VMOVDQU64 64(R10)(DI*1), Z7
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z8
-	VMOVDQU64 64(R10)(DI*1), Z9
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty25
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	VMOVDQU64 64(R8)(DI*1), Z1
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z2
+	VMOVDQU64 64(R8)(DI*1), Z3
+	MOVQ      16(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z4
+	VMOVDQU64 64(R8)(DI*1), Z5
+	MOVQ      24(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z6
+	VMOVDQU64 64(R8)(DI*1), Z7
+	MOVQ      32(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z8
+	VMOVDQU64 64(R8)(DI*1), Z9
+	MOVQ      40(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z10
 	VMOVDQU64 64(R8)(DI*1), Z11
-	JMP       started24
+	JMP       started26
 
-empty23:
+empty25:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -892,15 +901,15 @@ empty23:
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
 
-started24:
+started26:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test26
+	JMP  test28
 
-loop25:
+loop27:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -978,13 +987,13 @@ loop25:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test26:
+test28:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop25
-	JMP  test28
+	JBE  loop27
+	JMP  test30
 
-loop27:
+loop29:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1031,105 +1040,55 @@ loop27:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test28:
+test30:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop27
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	VMOVDQU64 Z1, 64(R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z2, (R10)(DI*1)
-	VMOVDQU64 Z3, 64(R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z4, (R10)(DI*1)
-	VMOVDQU64 Z5, 64(R10)(DI*1)
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z6, (R10)(DI*1)
-	VMOVDQU64 Z7, 64(R10)(DI*1)
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z8, (R10)(DI*1)
-	VMOVDQU64 Z9, 64(R10)(DI*1)
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop29
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	VMOVDQU64 Z1, 64(R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z2, (R8)(DI*1)
+	VMOVDQU64 Z3, 64(R8)(DI*1)
+	MOVQ      112(SP), R8
+	VMOVDQU64 Z4, (R8)(DI*1)
+	VMOVDQU64 Z5, 64(R8)(DI*1)
+	MOVQ      120(SP), R8
+	VMOVDQU64 Z6, (R8)(DI*1)
+	VMOVDQU64 Z7, 64(R8)(DI*1)
+	MOVQ      128(SP), R8
+	VMOVDQU64 Z8, (R8)(DI*1)
+	VMOVDQU64 Z9, 64(R8)(DI*1)
+	MOVQ      136(SP), R8
 	VMOVDQU64 Z10, (R8)(DI*1)
 	VMOVDQU64 Z11, 64(R8)(DI*1)
 	ADDQ      $0x00000080, DI
 
-test22:
+test24:
 	LEAQ 128(DI), R8
 	CMPQ R8, CX
-	JBE  loop21
-	JMP  test30
+	JBE  loop23
+	JMP  test32
 
-loop29:
+loop31:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty31
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z1
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z2
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z3
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z4
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty33
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z1
+	MOVQ      16(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z2
+	MOVQ      24(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z3
+	MOVQ      32(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z4
+	MOVQ      40(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z5
-	JMP       started32
+	JMP       started34
 
-empty31:
+empty33:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -1137,15 +1096,15 @@ empty31:
 	VPXORQ Z4, Z4, Z4
 	VPXORQ Z5, Z5, Z5
 
-started32:
+started34:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test34
+	JMP  test36
 
-loop33:
+loop35:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1203,13 +1162,13 @@ loop33:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test34:
+test36:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop33
-	JMP  test36
+	JBE  loop35
+	JMP  test38
 
-loop35:
+loop37:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1243,102 +1202,107 @@ loop35:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test36:
+test38:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop35
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z1, (R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z2, (R10)(DI*1)
-	MOVL      24(R8)(SI*8), R9
-	MOVL      28(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z3, (R10)(DI*1)
-	MOVL      32(R8)(SI*8), R9
-	MOVL      36(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z4, (R10)(DI*1)
-	MOVL      40(R8)(SI*8), R9
-	MOVL      44(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop37
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z1, (R8)(DI*1)
+	MOVQ      112(SP), R8
+	VMOVDQU64 Z2, (R8)(DI*1)
+	MOVQ      120(SP), R8
+	VMOVDQU64 Z3, (R8)(DI*1)
+	MOVQ      128(SP), R8
+	VMOVDQU64 Z4, (R8)(DI*1)
+	MOVQ      136(SP), R8
 	VMOVDQU64 Z5, (R8)(DI*1)
 	ADDQ      $0x00000040, DI
 
-test30:
+test32:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop29
+	JBE  loop31
 	ADDQ $0x00000006, SI
 
-test20:
+test21:
 	LEAQ 6(SI), DI
 	CMPQ DI, BX
-	JBE  loop19
+	JBE  loop20
 
 	// 3 outputs at a time
-	JMP test38
-
-loop37:
-	XORQ DI, DI
-	JMP  test40
+	JMP test40
 
 loop39:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 96(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 104(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 112(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located41
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 16(SP)
+
+located41:
+	XORQ DI, DI
+	JMP  test43
+
+loop42:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty41
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	VMOVDQU64 64(R10)(DI*1), Z1
-	VMOVDQU64 128(R10)(DI*1), Z2
-	VMOVDQU64 192(R10)(DI*1), Z3
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z4
-	VMOVDQU64 64(R10)(DI*1), Z5
-	VMOVDQU64 128(R10)(DI*1), Z6
-	VMOVDQU64 192(R10)(DI*1), Z7
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty44
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	VMOVDQU64 64(R8)(DI*1), Z1
+	VMOVDQU64 128(R8)(DI*1), Z2
+	VMOVDQU64 192(R8)(DI*1), Z3
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z4
+	VMOVDQU64 64(R8)(DI*1), Z5
+	VMOVDQU64 128(R8)(DI*1), Z6
+	VMOVDQU64 192(R8)(DI*1), Z7
+	MOVQ      16(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z8
 	VMOVDQU64 64(R8)(DI*1), Z9
 	VMOVDQU64 128(R8)(DI*1), Z10
 	VMOVDQU64 192(R8)(DI*1), Z11
-	JMP       started42
+	JMP       started45
 
-empty41:
+empty44:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -1352,15 +1316,15 @@ empty41:
 	VPXORQ Z10, Z10, Z10
 	VPXORQ Z11, Z11, Z11
 
-started42:
+started45:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test44
+	JMP  test47
 
-loop43:
+loop46:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1430,13 +1394,13 @@ loop43:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test44:
+test47:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop43
-	JMP  test46
+	JBE  loop46
+	JMP  test49
 
-loop45:
+loop48:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1479,85 +1443,59 @@ loop45:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test46:
+test49:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop45
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	VMOVDQU64 Z1, 64(R10)(DI*1)
-	VMOVDQU64 Z2, 128(R10)(DI*1)
-	VMOVDQU64 Z3, 192(R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z4, (R10)(DI*1)
-	VMOVDQU64 Z5, 64(R10)(DI*1)
-	VMOVDQU64 Z6, 128(R10)(DI*1)
-	VMOVDQU64 Z7, 192(R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop48
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	VMOVDQU64 Z1, 64(R8)(DI*1)
+	VMOVDQU64 Z2, 128(R8)(DI*1)
+	VMOVDQU64 Z3, 192(R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z4, (R8)(DI*1)
+	VMOVDQU64 Z5, 64(R8)(DI*1)
+	VMOVDQU64 Z6, 128(R8)(DI*1)
+	VMOVDQU64 Z7, 192(R8)(DI*1)
+	MOVQ      112(SP), R8
 	VMOVDQU64 Z8, (R8)(DI*1)
 	VMOVDQU64 Z9, 64(R8)(DI*1)
 	VMOVDQU64 Z10, 128(R8)(DI*1)
 	VMOVDQU64 Z11, 192(R8)(DI*1)
 	ADDQ      $0x00000100, DI
 
-test40:
+test43:
 	LEAQ 256(DI), R8
 	CMPQ R8, CX
-	JBE  loop39
-	JMP  test48
+	JBE  loop42
+	JMP  test51
 
-loop47:
+loop50:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty49
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z1
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty52
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	MOVQ      8(SP), R8
+	VMOVDQU64 (R8)(DI*1), Z1
+	MOVQ      16(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z2
-	JMP       started50
+	JMP       started53
 
-empty49:
+empty52:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 
-started50:
+started53:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test52
+	JMP  test55
 
-loop51:
+loop54:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1594,13 +1532,13 @@ loop51:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test52:
+test55:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop51
-	JMP  test54
+	JBE  loop54
+	JMP  test57
 
-loop53:
+loop56:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1622,75 +1560,84 @@ loop53:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test54:
+test57:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop53
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z1, (R10)(DI*1)
-	MOVL      16(R8)(SI*8), R9
-	MOVL      20(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop56
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	MOVQ      104(SP), R8
+	VMOVDQU64 Z1, (R8)(DI*1)
+	MOVQ      112(SP), R8
 	VMOVDQU64 Z2, (R8)(DI*1)
 	ADDQ      $0x00000040, DI
 
-test48:
+test51:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop47
+	JBE  loop50
 	ADDQ $0x00000003, SI
 
-test38:
+test40:
 	LEAQ 3(SI), DI
 	CMPQ DI, BX
-	JBE  loop37
+	JBE  loop39
 
 	// 2 outputs at a time
-	JMP test56
+	JMP test59
 
-loop55:
+loop58:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 96(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 104(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located60
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 8(SP)
+
+located60:
 	XORQ DI, DI
-	JMP  test58
+	JMP  test62
 
-loop57:
+loop61:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty59
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	VMOVDQU64 64(R10)(DI*1), Z1
-	VMOVDQU64 128(R10)(DI*1), Z2
-	VMOVDQU64 192(R10)(DI*1), Z3
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty63
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	VMOVDQU64 64(R8)(DI*1), Z1
+	VMOVDQU64 128(R8)(DI*1), Z2
+	VMOVDQU64 192(R8)(DI*1), Z3
+	MOVQ      8(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z4
 	VMOVDQU64 64(R8)(DI*1), Z5
 	VMOVDQU64 128(R8)(DI*1), Z6
 	VMOVDQU64 192(R8)(DI*1), Z7
-	JMP       started60
+	JMP       started64
 
-empty59:
+empty63:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
@@ -1700,15 +1647,15 @@ empty59:
 	VPXORQ Z6, Z6, Z6
 	VPXORQ Z7, Z7, Z7
 
-started60:
+started64:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test62
+	JMP  test66
 
-loop61:
+loop65:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1762,13 +1709,13 @@ loop61:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test62:
+test66:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop61
-	JMP  test64
+	JBE  loop65
+	JMP  test68
 
-loop63:
+loop67:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1801,69 +1748,51 @@ loop63:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test64:
+test68:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop63
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	VMOVDQU64 Z1, 64(R10)(DI*1)
-	VMOVDQU64 Z2, 128(R10)(DI*1)
-	VMOVDQU64 Z3, 192(R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop67
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	VMOVDQU64 Z1, 64(R8)(DI*1)
+	VMOVDQU64 Z2, 128(R8)(DI*1)
+	VMOVDQU64 Z3, 192(R8)(DI*1)
+	MOVQ      104(SP), R8
 	VMOVDQU64 Z4, (R8)(DI*1)
 	VMOVDQU64 Z5, 64(R8)(DI*1)
 	VMOVDQU64 Z6, 128(R8)(DI*1)
 	VMOVDQU64 Z7, 192(R8)(DI*1)
 	ADDQ      $0x00000100, DI
 
-test58:
+test62:
 	LEAQ 256(DI), R8
 	CMPQ R8, CX
-	JBE  loop57
-	JMP  test66
+	JBE  loop61
+	JMP  test70
 
-loop65:
+loop69:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty67
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 (R10)(DI*1), Z0
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty71
+	MOVQ      (SP), R8
+	VMOVDQU64 (R8)(DI*1), Z0
+	MOVQ      8(SP), R8
 	VMOVDQU64 (R8)(DI*1), Z1
-	JMP       started68
+	JMP       started72
 
-empty67:
+empty71:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 
-started68:
+started72:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test70
+	JMP  test74
 
-loop69:
+loop73:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1893,13 +1822,13 @@ loop69:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test70:
+test74:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop69
-	JMP  test72
+	JBE  loop73
+	JMP  test76
 
-loop71:
+loop75:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -1917,74 +1846,79 @@ loop71:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test72:
+test76:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop71
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R10
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R10
-	ADDQ      (AX)(R9*8), R10
-	VMOVDQU64 Z0, (R10)(DI*1)
-	MOVL      8(R8)(SI*8), R9
-	MOVL      12(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop75
+	MOVQ      96(SP), R8
+	VMOVDQU64 Z0, (R8)(DI*1)
+	MOVQ      104(SP), R8
 	VMOVDQU64 Z1, (R8)(DI*1)
 	ADDQ      $0x00000040, DI
 
-test66:
+test70:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop65
+	JBE  loop69
 	ADDQ $0x00000002, SI
 
-test56:
+test59:
 	LEAQ 2(SI), DI
 	CMPQ DI, BX
-	JBE  loop55
+	JBE  loop58
 
 	// 1 outputs at a time
-	JMP test74
+	JMP test78
 
-loop73:
+loop77:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 96(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located79
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, (SP)
+
+located79:
 	XORQ DI, DI
-	JMP  test76
+	JMP  test81
 
-loop75:
+loop80:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty77
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty82
+	MOVQ      (SP), R8
 	VMOVDQU64 (R8)(DI*1), Z0
 	VMOVDQU64 64(R8)(DI*1), Z1
 	VMOVDQU64 128(R8)(DI*1), Z2
 	VMOVDQU64 192(R8)(DI*1), Z3
-	JMP       started78
+	JMP       started83
 
-empty77:
+empty82:
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	VPXORQ Z2, Z2, Z2
 	VPXORQ Z3, Z3, Z3
 
-started78:
+started83:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test80
+	JMP  test85
 
-loop79:
+loop84:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2022,13 +1956,13 @@ loop79:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test80:
+test85:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop79
-	JMP  test82
+	JBE  loop84
+	JMP  test87
 
-loop81:
+loop86:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2051,53 +1985,43 @@ loop81:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test82:
+test87:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop81
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop86
+	MOVQ      96(SP), R8
 	VMOVDQU64 Z0, (R8)(DI*1)
 	VMOVDQU64 Z1, 64(R8)(DI*1)
 	VMOVDQU64 Z2, 128(R8)(DI*1)
 	VMOVDQU64 Z3, 192(R8)(DI*1)
 	ADDQ      $0x00000100, DI
 
-test76:
+test81:
 	LEAQ 256(DI), R8
 	CMPQ R8, CX
-	JBE  loop75
-	JMP  test84
+	JBE  loop80
+	JMP  test89
 
-loop83:
+loop88:
 	MOVQ      add_len+56(FP), R8
 	TESTQ     R8, R8
-	JZ        empty85
-	MOVQ      add_base+48(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JZ        empty90
+	MOVQ      (SP), R8
 	VMOVDQU64 (R8)(DI*1), Z0
-	JMP       started86
+	JMP       started91
 
-empty85:
+empty90:
 	VPXORQ Z0, Z0, Z0
 
-started86:
+started91:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test88
+	JMP  test93
 
-loop87:
+loop92:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2120,13 +2044,13 @@ loop87:
 	LEAQ           (R9)(BX*2), R9
 	ADDQ           $0x00000010, R8
 
-test88:
+test93:
 	LEAQ 16(R8), R11
 	CMPQ R11, R10
-	JBE  loop87
-	JMP  test90
+	JBE  loop92
+	JMP  test95
 
-loop89:
+loop94:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2140,35 +2064,30 @@ loop89:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test90:
+test95:
 	LEAQ      8(R8), R11
 	CMPQ      R11, R10
-	JBE       loop89
-	MOVQ      out_base+72(FP), R8
-	MOVL      (R8)(SI*8), R9
-	MOVL      4(R8)(SI*8), R8
-	LEAQ      (R9)(R9*2), R9
-	IMULQ     CX, R8
-	ADDQ      (AX)(R9*8), R8
+	JBE       loop94
+	MOVQ      96(SP), R8
 	VMOVDQU64 Z0, (R8)(DI*1)
 	ADDQ      $0x00000040, DI
 
-test84:
+test89:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop83
+	JBE  loop88
 	ADDQ $0x00000001, SI
 
-test74:
+test78:
 	LEAQ 1(SI), DI
 	CMPQ DI, BX
-	JBE  loop73
+	JBE  loop77
 	VZEROUPPER
 	RET
 
 // func runGFNI256(blocks [][]byte, in []struct{block uint32; plane uint32}, add []struct{block uint32; plane uint32}, out []struct{block uint32; plane uint32}, factors []byte, size int, table *[256]uint64)
 // Requires: AVX, AVX2, GFNI
-TEXT ·runGFNI256(SB), NOSPLIT, $0-136
+TEXT ·runGFNI256(SB), NOSPLIT, $96-136
 	MOVQ blocks_base+0(FP), AX
 	MOVQ size+120(FP), CX
 	MOVQ table+128(FP), DX
@@ -2179,59 +2098,113 @@ TEXT ·runGFNI256(SB), NOSPLIT, $0-136
 	JMP test2
 
 loop1:
-	XORQ DI, DI
-	JMP  test4
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 48(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 56(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 64(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 72(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 80(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 88(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located3
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 16(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 24(SP)
+	MOVL  32(DI)(SI*8), R8
+	MOVL  36(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 32(SP)
+	MOVL  40(DI)(SI*8), R8
+	MOVL  44(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 40(SP)
 
-loop3:
+located3:
+	XORQ DI, DI
+	JMP  test5
+
+loop4:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty5
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y0
-	VMOVDQU 32(R10)(DI*1), Y1
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y2
-	VMOVDQU 32(R10)(DI*1), Y3
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y4
-	VMOVDQU 32(R10)(DI*1), Y5
-	MOVL    24(R8)(SI*8), R9
-	MOVL    28(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y6
-	VMOVDQU 32(R10)(DI*1), Y7
-	MOVL    32(R8)(SI*8), R9
-	MOVL    36(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y8
-	VMOVDQU 32(R10)(DI*1), Y9
-	MOVL    40(R8)(SI*8), R9
-	MOVL    44(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty6
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	MOVQ    8(SP), R8
+	VMOVDQU (R8)(DI*1), Y2
+	VMOVDQU 32(R8)(DI*1), Y3
+	MOVQ    16(SP), R8
+	VMOVDQU (R8)(DI*1), Y4
+	VMOVDQU 32(R8)(DI*1), Y5
+	MOVQ    24(SP), R8
+	VMOVDQU (R8)(DI*1), Y6
+	VMOVDQU 32(R8)(DI*1), Y7
+	MOVQ    32(SP), R8
+	VMOVDQU (R8)(DI*1), Y8
+	VMOVDQU 32(R8)(DI*1), Y9
+	MOVQ    40(SP), R8
 	VMOVDQU (R8)(DI*1), Y10
 	VMOVDQU 32(R8)(DI*1), Y11
-	JMP     started6
+	JMP     started7
 
-empty5:
+empty6:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -2245,15 +2218,15 @@ empty5:
 	VPXOR Y10, Y10, Y10
 	VPXOR Y11, Y11, Y11
 
-started6:
+started7:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test8
+	JMP  test9
 
-loop7:
+loop8:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2300,59 +2273,34 @@ loop7:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test8:
+test9:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop7
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y0, (R10)(DI*1)
-	VMOVDQU Y1, 32(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y2, (R10)(DI*1)
-	VMOVDQU Y3, 32(R10)(DI*1)
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y4, (R10)(DI*1)
-	VMOVDQU Y5, 32(R10)(DI*1)
-	MOVL    24(R8)(SI*8), R9
-	MOVL    28(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y6, (R10)(DI*1)
-	VMOVDQU Y7, 32(R10)(DI*1)
-	MOVL    32(R8)(SI*8), R9
-	MOVL    36(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y8, (R10)(DI*1)
-	VMOVDQU Y9, 32(R10)(DI*1)
-	MOVL    40(R8)(SI*8), R9
-	MOVL    44(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop8
+	MOVQ    48(SP), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	MOVQ    56(SP), R8
+	VMOVDQU Y2, (R8)(DI*1)
+	VMOVDQU Y3, 32(R8)(DI*1)
+	MOVQ    64(SP), R8
+	VMOVDQU Y4, (R8)(DI*1)
+	VMOVDQU Y5, 32(R8)(DI*1)
+	MOVQ    72(SP), R8
+	VMOVDQU Y6, (R8)(DI*1)
+	VMOVDQU Y7, 32(R8)(DI*1)
+	MOVQ    80(SP), R8
+	VMOVDQU Y8, (R8)(DI*1)
+	VMOVDQU Y9, 32(R8)(DI*1)
+	MOVQ    88(SP), R8
 	VMOVDQU Y10, (R8)(DI*1)
 	VMOVDQU Y11, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test4:
+test5:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop3
+	JBE  loop4
 	ADDQ $0x00000006, SI
 
 test2:
@@ -2361,41 +2309,71 @@ test2:
 	JBE  loop1
 
 	// 3 outputs at a time
-	JMP test10
+	JMP test11
 
-loop9:
+loop10:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 48(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 56(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 64(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located12
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 16(SP)
+
+located12:
 	XORQ DI, DI
-	JMP  test12
+	JMP  test14
 
-loop11:
+loop13:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty13
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y0
-	VMOVDQU 32(R10)(DI*1), Y1
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y2
-	VMOVDQU 32(R10)(DI*1), Y3
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty15
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	MOVQ    8(SP), R8
+	VMOVDQU (R8)(DI*1), Y2
+	VMOVDQU 32(R8)(DI*1), Y3
+	MOVQ    16(SP), R8
 	VMOVDQU (R8)(DI*1), Y4
 	VMOVDQU 32(R8)(DI*1), Y5
-	JMP     started14
+	JMP     started16
 
-empty13:
+empty15:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -2403,15 +2381,15 @@ empty13:
 	VPXOR Y4, Y4, Y4
 	VPXOR Y5, Y5, Y5
 
-started14:
+started16:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test16
+	JMP  test18
 
-loop15:
+loop17:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2440,78 +2418,87 @@ loop15:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test16:
+test18:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop15
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y0, (R10)(DI*1)
-	VMOVDQU Y1, 32(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y2, (R10)(DI*1)
-	VMOVDQU Y3, 32(R10)(DI*1)
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop17
+	MOVQ    48(SP), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	MOVQ    56(SP), R8
+	VMOVDQU Y2, (R8)(DI*1)
+	VMOVDQU Y3, 32(R8)(DI*1)
+	MOVQ    64(SP), R8
 	VMOVDQU Y4, (R8)(DI*1)
 	VMOVDQU Y5, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test12:
+test14:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop11
+	JBE  loop13
 	ADDQ $0x00000003, SI
 
-test10:
+test11:
 	LEAQ 3(SI), DI
 	CMPQ DI, BX
-	JBE  loop9
+	JBE  loop10
 
 	// 2 outputs at a time
-	JMP test18
-
-loop17:
-	XORQ DI, DI
-	JMP  test20
+	JMP test20
 
 loop19:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 48(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 56(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located21
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 8(SP)
+
+located21:
+	XORQ DI, DI
+	JMP  test23
+
+loop22:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty21
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y0
-	VMOVDQU 32(R10)(DI*1), Y1
-	VMOVDQU 64(R10)(DI*1), Y2
-	VMOVDQU 96(R10)(DI*1), Y3
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty24
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	VMOVDQU 64(R8)(DI*1), Y2
+	VMOVDQU 96(R8)(DI*1), Y3
+	MOVQ    8(SP), R8
 	VMOVDQU (R8)(DI*1), Y4
 	VMOVDQU 32(R8)(DI*1), Y5
 	VMOVDQU 64(R8)(DI*1), Y6
 	VMOVDQU 96(R8)(DI*1), Y7
-	JMP     started22
+	JMP     started25
 
-empty21:
+empty24:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
@@ -2521,15 +2508,15 @@ empty21:
 	VPXOR Y6, Y6, Y6
 	VPXOR Y7, Y7, Y7
 
-started22:
+started25:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test24
+	JMP  test27
 
-loop23:
+loop26:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2562,73 +2549,55 @@ loop23:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test24:
+test27:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop23
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y0, (R10)(DI*1)
-	VMOVDQU Y1, 32(R10)(DI*1)
-	VMOVDQU Y2, 64(R10)(DI*1)
-	VMOVDQU Y3, 96(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop26
+	MOVQ    48(SP), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	VMOVDQU Y2, 64(R8)(DI*1)
+	VMOVDQU Y3, 96(R8)(DI*1)
+	MOVQ    56(SP), R8
 	VMOVDQU Y4, (R8)(DI*1)
 	VMOVDQU Y5, 32(R8)(DI*1)
 	VMOVDQU Y6, 64(R8)(DI*1)
 	VMOVDQU Y7, 96(R8)(DI*1)
 	ADDQ    $0x00000080, DI
 
-test20:
+test23:
 	LEAQ 128(DI), R8
 	CMPQ R8, CX
-	JBE  loop19
-	JMP  test26
+	JBE  loop22
+	JMP  test29
 
-loop25:
+loop28:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty27
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y0
-	VMOVDQU 32(R10)(DI*1), Y1
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty30
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y0
+	VMOVDQU 32(R8)(DI*1), Y1
+	MOVQ    8(SP), R8
 	VMOVDQU (R8)(DI*1), Y2
 	VMOVDQU 32(R8)(DI*1), Y3
-	JMP     started28
+	JMP     started31
 
-empty27:
+empty30:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 
-started28:
+started31:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test30
+	JMP  test33
 
-loop29:
+loop32:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2651,76 +2620,81 @@ loop29:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test30:
+test33:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop29
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y0, (R10)(DI*1)
-	VMOVDQU Y1, 32(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop32
+	MOVQ    48(SP), R8
+	VMOVDQU Y0, (R8)(DI*1)
+	VMOVDQU Y1, 32(R8)(DI*1)
+	MOVQ    56(SP), R8
 	VMOVDQU Y2, (R8)(DI*1)
 	VMOVDQU Y3, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test26:
+test29:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop25
+	JBE  loop28
 	ADDQ $0x00000002, SI
 
-test18:
+test20:
 	LEAQ 2(SI), DI
 	CMPQ DI, BX
-	JBE  loop17
+	JBE  loop19
 
 	// 1 outputs at a time
-	JMP test32
+	JMP test35
 
-loop31:
+loop34:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 48(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located36
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, (SP)
+
+located36:
 	XORQ DI, DI
-	JMP  test34
+	JMP  test38
 
-loop33:
+loop37:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty35
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty39
+	MOVQ    (SP), R8
 	VMOVDQU (R8)(DI*1), Y0
 	VMOVDQU 32(R8)(DI*1), Y1
 	VMOVDQU 64(R8)(DI*1), Y2
 	VMOVDQU 96(R8)(DI*1), Y3
-	JMP     started36
+	JMP     started40
 
-empty35:
+empty39:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 
-started36:
+started40:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test38
+	JMP  test42
 
-loop37:
+loop41:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2743,55 +2717,45 @@ loop37:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test38:
+test42:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop37
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop41
+	MOVQ    48(SP), R8
 	VMOVDQU Y0, (R8)(DI*1)
 	VMOVDQU Y1, 32(R8)(DI*1)
 	VMOVDQU Y2, 64(R8)(DI*1)
 	VMOVDQU Y3, 96(R8)(DI*1)
 	ADDQ    $0x00000080, DI
 
-test34:
+test38:
 	LEAQ 128(DI), R8
 	CMPQ R8, CX
-	JBE  loop33
-	JMP  test40
+	JBE  loop37
+	JMP  test44
 
-loop39:
+loop43:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty41
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty45
+	MOVQ    (SP), R8
 	VMOVDQU (R8)(DI*1), Y0
 	VMOVDQU 32(R8)(DI*1), Y1
-	JMP     started42
+	JMP     started46
 
-empty41:
+empty45:
 	VPXOR Y0, Y0, Y0
 	VPXOR Y1, Y1, Y1
 
-started42:
+started46:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test44
+	JMP  test48
 
-loop43:
+loop47:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
@@ -2808,36 +2772,31 @@ loop43:
 	LEAQ           (R9)(BX*1), R9
 	ADDQ           $0x00000008, R8
 
-test44:
+test48:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop43
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop47
+	MOVQ    48(SP), R8
 	VMOVDQU Y0, (R8)(DI*1)
 	VMOVDQU Y1, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test40:
+test44:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop39
+	JBE  loop43
 	ADDQ $0x00000001, SI
 
-test32:
+test35:
 	LEAQ 1(SI), DI
 	CMPQ DI, BX
-	JBE  loop31
+	JBE  loop34
 	VZEROUPPER
 	RET
 
 // func runAVX2(blocks [][]byte, in []struct{block uint32; plane uint32}, add []struct{block uint32; plane uint32}, out []struct{block uint32; plane uint32}, factors []byte, size int, table *[256][32]byte)
 // Requires: AVX, AVX2
-TEXT ·runAVX2(SB), NOSPLIT, $0-136
+TEXT ·runAVX2(SB), NOSPLIT, $64-136
 	MOVQ         blocks_base+0(FP), AX
 	MOVQ         size+120(FP), CX
 	MOVQ         table+128(FP), DX
@@ -2851,45 +2810,83 @@ TEXT ·runAVX2(SB), NOSPLIT, $0-136
 	JMP test2
 
 loop1:
-	XORQ DI, DI
-	JMP  test4
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 32(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 40(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 48(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 56(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located3
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 8(SP)
+	MOVL  16(DI)(SI*8), R8
+	MOVL  20(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 16(SP)
+	MOVL  24(DI)(SI*8), R8
+	MOVL  28(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 24(SP)
 
-loop3:
+located3:
+	XORQ DI, DI
+	JMP  test5
+
+loop4:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty5
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y1
-	VMOVDQU 32(R10)(DI*1), Y2
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y3
-	VMOVDQU 32(R10)(DI*1), Y4
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y5
-	VMOVDQU 32(R10)(DI*1), Y6
-	MOVL    24(R8)(SI*8), R9
-	MOVL    28(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty6
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y1
+	VMOVDQU 32(R8)(DI*1), Y2
+	MOVQ    8(SP), R8
+	VMOVDQU (R8)(DI*1), Y3
+	VMOVDQU 32(R8)(DI*1), Y4
+	MOVQ    16(SP), R8
+	VMOVDQU (R8)(DI*1), Y5
+	VMOVDQU 32(R8)(DI*1), Y6
+	MOVQ    24(SP), R8
 	VMOVDQU (R8)(DI*1), Y7
 	VMOVDQU 32(R8)(DI*1), Y8
-	JMP     started6
+	JMP     started7
 
-empty5:
+empty6:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
@@ -2899,118 +2896,117 @@ empty5:
 	VPXOR Y7, Y7, Y7
 	VPXOR Y8, Y8, Y8
 
-started6:
+started7:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test8
+	JMP  test9
 
-loop7:
+loop8:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
 	IMULQ          CX, R12
 	ADDQ           (AX)(R11*8), R12
 	VMOVDQU        (R12)(DI*1), Y9
-	VMOVDQU        32(R12)(DI*1), Y10
-	VPSRLQ         $0x04, Y9, Y11
-	VPAND          Y0, Y11, Y11
-	VPAND          Y0, Y9, Y9
-	VPSRLQ         $0x04, Y10, Y12
-	VPAND          Y0, Y12, Y12
+	VPSRLQ         $0x04, Y9, Y10
 	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y9, Y9
+	VMOVDQU        32(R12)(DI*1), Y11
+	VPSRLQ         $0x04, Y11, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y11, Y11
 	MOVBQZX        (R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial10
 	SHLQ           $0x05, R11
 	VBROADCASTI128 (DX)(R11*1), Y13
 	VPSHUFB        Y9, Y13, Y14
 	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y14
+	VPSHUFB        Y11, Y13, Y14
 	VPXOR          Y14, Y2, Y2
 	VBROADCASTI128 16(DX)(R11*1), Y13
-	VPSHUFB        Y11, Y13, Y14
+	VPSHUFB        Y10, Y13, Y14
 	VPXOR          Y14, Y1, Y1
 	VPSHUFB        Y12, Y13, Y14
 	VPXOR          Y14, Y2, Y2
-	MOVBQZX        1(R9), R11
-	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y10, Y13, Y14
-	VPXOR          Y14, Y4, Y4
-	VBROADCASTI128 16(DX)(R11*1), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y14
-	VPXOR          Y14, Y4, Y4
-	MOVBQZX        2(R9), R11
-	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y10, Y13, Y14
-	VPXOR          Y14, Y6, Y6
-	VBROADCASTI128 16(DX)(R11*1), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y5, Y5
-	VPSHUFB        Y12, Y13, Y14
-	VPXOR          Y14, Y6, Y6
-	MOVBQZX        3(R9), R11
-	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y7, Y7
-	VPSHUFB        Y10, Y13, Y14
-	VPXOR          Y14, Y8, Y8
-	VBROADCASTI128 16(DX)(R11*1), Y13
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y7, Y7
-	VPSHUFB        Y12, Y13, Y14
-	VPXOR          Y14, Y8, Y8
-	LEAQ           (R9)(BX*1), R9
-	ADDQ           $0x00000008, R8
 
-test8:
+added11:
+	MOVBQZX        1(R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial12
+	SHLQ           $0x05, R11
+	VBROADCASTI128 (DX)(R11*1), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y4, Y4
+	VBROADCASTI128 16(DX)(R11*1), Y13
+	VPSHUFB        Y10, Y13, Y14
+	VPXOR          Y14, Y3, Y3
+	VPSHUFB        Y12, Y13, Y14
+	VPXOR          Y14, Y4, Y4
+
+added13:
+	MOVBQZX        2(R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial14
+	SHLQ           $0x05, R11
+	VBROADCASTI128 (DX)(R11*1), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y6, Y6
+	VBROADCASTI128 16(DX)(R11*1), Y13
+	VPSHUFB        Y10, Y13, Y14
+	VPXOR          Y14, Y5, Y5
+	VPSHUFB        Y12, Y13, Y14
+	VPXOR          Y14, Y6, Y6
+
+added15:
+	MOVBQZX        3(R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial16
+	SHLQ           $0x05, R11
+	VBROADCASTI128 (DX)(R11*1), Y13
+	VPSHUFB        Y9, Y13, Y14
+	VPXOR          Y14, Y7, Y7
+	VPSHUFB        Y11, Y13, Y14
+	VPXOR          Y14, Y8, Y8
+	VBROADCASTI128 16(DX)(R11*1), Y13
+	VPSHUFB        Y10, Y13, Y14
+	VPXOR          Y14, Y7, Y7
+	VPSHUFB        Y12, Y13, Y14
+	VPXOR          Y14, Y8, Y8
+
+added17:
+	LEAQ (R9)(BX*1), R9
+	ADDQ $0x00000008, R8
+
+test9:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop7
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y1, (R10)(DI*1)
-	VMOVDQU Y2, 32(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y3, (R10)(DI*1)
-	VMOVDQU Y4, 32(R10)(DI*1)
-	MOVL    16(R8)(SI*8), R9
-	MOVL    20(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y5, (R10)(DI*1)
-	VMOVDQU Y6, 32(R10)(DI*1)
-	MOVL    24(R8)(SI*8), R9
-	MOVL    28(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop8
+	MOVQ    32(SP), R8
+	VMOVDQU Y1, (R8)(DI*1)
+	VMOVDQU Y2, 32(R8)(DI*1)
+	MOVQ    40(SP), R8
+	VMOVDQU Y3, (R8)(DI*1)
+	VMOVDQU Y4, 32(R8)(DI*1)
+	MOVQ    48(SP), R8
+	VMOVDQU Y5, (R8)(DI*1)
+	VMOVDQU Y6, 32(R8)(DI*1)
+	MOVQ    56(SP), R8
 	VMOVDQU Y7, (R8)(DI*1)
 	VMOVDQU Y8, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test4:
+test5:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop3
+	JBE  loop4
 	ADDQ $0x00000004, SI
 
 test2:
@@ -3019,302 +3015,380 @@ test2:
 	JBE  loop1
 
 	// 2 outputs at a time
-	JMP test10
+	JMP test19
 
-loop9:
+loop18:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, 32(SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 40(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located20
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), R9
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, R9
+	ADDQ  (AX)(R8*8), R9
+	MOVQ  R9, (SP)
+	MOVL  8(DI)(SI*8), R8
+	MOVL  12(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 8(SP)
+
+located20:
 	XORQ DI, DI
-	JMP  test12
+	JMP  test22
 
-loop11:
+loop21:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty13
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU (R10)(DI*1), Y1
-	VMOVDQU 32(R10)(DI*1), Y2
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty23
+	MOVQ    (SP), R8
+	VMOVDQU (R8)(DI*1), Y1
+	VMOVDQU 32(R8)(DI*1), Y2
+	MOVQ    8(SP), R8
 	VMOVDQU (R8)(DI*1), Y3
 	VMOVDQU 32(R8)(DI*1), Y4
-	JMP     started14
+	JMP     started24
 
-empty13:
+empty23:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 
-started14:
+started24:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test16
+	JMP  test26
 
-loop15:
+loop25:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
 	IMULQ          CX, R12
 	ADDQ           (AX)(R11*8), R12
 	VMOVDQU        (R12)(DI*1), Y5
-	VMOVDQU        32(R12)(DI*1), Y6
-	VPSRLQ         $0x04, Y5, Y7
-	VPAND          Y0, Y7, Y7
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y8
-	VPAND          Y0, Y8, Y8
+	VPSRLQ         $0x04, Y5, Y6
 	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y5, Y5
+	VMOVDQU        32(R12)(DI*1), Y7
+	VPSRLQ         $0x04, Y7, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y7, Y7
 	MOVBQZX        (R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial27
 	SHLQ           $0x05, R11
 	VBROADCASTI128 (DX)(R11*1), Y9
 	VPSHUFB        Y5, Y9, Y10
 	VPXOR          Y10, Y1, Y1
-	VPSHUFB        Y6, Y9, Y10
+	VPSHUFB        Y7, Y9, Y10
 	VPXOR          Y10, Y2, Y2
 	VBROADCASTI128 16(DX)(R11*1), Y9
-	VPSHUFB        Y7, Y9, Y10
+	VPSHUFB        Y6, Y9, Y10
 	VPXOR          Y10, Y1, Y1
 	VPSHUFB        Y8, Y9, Y10
 	VPXOR          Y10, Y2, Y2
-	MOVBQZX        1(R9), R11
-	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y9
-	VPSHUFB        Y5, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPSHUFB        Y6, Y9, Y10
-	VPXOR          Y10, Y4, Y4
-	VBROADCASTI128 16(DX)(R11*1), Y9
-	VPSHUFB        Y7, Y9, Y10
-	VPXOR          Y10, Y3, Y3
-	VPSHUFB        Y8, Y9, Y10
-	VPXOR          Y10, Y4, Y4
-	LEAQ           (R9)(BX*1), R9
-	ADDQ           $0x00000008, R8
 
-test16:
+added28:
+	MOVBQZX        1(R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial29
+	SHLQ           $0x05, R11
+	VBROADCASTI128 (DX)(R11*1), Y9
+	VPSHUFB        Y5, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPSHUFB        Y7, Y9, Y10
+	VPXOR          Y10, Y4, Y4
+	VBROADCASTI128 16(DX)(R11*1), Y9
+	VPSHUFB        Y6, Y9, Y10
+	VPXOR          Y10, Y3, Y3
+	VPSHUFB        Y8, Y9, Y10
+	VPXOR          Y10, Y4, Y4
+
+added30:
+	LEAQ (R9)(BX*1), R9
+	ADDQ $0x00000008, R8
+
+test26:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop15
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R10
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R10
-	ADDQ    (AX)(R9*8), R10
-	VMOVDQU Y1, (R10)(DI*1)
-	VMOVDQU Y2, 32(R10)(DI*1)
-	MOVL    8(R8)(SI*8), R9
-	MOVL    12(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop25
+	MOVQ    32(SP), R8
+	VMOVDQU Y1, (R8)(DI*1)
+	VMOVDQU Y2, 32(R8)(DI*1)
+	MOVQ    40(SP), R8
 	VMOVDQU Y3, (R8)(DI*1)
 	VMOVDQU Y4, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test12:
+test22:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop11
+	JBE  loop21
 	ADDQ $0x00000002, SI
 
-test10:
+test19:
 	LEAQ 2(SI), DI
 	CMPQ DI, BX
-	JBE  loop9
+	JBE  loop18
 
 	// 1 outputs at a time
-	JMP test18
+	JMP test32
 
-loop17:
+loop31:
+	MOVQ  out_base+72(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, 32(SP)
+	MOVQ  add_len+56(FP), DI
+	TESTQ DI, DI
+	JZ    located33
+	MOVQ  add_base+48(FP), DI
+	MOVL  (DI)(SI*8), R8
+	MOVL  4(DI)(SI*8), DI
+	LEAQ  (R8)(R8*2), R8
+	IMULQ CX, DI
+	ADDQ  (AX)(R8*8), DI
+	MOVQ  DI, (SP)
+
+located33:
 	XORQ DI, DI
-	JMP  test20
+	JMP  test35
 
-loop19:
+loop34:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty21
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty36
+	MOVQ    (SP), R8
 	VMOVDQU (R8)(DI*1), Y1
 	VMOVDQU 32(R8)(DI*1), Y2
 	VMOVDQU 64(R8)(DI*1), Y3
 	VMOVDQU 96(R8)(DI*1), Y4
-	JMP     started22
+	JMP     started37
 
-empty21:
+empty36:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 	VPXOR Y3, Y3, Y3
 	VPXOR Y4, Y4, Y4
 
-started22:
+started37:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test24
+	JMP  test39
 
-loop23:
+loop38:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
 	IMULQ          CX, R12
 	ADDQ           (AX)(R11*8), R12
-	VMOVDQU        (R12)(DI*1), Y5
-	VMOVDQU        32(R12)(DI*1), Y6
-	VMOVDQU        64(R12)(DI*1), Y7
-	VMOVDQU        96(R12)(DI*1), Y8
-	VPSRLQ         $0x04, Y5, Y9
-	VPAND          Y0, Y9, Y9
-	VPAND          Y0, Y5, Y5
-	VPSRLQ         $0x04, Y6, Y10
-	VPAND          Y0, Y10, Y10
-	VPAND          Y0, Y6, Y6
-	VPSRLQ         $0x04, Y7, Y11
-	VPAND          Y0, Y11, Y11
-	VPAND          Y0, Y7, Y7
-	VPSRLQ         $0x04, Y8, Y12
-	VPAND          Y0, Y12, Y12
-	VPAND          Y0, Y8, Y8
 	MOVBQZX        (R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial40
+	VMOVDQU        (R12)(DI*1), Y7
+	VPSRLQ         $0x04, Y7, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y7, Y7
+	VMOVDQU        32(R12)(DI*1), Y9
+	VPSRLQ         $0x04, Y9, Y10
+	VPAND          Y0, Y10, Y10
+	VPAND          Y0, Y9, Y9
+	VMOVDQU        64(R12)(DI*1), Y11
+	VPSRLQ         $0x04, Y11, Y12
+	VPAND          Y0, Y12, Y12
+	VPAND          Y0, Y11, Y11
+	VMOVDQU        96(R12)(DI*1), Y13
+	VPSRLQ         $0x04, Y13, Y14
+	VPAND          Y0, Y14, Y14
+	VPAND          Y0, Y13, Y13
 	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y13
-	VPSHUFB        Y5, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y6, Y13, Y14
-	VPXOR          Y14, Y2, Y2
-	VPSHUFB        Y7, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y8, Y13, Y14
-	VPXOR          Y14, Y4, Y4
-	VBROADCASTI128 16(DX)(R11*1), Y13
-	VPSHUFB        Y9, Y13, Y14
-	VPXOR          Y14, Y1, Y1
-	VPSHUFB        Y10, Y13, Y14
-	VPXOR          Y14, Y2, Y2
-	VPSHUFB        Y11, Y13, Y14
-	VPXOR          Y14, Y3, Y3
-	VPSHUFB        Y12, Y13, Y14
-	VPXOR          Y14, Y4, Y4
-	LEAQ           (R9)(BX*1), R9
-	ADDQ           $0x00000008, R8
+	VBROADCASTI128 (DX)(R11*1), Y5
+	VPSHUFB        Y7, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y9, Y5, Y6
+	VPXOR          Y6, Y2, Y2
+	VPSHUFB        Y11, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y13, Y5, Y6
+	VPXOR          Y6, Y4, Y4
+	VBROADCASTI128 16(DX)(R11*1), Y5
+	VPSHUFB        Y8, Y5, Y6
+	VPXOR          Y6, Y1, Y1
+	VPSHUFB        Y10, Y5, Y6
+	VPXOR          Y6, Y2, Y2
+	VPSHUFB        Y12, Y5, Y6
+	VPXOR          Y6, Y3, Y3
+	VPSHUFB        Y14, Y5, Y6
+	VPXOR          Y6, Y4, Y4
 
-test24:
+added41:
+	LEAQ (R9)(BX*1), R9
+	ADDQ $0x00000008, R8
+
+test39:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop23
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop38
+	MOVQ    32(SP), R8
 	VMOVDQU Y1, (R8)(DI*1)
 	VMOVDQU Y2, 32(R8)(DI*1)
 	VMOVDQU Y3, 64(R8)(DI*1)
 	VMOVDQU Y4, 96(R8)(DI*1)
 	ADDQ    $0x00000080, DI
 
-test20:
+test35:
 	LEAQ 128(DI), R8
 	CMPQ R8, CX
-	JBE  loop19
-	JMP  test26
+	JBE  loop34
+	JMP  test43
 
-loop25:
+loop42:
 	MOVQ    add_len+56(FP), R8
 	TESTQ   R8, R8
-	JZ      empty27
-	MOVQ    add_base+48(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JZ      empty44
+	MOVQ    (SP), R8
 	VMOVDQU (R8)(DI*1), Y1
 	VMOVDQU 32(R8)(DI*1), Y2
-	JMP     started28
+	JMP     started45
 
-empty27:
+empty44:
 	VPXOR Y1, Y1, Y1
 	VPXOR Y2, Y2, Y2
 
-started28:
+started45:
 	MOVQ in_base+24(FP), R8
 	MOVQ factors_base+96(FP), R9
 	ADDQ SI, R9
 	MOVQ in_len+32(FP), R10
 	LEAQ (R8)(R10*8), R10
-	JMP  test30
+	JMP  test47
 
-loop29:
+loop46:
 	MOVL           (R8), R11
 	MOVL           4(R8), R12
 	LEAQ           (R11)(R11*2), R11
 	IMULQ          CX, R12
 	ADDQ           (AX)(R11*8), R12
-	VMOVDQU        (R12)(DI*1), Y3
-	VMOVDQU        32(R12)(DI*1), Y4
-	VPSRLQ         $0x04, Y3, Y5
-	VPAND          Y0, Y5, Y5
-	VPAND          Y0, Y3, Y3
-	VPSRLQ         $0x04, Y4, Y6
-	VPAND          Y0, Y6, Y6
-	VPAND          Y0, Y4, Y4
 	MOVBQZX        (R9), R11
+	CMPQ           R11, $0x01
+	JBE            trivial48
+	VMOVDQU        (R12)(DI*1), Y5
+	VPSRLQ         $0x04, Y5, Y6
+	VPAND          Y0, Y6, Y6
+	VPAND          Y0, Y5, Y5
+	VMOVDQU        32(R12)(DI*1), Y7
+	VPSRLQ         $0x04, Y7, Y8
+	VPAND          Y0, Y8, Y8
+	VPAND          Y0, Y7, Y7
 	SHLQ           $0x05, R11
-	VBROADCASTI128 (DX)(R11*1), Y7
-	VPSHUFB        Y3, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPSHUFB        Y4, Y7, Y8
-	VPXOR          Y8, Y2, Y2
-	VBROADCASTI128 16(DX)(R11*1), Y7
-	VPSHUFB        Y5, Y7, Y8
-	VPXOR          Y8, Y1, Y1
-	VPSHUFB        Y6, Y7, Y8
-	VPXOR          Y8, Y2, Y2
-	LEAQ           (R9)(BX*1), R9
-	ADDQ           $0x00000008, R8
+	VBROADCASTI128 (DX)(R11*1), Y3
+	VPSHUFB        Y5, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y7, Y3, Y4
+	VPXOR          Y4, Y2, Y2
+	VBROADCASTI128 16(DX)(R11*1), Y3
+	VPSHUFB        Y6, Y3, Y4
+	VPXOR          Y4, Y1, Y1
+	VPSHUFB        Y8, Y3, Y4
+	VPXOR          Y4, Y2, Y2
 
-test30:
+added49:
+	LEAQ (R9)(BX*1), R9
+	ADDQ $0x00000008, R8
+
+test47:
 	LEAQ    8(R8), R11
 	CMPQ    R11, R10
-	JBE     loop29
-	MOVQ    out_base+72(FP), R8
-	MOVL    (R8)(SI*8), R9
-	MOVL    4(R8)(SI*8), R8
-	LEAQ    (R9)(R9*2), R9
-	IMULQ   CX, R8
-	ADDQ    (AX)(R9*8), R8
+	JBE     loop46
+	MOVQ    32(SP), R8
 	VMOVDQU Y1, (R8)(DI*1)
 	VMOVDQU Y2, 32(R8)(DI*1)
 	ADDQ    $0x00000040, DI
 
-test26:
+test43:
 	LEAQ 64(DI), R8
 	CMPQ R8, CX
-	JBE  loop25
+	JBE  loop42
 	ADDQ $0x00000001, SI
 
-test18:
+test32:
 	LEAQ 1(SI), DI
 	CMPQ DI, BX
-	JBE  loop17
+	JBE  loop31
 	VZEROUPPER
 	RET
+
+trivial10:
+	JB    added11
+	VPXOR (R12)(DI*1), Y1, Y1
+	VPXOR 32(R12)(DI*1), Y2, Y2
+	JMP   added11
+
+trivial12:
+	JB    added13
+	VPXOR (R12)(DI*1), Y3, Y3
+	VPXOR 32(R12)(DI*1), Y4, Y4
+	JMP   added13
+
+trivial14:
+	JB    added15
+	VPXOR (R12)(DI*1), Y5, Y5
+	VPXOR 32(R12)(DI*1), Y6, Y6
+	JMP   added15
+
+trivial16:
+	JB    added17
+	VPXOR (R12)(DI*1), Y7, Y7
+	VPXOR 32(R12)(DI*1), Y8, Y8
+	JMP   added17
+
+trivial27:
+	JB    added28
+	VPXOR (R12)(DI*1), Y1, Y1
+	VPXOR 32(R12)(DI*1), Y2, Y2
+	JMP   added28
+
+trivial29:
+	JB    added30
+	VPXOR (R12)(DI*1), Y3, Y3
+	VPXOR 32(R12)(DI*1), Y4, Y4
+	JMP   added30
+
+trivial40:
+	JB    added41
+	VPXOR (R12)(DI*1), Y1, Y1
+	VPXOR 32(R12)(DI*1), Y2, Y2
+	VPXOR 64(R12)(DI*1), Y3, Y3
+	VPXOR 96(R12)(DI*1), Y4, Y4
+	JMP   added41
+
+trivial48:
+	JB    added49
+	VPXOR (R12)(DI*1), Y1, Y1
+	VPXOR 32(R12)(DI*1), Y2, Y2
+	JMP   added49

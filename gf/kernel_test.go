@@ -15,6 +15,9 @@ func TestKernelsAgreeWithPortable(t *testing.T) {
 				span := max(inputs, outputs)*size + 65
 				before := fill(rng, make([]byte, 3*span))
 				factors := fill(rng, make([]byte, inputs*outputs))
+				for i := range len(factors) * rng.IntN(2) {
+					factors[i] %= 3 // 0 and 1 can have paths of their own
+				}
 				in, out := planesOf([]int{0}, inputs), planesOf([]int{2}, outputs)
 				add := [][]place{nil, planesOf([]int{1}, outputs), out}[rng.IntN(3)]
 				result := func(k kernel) []byte {

@@ -1,7 +1,6 @@
 package lrc
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 	"unsafe"
@@ -31,17 +30,16 @@ func benchProgram(b *testing.B, name string, c *Code, size int, p *Plan) {
 	})
 }
 
-// benchKernels times bulk blocks with each kernel, in the way that it is used
-// and in the other way, and then journal blocks.
+// benchKernels times bulk blocks with each kernel, with strands and without, and then
+// journal blocks.
 func benchKernels(b *testing.B, plan func(*Code) *Plan) {
 	b.Helper()
 	c := mustNew(b, defaultLayout)
 	for _, kernel := range gf.Kernels() {
-		used := strandsSuit(kernel)
-		for _, strands := range []bool{used, !used} {
+		for _, strands := range []bool{true, false} {
 			name, p := kernel, plan(withStrands(c, strands))
-			if strands != used {
-				name += fmt.Sprint("-if-strands=", strands)
+			if !strands {
+				name += "-without-strands"
 			}
 			p.program = p.program.Using(kernel)
 			benchProgram(b, name, c, 6<<10, p)

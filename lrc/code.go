@@ -19,7 +19,7 @@ type Code struct {
 	// Each symbol in terms of the first rank() symbols, and in the subcode that
 	// masks the data, in terms of the random rows.
 	symbols, masks gf.Matrix
-	strands        bool // whether programs may use them
+	strands        bool // whether programs may use them; only tests turn them off
 	encoder        func() *Plan
 }
 
@@ -75,7 +75,7 @@ func New(l Layout) (*Code, error) {
 }
 
 func newCode(s shape, points []gf.Element) *Code {
-	c := &Code{shape: s, field: gf.NewField(s.degree()), strands: strandsSuit(gf.Kernel())}
+	c := &Code{shape: s, field: gf.NewField(s.degree()), strands: true}
 	c.groups = slices.Repeat([]*group{newGroup(s.local, s.layout.GroupData)}, s.layout.groups())
 	if last := len(c.groups) - 1; s.layout.dataIn(last) < s.layout.GroupData {
 		c.groups[last] = newGroup(s.local, s.layout.dataIn(last))

@@ -29,11 +29,6 @@ func (o output) sum(factors gf.Vector, blocks []int) gf.Sum {
 	return gf.Sum{Block: o.block, Terms: slices.Concat(o.plus, termsOf(factors, blocks))}
 }
 
-// strandsSuit reports whether to use strands with a kernel. They trade products
-// for passes over memory, and GFNI's products are cheap. BenchmarkEncode and
-// BenchmarkDecode time both ways.
-func strandsSuit(kernel string) bool { return kernel != "gfni" }
-
 // precode returns the cheaper sums, and how many blocks they use from free on.
 func (c *Code) precode(p precoding, free int) (sums []gf.Sum, scratch int) {
 	for _, out := range p.outputs {

@@ -8,7 +8,7 @@ import (
 	"github.com/lrcfs/lrcfs/gf"
 )
 
-// withStrands returns the same code with strands on or off, whatever the kernel.
+// withStrands returns the same code with strands on or off.
 func withStrands(c *Code, on bool) *Code {
 	other := newCode(c.shape, points(c.local.q, c.layout.dataRows()))
 	other.strands = on

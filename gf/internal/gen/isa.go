@@ -85,18 +85,32 @@ var avx2 = isa{
 	},
 }
 
+// The vector units are the limit here, so a branch is free, and spares them the
+// factors 0 and 1.
 func (k *kernel) accumulateAVX2(sums [][]reg.Register, mask reg.Register) {
-	var high []reg.Register
-	low := k.loadInput(0, len(sums[0]))
-	for v, data := range low {
-		high = append(high, k.vector())
-		asm.VPSRLQ(op.U8(4), data, high[v])
-		asm.VPAND(mask, high[v], high[v])
-		asm.VPAND(mask, data, data)
+	var low, high []reg.Register
+	plane := k.address(op.Mem{Base: k.input})
+	split := func() {
+		for v := range sums[0] {
+			low, high = append(low, k.vector()), append(high, k.vector())
+			k.move(k.stretch(plane, v), low[v])
+			asm.VPSRLQ(op.U8(4), low[v], high[v])
+			asm.VPAND(mask, high[v], high[v])
+			asm.VPAND(mask, low[v], low[v])
+		}
+	}
+	shared := len(sums) > 1
+	if shared {
+		split()
 	}
 	table, product := k.vector(), k.vector()
 	for o, output := range sums {
-		factor := k.loadFactor(0, o)
+		factor, trivial, added := k.loadFactor(0, o), k.label("trivial"), k.label("added")
+		asm.CMPQ(factor, op.U8(1))
+		asm.JBE(trivial)
+		if !shared {
+			split()
+		}
 		asm.SHLQ(op.U8(5), factor)
 		for half, nibbles := range [][]reg.Register{low, high} {
 			asm.VBROADCASTI128(op.Mem{Base: k.table, Index: factor, Scale: 1, Disp: 16 * half}, table)
@@ -105,5 +119,14 @@ func (k *kernel) accumulateAVX2(sums [][]reg.Register, mask reg.Register) {
 				asm.VPXOR(product, sum, sum)
 			}
 		}
+		asm.Label(string(added))
+		k.aside = append(k.aside, func() {
+			asm.Label(string(trivial))
+			asm.JB(added)
+			for v, sum := range output {
+				asm.VPXOR(k.stretch(plane, v), sum, sum)
+			}
+			asm.JMP(added)
+		})
 	}
 }

@@ -17,8 +17,9 @@ import (
 )
 
 const (
-	alignment = 64 // of a plane's length
-	placeSize = 8
+	alignment   = 64 // of a plane's length
+	placeSize   = 8
+	pointerSize = 8
 )
 
 // A tile is what one pass keeps in registers.
@@ -43,7 +44,9 @@ type kernel struct {
 	blocks, size, table, stride reg.Register
 	done, offset                reg.Register // outputs finished, and bytes of the current ones
 	input, factor               reg.Register // the next input's place and factors
+	addends, outputs            op.Mem       // on the stack: where the current ones' planes start
 	vectors, labels             int          // in use
+	aside                       []func()     // code that is kept out of the loops
 }
 
 func main() {
@@ -61,11 +64,13 @@ func (k *kernel) write() {
 	k.blocks, k.size = load(asm.Param("blocks").Base()), load(asm.Param("size"))
 	k.table, k.stride = load(asm.Param("table")), load(asm.Param("out").Len())
 	k.done, k.offset = asm.GP64(), asm.GP64()
+	k.addends, k.outputs = asm.AllocLocal(pointerSize*k.tiles[0].outputs), asm.AllocLocal(pointerSize*k.tiles[0].outputs)
 	k.accumulate = k.prepare(k)
 	asm.XORQ(k.done, k.done)
 	for _, t := range k.tiles {
 		asm.Commentf("%d outputs at a time", t.outputs)
 		k.loop(k.done, t.outputs, k.stride, func() {
+			k.locate(t.outputs)
 			asm.XORQ(k.offset, k.offset)
 			k.loop(k.offset, t.bytes, k.size, func() { k.pass(t) })
 			if t.bytes > alignment {
@@ -75,6 +80,9 @@ func (k *kernel) write() {
 	}
 	asm.VZEROUPPER()
 	asm.RET()
+	for _, write := range k.aside {
+		write()
+	}
 }
 
 // vector takes the next vector register. Tiles need every one, which is more
@@ -126,16 +134,36 @@ func (k *kernel) pass(t tile) {
 			asm.LEAQ(op.Mem{Base: k.factor, Index: k.stride, Scale: uint8(n)}, k.factor)
 		})
 	}
-	k.each("out", sums, func(sum reg.Register, at op.Mem) { k.move(sum, at) })
+	k.each(k.outputs, sums, func(sum reg.Register, at op.Mem) { k.move(sum, at) })
+}
+
+// locate works out once for all stretches where the next outputs and their addends are.
+func (k *kernel) locate(outputs int) {
+	save := func(list string, to op.Mem) {
+		places := load(asm.Param(list).Base())
+		for o := range outputs {
+			asm.MOVQ(k.address(op.Mem{Base: places, Index: k.done, Scale: placeSize, Disp: o * placeSize}), to.Offset(o*pointerSize))
+		}
+	}
+	save("out", k.outputs)
+	located := k.label("located")
+	k.unlessAdding(located)
+	save("add", k.addends)
+	asm.Label(string(located))
+}
+
+// unlessAdding jumps if there are no addends.
+func (k *kernel) unlessAdding(to op.LabelRef) {
+	addends := load(asm.Param("add").Len())
+	asm.TESTQ(addends, addends)
+	asm.JZ(to)
 }
 
 // start loads the addends into the sums, or zero if there are none.
 func (k *kernel) start(sums [][]reg.Register) {
 	empty, started := k.label("empty"), k.label("started")
-	addends := load(asm.Param("add").Len())
-	asm.TESTQ(addends, addends)
-	asm.JZ(empty)
-	k.each("add", sums, func(sum reg.Register, at op.Mem) { k.move(at, sum) })
+	k.unlessAdding(empty)
+	k.each(k.addends, sums, func(sum reg.Register, at op.Mem) { k.move(at, sum) })
 	asm.JMP(started)
 	asm.Label(string(empty))
 	for _, output := range sums {
@@ -146,35 +174,40 @@ func (k *kernel) start(sums [][]reg.Register) {
 	asm.Label(string(started))
 }
 
-// each pairs the sums with their memory in the planes that a parameter lists.
-func (k *kernel) each(list string, sums [][]reg.Register, do func(reg.Register, op.Mem)) {
-	places := load(asm.Param(list).Base())
+// each pairs the sums with their memory in some planes that have been located.
+func (k *kernel) each(planes op.Mem, sums [][]reg.Register, do func(reg.Register, op.Mem)) {
 	for o, output := range sums {
-		at := k.address(op.Mem{Base: places, Index: k.done, Scale: placeSize, Disp: o * placeSize})
+		plane := asm.GP64()
+		asm.MOVQ(planes.Offset(o*pointerSize), plane)
 		for v, sum := range output {
-			do(sum, at.Offset(v*int(k.width.Size())))
+			do(sum, k.stretch(plane, v))
 		}
 	}
 }
 
-// address returns the current stretch of the plane that a place names.
-func (k *kernel) address(place op.Mem) op.Mem {
+// stretch returns a vector of a plane's current stretch.
+func (k *kernel) stretch(plane reg.Register, v int) op.Mem {
+	return op.Mem{Base: plane, Index: k.offset, Scale: 1, Disp: v * int(k.width.Size())}
+}
+
+// address returns the start of the plane that a place names.
+func (k *kernel) address(place op.Mem) reg.Register {
 	block, plane := asm.GP64(), asm.GP64()
 	asm.MOVL(place, block.As32())
 	asm.MOVL(place.Offset(4), plane.As32())
 	asm.LEAQ(op.Mem{Base: block, Index: block, Scale: 2}, block) // a slice is three words
 	asm.IMULQ(k.size, plane)
 	asm.ADDQ(op.Mem{Base: k.blocks, Index: block, Scale: 8}, plane)
-	return op.Mem{Base: plane, Index: k.offset, Scale: 1}
+	return plane
 }
 
 // loadInput loads the current stretch of the next input (i = 0) or the one after.
 func (k *kernel) loadInput(i, vectors int) []reg.Register {
-	at := k.address(op.Mem{Base: k.input, Disp: i * placeSize})
+	plane := k.address(op.Mem{Base: k.input, Disp: i * placeSize})
 	data := make([]reg.Register, vectors)
 	for v := range data {
 		data[v] = k.vector()
-		k.move(at.Offset(v*int(k.width.Size())), data[v])
+		k.move(k.stretch(plane, v), data[v])
 	}
 	return data
 }
