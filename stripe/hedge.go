@@ -7,6 +7,7 @@ import (
 	"github.com/lrcfs/lrcfs/internal/buffer"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
+	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/plans"
 	"github.com/lrcfs/lrcfs/lrc"
 )
@@ -99,10 +100,10 @@ func (h *hedgedRead) release() {
 
 // makeRoom gives a stretch its memory, in one piece.
 func (h *hedgedRead) makeRoom(s stretch) {
-	buf := buffer.Get(s.rows * h.stride)
+	buf, room := node.ReadBuffer(s.rows*h.stride, h.offset(s))
 	h.bufs = append(h.bufs, buf)
 	for i := range s.rows {
-		h.rows[s.row+i] = buf.B[i*h.stride:]
+		h.rows[s.row+i] = room[i*h.stride:]
 	}
 }
 
@@ -221,9 +222,12 @@ func (h *hedgedRead) replan() {
 }
 
 func (h *hedgedRead) locate(s stretch) (conn *fleet.Connection, p []byte, off int64) {
+	return h.conns[h.deal.Holder(s.row)], h.rows[s.row][:s.rows*h.stride], h.offset(s)
+}
+
+func (h *hedgedRead) offset(s stretch) int64 {
 	r := h.request
-	return h.conns[h.deal.Holder(s.row)], h.rows[s.row][:s.rows*h.stride],
-		r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
+	return r.geometry.RunOffset(r.frame, s.row) + int64(r.firstStripe*r.geometry.Block)
 }
 
 // try reads rows if they are in memory.

@@ -56,7 +56,10 @@ func (conns Connections) Each(positions lrc.Set, fn func(position int, c *Connec
 	errs := make([]error, len(conns))
 	var wg sync.WaitGroup
 	for _, i := range positions.Nodes() {
-		wg.Go(func() { errs[i] = fn(i, conns[i]) })
+		wg.Go(func() {
+			node.GrowStack()
+			errs[i] = fn(i, conns[i])
+		})
 	}
 	wg.Wait()
 	return errs

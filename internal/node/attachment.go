@@ -22,7 +22,8 @@ const clockTick = 2 * time.Second
 type attachment struct {
 	dir        *descriptor
 	filesystem filesystem
-	inMemory   bool // reads never wait for a device
+	inMemory   bool        // reads never wait for a device
+	direct     atomic.Bool // bulk reads go past the page cache
 	reads      *readCache
 	names      *names
 	changed    unix.Timespec // the directory's change time at the last probe
@@ -48,13 +49,15 @@ func attach(path string) (*attachment, error) {
 		dir.release()
 		return nil, err
 	}
-	return &attachment{
+	at := &attachment{
 		dir:        dir,
 		filesystem: identify(dir, &sfs, hostfs.Resolve(path)),
 		inMemory:   sfs.Type == unix.TMPFS_MAGIC || sfs.Type == unix.RAMFS_MAGIC,
 		reads:      newReadCache(),
 		names:      newNames(dir),
-	}, nil
+	}
+	at.direct.Store(takesDirectIO(&sfs))
+	return at, nil
 }
 
 // enrol has a writer closed with the attachment, and reports false if that is

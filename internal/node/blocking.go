@@ -16,10 +16,16 @@ func entersyscallblock()
 //go:linkname exitsyscall runtime.exitsyscall
 func exitsyscall()
 
-// blockingCall makes a system call that is likely to wait for a disk. It is not
-// restarted after a signal.
-func blockingCall(trap uintptr, fd int, p []byte, off int64) (int, error) {
-	n, errno := handOff(trap, uintptr(fd), unsafe.SliceData(p), uintptr(len(p)), uintptr(off))
+// call makes a system call that may have to wait for a disk. It is not restarted after
+// a signal. Telling the scheduler wakes a thread, which is dearer than a call from memory.
+func (d *descriptor) call(trap uintptr, p []byte, off int64) (int, error) {
+	var n uintptr
+	var errno syscall.Errno
+	if d.cached {
+		n, _, errno = syscall.Syscall6(trap, uintptr(d.fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), uintptr(off), 0, 0)
+	} else {
+		n, errno = handOff(trap, uintptr(d.fd), unsafe.SliceData(p), uintptr(len(p)), uintptr(off))
+	}
 	if errno != 0 {
 		return 0, errno
 	}
@@ -36,3 +42,15 @@ func handOff(trap, fd uintptr, p *byte, size, off uintptr) (uintptr, syscall.Err
 	exitsyscall()
 	return n, errno
 }
+
+// GrowStack gives a new goroutine the stack that a call to a node needs. To grow it
+// later, in steps and with many frames to move, costs more than the call itself.
+//
+//go:noinline
+func GrowStack() {
+	var room [5 << 10]byte
+	use(&room)
+}
+
+//go:noinline
+func use(*[5 << 10]byte) {}

@@ -26,7 +26,7 @@ func TestBlockedCallsSurviveCollections(t *testing.T) {
 		g.Go(func() error {
 			var p [1]byte // on the stack, which must stay where it is
 			return restart(func() error {
-				n, err := blockingCall(unix.SYS_READ, r, p[:], 0)
+				n, err := (&descriptor{fd: r}).call(unix.SYS_READ, p[:], 0)
 				if err == nil && (n != 1 || p[0] != 'x') {
 					t.Errorf("read %d bytes, %q", n, p)
 				}

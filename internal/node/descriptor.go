@@ -14,6 +14,8 @@ type descriptor struct {
 	fd   int
 	id   fileID
 	refs atomic.Int32
+	// cached says that calls are not expected to wait for a disk.
+	cached bool
 }
 
 // A fileID names an inode. The number is not reused while the inode is open.
@@ -95,7 +97,7 @@ func (d *descriptor) syncData() error { return d.flush(unix.SYS_FDATASYNC) }
 
 func (d *descriptor) flush(trap uintptr) error {
 	return restart(func() error {
-		_, err := blockingCall(trap, d.fd, nil, 0)
+		_, err := d.call(trap, nil, 0)
 		return err
 	})
 }
@@ -103,7 +105,7 @@ func (d *descriptor) flush(trap uintptr) error {
 func (d *descriptor) readAt(p []byte, off int64) (int, error) {
 	done := 0
 	for done < len(p) {
-		n, err := blockingCall(unix.SYS_PREAD64, d.fd, p[done:], off+int64(done))
+		n, err := d.call(unix.SYS_PREAD64, p[done:], off+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

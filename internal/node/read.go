@@ -15,12 +15,24 @@ var errNotRegular = fmt.Errorf("not a regular file: %w", fs.ErrNotExist)
 // ReadAt implements Node.
 func (d *Dir) ReadAt(name string, p []byte, off int64) (n int, err error) {
 	err = d.useFile("read", name, func(at *attachment) error {
+		if at.readsDirectly(p, off) {
+			filled, err := at.readDirectly(name, p, off)
+			if filled {
+				n = len(p)
+			}
+			if filled || err != nil {
+				return err
+			}
+		}
 		f, err := at.reader(name)
 		if err != nil {
 			return err
 		}
 		defer f.release()
 		n, err = f.readAt(p, off)
+		if n >= bulk && !at.inMemory {
+			f.dropPages(off, int64(n))
+		}
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
@@ -40,7 +52,7 @@ func (d *Dir) TryReadAt(name string, p []byte, off int64) bool {
 	d.mu.Lock()
 	at := d.at
 	d.mu.Unlock()
-	if at == nil || off < 0 { // to preadv2, -1 means the current position
+	if at == nil || off < 0 || at.readsDirectly(p, off) { // to preadv2, -1 means the current position
 		return false
 	}
 	f, _ := at.reads.get(name)
@@ -61,7 +73,7 @@ func (d *Dir) TryReadAt(name string, p []byte, off int64) bool {
 func (d *Dir) Uncache(name string) error {
 	return d.useFile("uncache", name, func(at *attachment) error {
 		at.reads.drop(name) // a network filesystem looks afresh only at an open
-		f, _, err := at.open(name)
+		f, _, err := at.open(name, 0)
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}
@@ -78,7 +90,7 @@ func (d *Dir) Uncache(name string) error {
 // Get implements Node.
 func (d *Dir) Get(name string, limit int64) (data []byte, err error) {
 	err = d.useFile("read", name, func(at *attachment) error {
-		f, size, err := at.open(name)
+		f, size, err := at.open(name, 0)
 		if err != nil {
 			return err
 		}
@@ -86,6 +98,7 @@ func (d *Dir) Get(name string, limit int64) (data []byte, err error) {
 		if size > limit {
 			return fmt.Errorf("%w: %d bytes, where at most %d are expected", ErrTooLarge, size, limit)
 		}
+		f.cached = true // identities are read at every commit
 		buf := make([]byte, size)
 		n, err := f.readAt(buf, 0)
 		if err != nil && !errors.Is(err, io.EOF) {
@@ -103,7 +116,7 @@ func (a *attachment) reader(name string) (*descriptor, error) {
 	if f != nil {
 		return f, nil
 	}
-	f, _, err := a.open(name)
+	f, _, err := a.open(name, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +127,7 @@ func (a *attachment) reader(name string) (*descriptor, error) {
 }
 
 // open opens a regular file for reading, and returns its size.
-func (a *attachment) open(name string) (*descriptor, int64, error) {
+func (a *attachment) open(name string, flags int) (*descriptor, int64, error) {
 	// Look first, since merely opening a device can have effects.
 	var st unix.Stat_t
 	if err := a.dir.statEntry(name, &st); err != nil {
@@ -123,7 +136,7 @@ func (a *attachment) open(name string) (*descriptor, int64, error) {
 	if !isRegular(&st) {
 		return nil, 0, errNotRegular
 	}
-	const flags = unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
+	flags |= unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
 	f, err := openAt(a.dir.fd, name, flags|unix.O_NOATIME, &st)
 	if errors.Is(err, unix.EPERM) { // O_NOATIME is for the file's owner
 		f, err = openAt(a.dir.fd, name, flags, &st)

@@ -59,6 +59,7 @@ func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
 	timer := clock.NewTimer(t.timeout)
 	defer timer.Stop()
 	go func() {
+		GrowStack()
 		err = call(timer)
 		close(done)
 	}()

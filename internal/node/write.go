@@ -99,6 +99,7 @@ func (d *Dir) newWriter(at *attachment, name string) (*dirWriter, error) {
 		return nil, err
 	}
 	at.handOver(f)
+	f.cached = at.inMemory
 	at.reads.drop(name)
 	w := &dirWriter{node: d, at: at, name: name, file: f}
 	if !at.enrol(w) {
@@ -123,6 +124,7 @@ type dirWriter struct {
 
 	syncing sync.Mutex
 	named   bool // the directory entry is durable
+	synced  int64
 }
 
 func (w *dirWriter) Write(p []byte) error {
@@ -178,6 +180,10 @@ func (w *dirWriter) sync() error {
 	case st.Size < size:
 		return errCutShort
 	}
+	if size-w.synced >= bulk && !w.at.inMemory {
+		w.file.dropPages(0, size-1) // the next write would have to read the last page back
+	}
+	w.synced = size
 	return nil
 }
 
