@@ -40,28 +40,30 @@ func openDevice(fd int) (*device, error) {
 	return d, nil
 }
 
-// receive waits for a request. If one is likely soon, it does so awake.
-func (d *device) receive(buf []byte, likely bool) (int, error) {
+// receive waits for a request. If one is likely soon, it does so awake. queued
+// reports that the request was there already.
+func (d *device) receive(buf []byte, likely bool) (size int, queued bool, err error) {
 	var until time.Time
 	if likely && d.spin.Worth() {
 		until = time.Now().Add(spinFor)
 	}
-	for spun := false; ; spun = !until.IsZero() {
+	queued = true
+	for spun := false; ; spun, queued = !until.IsZero(), false {
 		// A call that never waits is kept from Go's scheduler, which would wake
 		// other threads to take over from it. Gain, with send: 8% on random reads.
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case n == 0:
-			return 0, unix.ENODEV
+			return 0, false, unix.ENODEV
 		case errno == 0:
 			if spun {
 				d.spin.Paid()
 			}
-			return int(n), nil
+			return int(n), queued, nil
 		case errno == unix.EINTR, errno == unix.ENOENT: // withdrawn by its caller
 			continue
 		case errno != unix.EAGAIN:
-			return 0, errno
+			return 0, false, errno
 		case time.Now().Before(until):
 			continue
 		case spun:
@@ -69,7 +71,7 @@ func (d *device) receive(buf []byte, likely bool) (int, error) {
 			until = time.Time{}
 		}
 		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(d.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
-			return 0, err
+			return 0, false, err
 		}
 	}
 }

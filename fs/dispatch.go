@@ -17,6 +17,10 @@ import (
 const (
 	// A kind of request that usually takes less than quick is not worth a thread.
 	quick = 80 * time.Microsecond
+	// Nor is one that takes less than brief, once loneAfter in a row have met no other.
+	// Gain: 40% on random reads from a fast disk (docs/performance.md).
+	brief     = time.Millisecond
+	loneAfter = 8
 	// patience is how long an exception holds up the others, at least; at most twice that.
 	patience = 2 * time.Millisecond
 
@@ -53,6 +57,7 @@ type dispatcher struct {
 	// These belong to whoever listens.
 	inbox *[]byte
 	count uint64
+	alone int // the latest requests that neither had to queue nor met another
 
 	usual     [64][2]atomic.Int64 // how long requests take, by opcode, small and large
 	answering atomic.Uint64       // the number of the request that the listener is busy with, or 0
@@ -64,7 +69,7 @@ var inboxes = sync.Pool{New: func() any { return new(make([]byte, maxRequest+409
 // greet answers the kernel's opening request, after which the mount is ready.
 func (d *dispatcher) greet() error {
 	d.inbox = inboxes.Get().(*[]byte)
-	n, err := d.device.receive(*d.inbox, false)
+	n, _, err := d.device.receive(*d.inbox, false)
 	if err == nil {
 		d.device.offers = binary.NativeEndian.Uint32((*d.inbox)[offersAt:])
 		d.answer((*d.inbox)[:n])
@@ -85,7 +90,7 @@ func (d *dispatcher) listen() {
 		if d.inbox == nil {
 			d.inbox = inboxes.Get().(*[]byte)
 		}
-		n, err := d.device.receive(*d.inbox, answered)
+		n, queued, err := d.device.receive(*d.inbox, answered)
 		if err != nil {
 			if !errors.Is(err, unix.ENODEV) {
 				d.log.Error().Err(err).Msg("the kernel's requests can no longer be read")
@@ -99,7 +104,7 @@ func (d *dispatcher) listen() {
 		} else {
 			d.inbox = nil
 		}
-		listening := d.dispatch(request)
+		listening := d.dispatch(request, queued)
 		if kept != nil {
 			inboxes.Put(kept)
 		}
@@ -110,16 +115,21 @@ func (d *dispatcher) listen() {
 }
 
 // dispatch answers a request, and reports whether the caller still listens.
-func (d *dispatcher) dispatch(request []byte) (listening bool) {
+func (d *dispatcher) dispatch(request []byte, queued bool) (listening bool) {
 	if opcode(request) == opInterrupt {
 		d.watchCaller(binary.NativeEndian.Uint64(request[interruptedAt:]), firstLookAfter)
 		return true
 	}
-	d.pending.add(request) // before another listener can read its interrupt
+	others := d.pending.add(request) // before another listener can read its interrupt
+	d.alone++
+	if queued || others > 0 {
+		d.alone = 0
+	}
 	usual := &d.usual[opcode(request)%uint32(len(d.usual))][min(max(len(request), wanted(request))/largeRequest, 1)]
 	d.count++
 	number := d.count
-	if usual.Load() < int64(quick) {
+	expected := time.Duration(usual.Load())
+	if expected < quick || expected < brief && d.alone >= loneAfter {
 		d.answering.Store(number)
 		d.watch()
 	} else {
@@ -127,7 +137,7 @@ func (d *dispatcher) dispatch(request []byte) (listening bool) {
 	}
 	took := d.answer(request)
 	// One long stall is no reason to treat the next hundred requests as slow.
-	usual.Add((int64(min(took, 4*quick)) - usual.Load()) / 8)
+	usual.Add(int64(min(took, 4*max(expected, quick), 4*brief)-expected) / 8)
 	return d.answering.CompareAndSwap(number, 0)
 }
 

@@ -41,13 +41,15 @@ type progress struct {
 	claimed, givenUp bool
 }
 
-func (p *pending) add(request []byte) {
+// add returns how many other requests there are.
+func (p *pending) add(request []byte) (others int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.requests == nil {
 		p.requests = map[uint64]progress{}
 	}
 	p.requests[unique(request)] = progress{caller: binary.NativeEndian.Uint32(request[callerAt:])}
+	return len(p.requests) - 1
 }
 
 // claim reports whether a request is still wanted, and if so keeps it from being given up.
