@@ -34,15 +34,13 @@ type frameCache struct {
 }
 
 type cachedFrame struct {
-	frame  format.Frame
-	buf    *buffer.Buffer
-	ready  chan struct{}
-	err    error
-	users  int // the list, the loader and each reader
-	served int // bytes
+	frame format.Frame
+	buf   *buffer.Buffer
+	ready chan struct{}
+	err   error
+	users int  // the list, the loader and each reader
+	spent bool // a reader has come to its end
 }
-
-func (e *cachedFrame) spent() bool { return e.served >= len(e.buf.B) }
 
 // depth returns how many frames to decode ahead, for all readers together.
 func (c *frameCache) depth() int {
@@ -63,15 +61,20 @@ func (c *frameCache) find(f format.Frame) int {
 // prefetch starts decoding a frame, unless too many are under way.
 func (c *frameCache) prefetch(f format.Frame, depth int) {
 	size := c.store.Capacity(f)
-	depth = min(depth, framesAhead(size)) // it may be much larger than today's frames
+	most := framesAhead(size) // it may be much larger than today's frames
+	depth = min(depth, most)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.loading >= depth+keptFrames || c.find(f) >= 0 {
 		return
 	}
 	for len(c.frames) >= depth+keptFrames {
-		// The oldest may still await a reader that is behind the others.
-		i := max(slices.IndexFunc(c.frames, (*cachedFrame).spent), 0)
+		// The others may still await a reader, and go only when memory demands it.
+		i := slices.IndexFunc(c.frames, func(e *cachedFrame) bool { return e.spent })
+		if i < 0 && len(c.frames) < most+keptFrames {
+			break
+		}
+		i = max(i, 0)
 		c.frames[i].release()
 		c.frames = slices.Delete(c.frames, i, i+1)
 	}
@@ -106,7 +109,7 @@ func (c *frameCache) copy(p piece) bool {
 	}
 	e := c.frames[i]
 	e.users++
-	e.served += len(p.out)
+	e.spent = e.spent || p.off+len(p.out) > len(e.buf.B)-walkSlack
 	c.mu.Unlock()
 
 	<-e.ready

@@ -75,12 +75,16 @@ func decodeChunk(value []byte) (chunk, error) {
 func (c chunk) decodeAfter(value []byte, last extent) (chunk, error) {
 	r := wire.NewReader(value)
 	for r.Len() > 0 {
-		at, size := uint64(last.end())+uint64(r.Uvarint32()), r.Uvarint32()
-		id := format.SegmentID{Epoch: last.frame.Segment.Epoch + uint64(r.Varint()), Seq: r.Uvarint32(), Kind: format.ReadKind(r)}
-		last = extent{uint32(at), size, format.Frame{Segment: id, Offset: r.Uvarint32(), Stripes: r.Uvarint32()}, r.Uvarint32()}
-		if size == 0 || at+uint64(size) > chunkSize || last.off > math.MaxUint32-size {
+		var fields [8]uint64
+		r.Uvarints(fields[:])
+		gap, size, step, seq, kind, offset, stripes, off := fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6], fields[7]
+		at := uint64(last.end()) + gap
+		fits := gap|size|seq|offset|stripes|off <= math.MaxUint32 && kind <= uint64(format.KindCheckpoint)
+		if !fits || size == 0 || at+size > chunkSize || off+size > math.MaxUint32 {
 			r.Fail()
 		}
+		id := format.SegmentID{Epoch: last.frame.Segment.Epoch + uint64(wire.Signed(step)), Seq: uint32(seq), Kind: format.Kind(kind)}
+		last = extent{uint32(at), uint32(size), format.Frame{Segment: id, Offset: uint32(offset), Stripes: uint32(stripes)}, uint32(off)}
 		c = append(c, last)
 	}
 	if err := r.Done(); err != nil {

@@ -117,9 +117,8 @@ func (l *Ledger) findLive(ctx context.Context, ids []format.SegmentID) (liveSet,
 	err = c.eachReferrer(ctx, ids, func(key string, extents chunk) error {
 		hash := xxhash.Sum64String(key)
 		for _, e := range extents {
-			if count, wanted := left[e.frame.Segment]; wanted {
-				count.remove(reference{e, hash})
-				left[e.frame.Segment] = count
+			if _, wanted := left[e.frame.Segment]; wanted {
+				uncount(left, reference{e, hash})
 				live.add(e)
 			}
 		}
@@ -145,6 +144,12 @@ func (l *Ledger) findLive(ctx context.Context, ids []format.SegmentID) (liveSet,
 		l.annotate(corrected)
 	}
 	return live, nil
+}
+
+func uncount(counts map[format.SegmentID]liveCount, r reference) {
+	count := counts[r.frame.Segment]
+	count.remove(r)
+	counts[r.frame.Segment] = count
 }
 
 // checkCounted is given counts from which all the extents that were found have been taken.

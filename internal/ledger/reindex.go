@@ -94,9 +94,7 @@ func (l *Ledger) recount(ctx context.Context) error {
 	err := l.walk(ctx, c, withExtents(func(key string, extents chunk) error {
 		hash := xxhash.Sum64String(key)
 		for _, e := range extents {
-			count := c.counts[e.frame.Segment]
-			count.remove(reference{e, hash})
-			c.counts[e.frame.Segment] = count
+			uncount(c.counts, reference{e, hash})
 		}
 		return nil
 	}))

@@ -100,6 +100,26 @@ func (r *Reader) Uvarint() uint64 {
 	return v
 }
 
+// Uvarints fills values as Uvarint would, but several times as fast.
+func (r *Reader) Uvarints(values []uint64) {
+	rest := r.rest
+	for i := range values {
+		switch {
+		case len(rest) > 0 && rest[0] < 0x80:
+			values[i], rest = uint64(rest[0]), rest[1:]
+		case len(rest) > 1 && rest[1]-1 < 0x7f:
+			values[i], rest = uint64(rest[0]&0x7f)|uint64(rest[1])<<7, rest[2:]
+		case len(rest) > 2 && rest[1] >= 0x80 && rest[2]-1 < 0x7f:
+			values[i], rest = uint64(rest[0]&0x7f)|uint64(rest[1]&0x7f)<<7|uint64(rest[2])<<14, rest[3:]
+		default:
+			r.rest = rest
+			values[i] = r.Uvarint()
+			rest = r.rest
+		}
+	}
+	r.rest = rest
+}
+
 // Uvarint32 reads an unsigned varint that must fit 32 bits.
 func (r *Reader) Uvarint32() uint32 {
 	v := r.Uvarint()
@@ -110,11 +130,11 @@ func (r *Reader) Uvarint32() uint32 {
 	return uint32(v)
 }
 
-// Varint reads a zigzag-encoded signed varint.
-func (r *Reader) Varint() int64 {
-	u := r.Uvarint()
-	return int64(u>>1) ^ -int64(u&1)
-}
+// Varint reads a signed varint.
+func (r *Reader) Varint() int64 { return Signed(r.Uvarint()) }
+
+// Signed undoes the zigzag encoding of a signed varint.
+func Signed(u uint64) int64 { return int64(u>>1) ^ -int64(u&1) }
 
 // AppendBlob appends the length of blob as a varint, and then blob.
 func AppendBlob[T string | []byte](b []byte, blob T) []byte {

@@ -21,6 +21,23 @@ var copiers = []func(r *Reader, b []byte) []byte{
 	func(r *Reader, b []byte) []byte { return append(b, r.Rest()...) },
 }
 
+func TestUvarintsAgreeWithUvarint(t *testing.T) {
+	edges := []byte{0, 1, 0x7f, 0x80, 0x81, 0xff}
+	var try func(input []byte)
+	try = func(input []byte) {
+		one, all := NewReader(input), NewReader(input)
+		var got [2]uint64
+		all.Uvarints(got[:])
+		if want := [2]uint64{one.Uvarint(), one.Uvarint()}; got != want || all.Len() != one.Len() || !errors.Is(all.Err(), one.Err()) {
+			t.Fatalf("%x was read as %v (%v), want %v (%v)", input, got, all.Err(), want, one.Err())
+		}
+		for i := 0; i < len(edges) && len(input) < 5; i++ {
+			try(append(input, edges[i]))
+		}
+	}
+	try(nil)
+}
+
 // Every value has one encoding, so what was read encodes to what was consumed.
 func FuzzReader(f *testing.F) {
 	f.Add([]byte{0, 1, 2, 3}, []byte("123456789012345"))
