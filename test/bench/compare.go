@@ -55,7 +55,7 @@ func (b bench) compareInMemory() {
 	if strings.HasPrefix(gf.Kernel(), "gfni") {
 		writeTarget = 2
 	}
-	r.print("Nodes on tmpfs", []string{"lrcfs", rival, "bare"}, []row{
+	rows := []row{
 		{seqWrite, "MiB/s", r.against(seqWrite, rival), atLeast(writeTarget), rival},
 		{seqRead, "MiB/s", r.against(seqRead, rival), atLeast(1.2), rival},
 		{lostRead, "MiB/s", r.median(lostRead, "lrcfs") / r.median(seqRead, "lrcfs"), atLeast(0.7), "healthy"},
@@ -66,7 +66,9 @@ func (b bench) compareInMemory() {
 		{packTree, "s", 1 / r.against(packTree, rival), atLeast(1.5), rival},
 		{listTree, "s", 1 / r.against(listTree, rival), atLeast(1.5), rival},
 		{removeTree, "s", 1 / r.against(removeTree, rival), atLeast(1.5), rival},
-	})
+	}
+	r.print("Nodes on tmpfs", []string{"lrcfs", rival, "bare"}, rows)
+	b.chart.add("On tmpfs, against gocryptfs", rival, rows)
 }
 
 // withoutNode covers a node as an unplugged disk would leave it, since

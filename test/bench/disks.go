@@ -69,12 +69,14 @@ func (b bench) compareOnTenDisks() {
 			r.put(randomRead, column, atRandom(s, gib, "read"))
 		})
 	}
-	r.print("Nodes on ten loop devices", []string{"lrcfs", raidPeer}, []row{
+	rows := []row{
 		{seqWrite, "MiB/s", r.against(seqWrite, raidPeer), atLeast(2.5), "the peer"},
 		{seqRead, "MiB/s", r.against(seqRead, raidPeer), atLeast(1.5), "the peer"},
 		{randomRead, "/s", r.against(randomRead, raidPeer), atLeast(1), "the peer"},
 		{syncedWrite, "/s", r.against(syncedWrite, raidPeer), atLeast(1), "the peer"},
-	})
+	}
+	r.print("Nodes on ten loop devices", []string{"lrcfs", raidPeer}, rows)
+	b.chart.add("On ten loop devices, against "+raidPeer, "the peer", rows)
 }
 
 func (b bench) compareOnSlowDisks() {
@@ -106,5 +108,9 @@ func (b bench) compareOnSlowDisks() {
 		{lostRead, "MiB/s", ours(lostRead) / ours(seqRead), atLeast(0.5), "healthy"},
 		{helpersRead, "MiB/s", ours(helpersRead) / (helpers * slowMiB), atLeast(0.8), "their sum"},
 		{peakMemory, "MiB", ours(peakMemory), atMost(512), ""},
+	})
+	b.chart.add("On ten slow disks, against "+raidPeer, "", []row{
+		{work: seqRead, result: r.against(seqRead, raidPeer)},
+		{work: crowdRead, result: r.against(crowdRead, raidPeer)},
 	})
 }

@@ -49,6 +49,9 @@ func newThrottle() throttle {
 	t := throttle{parent: "/sys/fs/cgroup/blkio"}
 	if _, err := os.Stat(t.parent); err != nil {
 		t = throttle{parent: "/sys/fs/cgroup", unified: true}
+		if err := os.WriteFile(filepath.Join(t.parent, "cgroup.subtree_control"), []byte("+io"), 0); err != nil {
+			check(fmt.Errorf("slow disks need the blkio controller of cgroup v1, or the io controller of v2: %w", err))
+		}
 	}
 	t.dir = must(os.MkdirTemp(t.parent, "lrcfs-bench-"))
 	t.set("cgroup.procs", "0")

@@ -22,11 +22,13 @@ var (
 	onDisk  = flag.String("disk", "/var/tmp", "a directory on the disk to measure, with 30 GiB free, or 45 for large volumes")
 	rounds  = flag.Int("rounds", 3, "how often to run each piece of work")
 	parts   = flag.String("parts", "memory,disk,ten,slow,scale", "which parts to run")
+	drawTo  = flag.String("chart", "bin/performance.svg", "where to draw the results against gocryptfs")
 )
 
 // A bench is what the parts share.
 type bench struct {
 	memory, disk string // scratch directories
+	chart        *chart
 }
 
 // failure carries an error up to main: nothing can be measured after one.
@@ -64,9 +66,11 @@ func measure(scratch string) (err error) {
 		return errors.New("give -source, and at least one round")
 	}
 	*program = must(filepath.Abs(*program))
-	b := bench{memory: filepath.Join(scratch, "memory"), disk: scratch}
+	b := bench{memory: filepath.Join(scratch, "memory"), disk: scratch, chart: new(chart)}
 	mountTmpfs(b.memory)
-	fmt.Printf("%s, %d cores, Linux %s, %s\n", cpuid.CPU.BrandName, runtime.NumCPU(), run("uname", "-r"), firstLine(run(*program, "--version")))
+	release, _, _ := strings.Cut(run("uname", "-r"), "-")
+	machine := fmt.Sprintf("%s, %d cores, Linux %s, %s", cpuid.CPU.BrandName, runtime.NumCPU(), release, firstLine(run(*program, "--version")))
+	fmt.Println(machine)
 
 	known := map[string]func(){
 		"memory": b.compareInMemory, "disk": b.compareOnDisk,
@@ -80,7 +84,10 @@ func measure(scratch string) (err error) {
 	for _, part := range chosen {
 		known[part]()
 	}
-	return nil
+	if len(b.chart.groups) == 0 {
+		return nil
+	}
+	return os.WriteFile(*drawTo, b.chart.svg(machine), 0o644)
 }
 
 func firstLine(text string) string {
