@@ -9,7 +9,7 @@ need = @scripts/need $(1)
 # Tests mount disks and change user, so they run as root. They are built as you.
 AS_ROOT := $(if $(SUDO),sudo -E env "PATH=$(PATH)" GOCACHE=/root/.cache/go-build GOMODCACHE=$(shell go env GOMODCACHE))
 GO_TEST  = go test $(if $(SUDO),-exec '$(AS_ROOT)')
-TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl e2fsprogs xfsprogs btrfs-progs
+TEST_PACKAGES := fuse3 gcc libc6-dev git rsync sqlite3 attr acl e2fsprogs xfsprogs btrfs-progs openssh-server
 
 .PHONY: bin/lrcfs demo test bench bench-scale lint compat clean
 

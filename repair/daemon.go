@@ -3,6 +3,7 @@ package repair
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -100,12 +101,19 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 		}
 		return pacer.Pace(read)
 	}
+	how, conns := check(r.restoreAll), r.connections()
+	if conns.Remote() { // downloads may be billed, and the other nodes' turn comes on schedule
+		how = r.store.CheckRebuilt
+		if oldest.IsZero() {
+			return r.checkRebuilt(ctx, slices.DeleteFunc(conns, func(c *fleet.Connection) bool { return !c.NeverScrubbed() }), step)
+		}
+	}
 	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
 	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
 		return r.scrubUnasked(ctx, step)
 	}
 	if ids := r.fleet.Unchecked(); len(ids) > 0 {
-		found, _, err := r.scrub(ctx, ids, step, func(format.SegmentID, bool) {})
+		found, _, err := r.scrub(ctx, ids, how, step, func(format.SegmentID, bool) {})
 		if err != nil {
 			return err
 		}
@@ -113,6 +121,26 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	_ = r.fleet.StoreStamps() // a node that fails goes offline, and is told later
 	return nil
+}
+
+// checkRebuilt goes through all that some nodes hold, and then stamps them.
+func (r *Repairer) checkRebuilt(ctx context.Context, nodes fleet.Connections, pace func(int64) error) error {
+	began := time.Now()
+	r.store.Seal()
+	ids := r.fleet.Unchecked()
+	for _, s := range r.fleet.Segments() {
+		if !s.Open {
+			ids = append(ids, s.ID)
+		}
+	}
+	slices.SortFunc(ids, format.SegmentID.Compare)
+	found, _, err := r.scrub(ctx, slices.Compact(ids), r.store.CheckRebuilt, pace, func(format.SegmentID, bool) {})
+	if err != nil {
+		return err
+	}
+	r.fleet.MarkScrubbed(nodes, began, false)
+	r.logScrub(found, "checked what was rebuilt")
+	return r.fleet.StoreStamps()
 }
 
 // scrubUnasked checks everything, or the rest of it if the bookmark allows.

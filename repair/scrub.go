@@ -63,7 +63,9 @@ func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *
 		}
 	}
 	slices.SortFunc(ids, func(a, b format.SegmentID) int { return cmp.Or(format.KeysFirst(a, b), a.Compare(b)) })
-	all, ended, err := r.scrub(ctx, slices.Compact(ids), pace, func(id format.SegmentID, sound bool) { r.advance(mark, id, sound, conns) })
+	all, ended, err := r.scrub(ctx, slices.Compact(ids), r.restoreAll, pace, func(id format.SegmentID, sound bool) {
+		r.advance(mark, id, sound, conns)
+	})
 	all.Resumed = !fromStart
 	if !ended {
 		return all, err
@@ -84,10 +86,17 @@ func (r *Repairer) logScrub(found Findings, message string) {
 		Int("repaired_blocks", found.RepairedBlocks).Int("segments_with_losses", len(found.Unsolved)).Msg(message)
 }
 
+// A check goes through one segment, and mends what it can.
+type check func(segment fleet.Segment, pace func(int64) error) (stripe.Findings, error)
+
+func (r *Repairer) restoreAll(segment fleet.Segment, pace func(int64) error) (stripe.Findings, error) {
+	return r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
+}
+
 // scrub goes through the given segments, and reports whether pace let it end. checked
 // is told of each, and whether it is now sound.
 func (r *Repairer) scrub(
-	ctx context.Context, ids []format.SegmentID, pace func(int64) error, checked func(id format.SegmentID, sound bool),
+	ctx context.Context, ids []format.SegmentID, how check, pace func(int64) error, checked func(id format.SegmentID, sound bool),
 ) (all Findings, ended bool, err error) {
 	progress, sizes := Progress{Started: time.Now()}, make([]int64, len(ids))
 	for i, id := range ids {
@@ -101,7 +110,7 @@ func (r *Repairer) scrub(
 	var stopped error
 	for i, id := range ids {
 		r.update(func() { r.scrubbing = progress })
-		found, failure := r.scrubSegment(ctx, id, func(read int64) error {
+		found, failure := r.scrubSegment(ctx, id, how, func(read int64) error {
 			r.update(func() { r.scrubbing.Done += read })
 			stopped = pace(read)
 			return stopped
@@ -124,13 +133,13 @@ func (r *Repairer) scrub(
 }
 
 // scrubSegment takes a turn of its own, so that a repair need not wait for a scrub.
-func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, pace func(int64) error) (found stripe.Findings, err error) {
+func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, how check, pace func(int64) error) (found stripe.Findings, err error) {
 	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return found, err
 	}
 	defer r.turn.Release(1)
 	if segment, needed := r.fleet.Segment(id); needed && r.fleet.SchemeOf(id) != nil {
-		found, err = r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
+		found, err = how(segment, pace)
 	}
 	if _, needed := r.fleet.Segment(id); !needed || r.fleet.SchemeOf(id) == nil { // it went meanwhile
 		found, err = stripe.Findings{}, nil

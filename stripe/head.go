@@ -174,8 +174,10 @@ func (s *Store) skipIfTorn(last format.Header) (format.Header, error) {
 	_, current := s.fleet.Witnesses(scheme, last.Frame.Segment.Epoch)
 	for _, id := range scheme.IDs(last.Members & lacking & current) {
 		if i := earlier.Position(id); i < 0 || !previous.Members.Has(i) || hasPrevious.Has(i) {
-			s.log.Warn().Uint64("commit", last.Number).Uint16("witness", uint16(id)).
-				Msg("the last commit was torn by a crash and never acknowledged; going on from the one before")
+			if !s.fleet.Reader() { // to a reader, a commit that is under way looks the same
+				s.log.Warn().Uint64("commit", last.Number).Uint16("witness", uint16(id)).
+					Msg("the last commit was torn by a crash and never acknowledged; going on from the one before")
+			}
 			return previous, nil
 		}
 	}

@@ -11,7 +11,7 @@ const (
 	// A read turns to other rows after hedgeAfter plus hedgeFactor usual waits.
 	hedgeAfter  = 10 * time.Millisecond
 	hedgeFactor = 3
-	// An object store's waits vary widely and its bytes are billed, so it also
+	// A remote node's waits vary widely and its bytes may be billed, so it also
 	// gets remoteGrace, and time to send its rows at remoteRate bytes a second.
 	remoteGrace = 200 * time.Millisecond
 	remoteRate  = 8 << 20
@@ -29,7 +29,7 @@ func slow(code *lrc.Code, conns fleet.Connections) lrc.Set {
 
 func (h *hedgedRead) patience() time.Duration {
 	usual := patience(h.request.scheme.Code, h.conns)
-	if appends(h.conns) {
+	if appends(h.conns) && !h.conns.Remote() {
 		return usual
 	}
 	return usual + remoteGrace + time.Duration(h.stride*h.request.geometry.Alpha)*time.Second/remoteRate

@@ -110,14 +110,30 @@ func (seg *segment) confirm(commit format.Header) error {
 	err := seg.store.fleet.Confirm(seg.scheme, seg.conns, seg.members)
 	switch {
 	case errors.Is(err, fleet.ErrFenced):
-		withdrawal := format.Header{Frame: seg.frameAt(seg.size, 0), Previous: commit.Frame}
-		seg.members &= seg.conns.Alive()
-		_ = seg.append(true, frame{header: withdrawal}) // at worst the user is asked to choose
+		seg.withdraw(commit)
 		return err
 	case err != nil:
 		return errors.Join(errRetry, err)
 	}
 	return nil
+}
+
+// withdraw appends a withdrawal to the commit's segment or, since an object takes no more,
+// to the next. If it fails, the user may be asked to choose between two histories.
+func (seg *segment) withdraw(commit format.Header) {
+	if s := seg.store; !appends(seg.conns) {
+		s.mu.Lock()
+		s.seq++
+		id := format.SegmentID{Epoch: seg.id.Epoch, Seq: s.seq, Kind: seg.id.Kind}
+		s.mu.Unlock()
+		seg = s.newSegment(id, seg.scheme, seg.conns)
+		defer seg.close()
+		for _, i := range seg.members.Nodes() {
+			seg.files[i].DespiteFence()
+		}
+	}
+	seg.members &= seg.conns.Alive()
+	_ = seg.append(true, frame{header: format.Header{Frame: seg.frameAt(seg.size, 0), Previous: commit.Frame}})
 }
 
 // Body returns what Commit's build function made.

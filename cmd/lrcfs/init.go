@@ -31,6 +31,7 @@ func newInit() *cobra.Command {
 the layout. An existing volume or file is never overwritten.`,
 		Example: `  lrcfs init vol.json /mnt/disk{0..9}/lrcfs
   lrcfs init vol.json --survive 2 a b c d e f
+  lrcfs init vol.json /mnt/disk/lrcfs sftp://user@host/srv/lrcfs s3://bucket/lrcfs
   lrcfs init vol.json --exposed-repairs 1 --watched data a b c d e`,
 		Args: cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return runInit(cmd, args[0], args[1:], asked) },
@@ -68,6 +69,9 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest)
 	if err != nil {
 		return err
 	}
+	if len(nodes) > 0 {
+		cfg.SuitRemote()
+	}
 	var remarks []string
 	if cfg.Code == nil {
 		asked.nodes = len(cfg.Nodes)
@@ -98,6 +102,9 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest)
 	fmt.Println(describeSecrecy(*cfg.Code, asked.format))
 	if o.Passphrase != nil {
 		fmt.Println("Even all the nodes reveal nothing without the passphrase. If it is lost, so are the files.")
+	}
+	if cfg.HasRemote() {
+		fmt.Println(describeRemoteCosts(cfg, figures.Usable()))
 	}
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
 	if len(nodes) > 0 && filepath.Ext(path) == "" {

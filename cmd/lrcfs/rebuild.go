@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/piece"
 	"github.com/lrcfs/lrcfs/internal/service"
@@ -19,7 +20,7 @@ func newRebuild() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rebuild NODE PIECE...",
 		Short: "Build a node from pieces alone",
-		Long: `Build a node in NODE, an empty directory or S3 location, from the pieces that
+		Long: `Build a node in NODE, an empty directory or remote location, from the pieces that
 lrcfs piece wrote on the other nodes of its group. They may be files or pipes, in
 any order, and - is standard input. It needs no configuration, and sees no more
 than the pieces.`,
@@ -46,6 +47,9 @@ than the pieces.`,
 }
 
 func runRebuild(ctx context.Context, location string, names []string, partial bool) (piece.Result, error) {
+	if err := config.CheckNewNode(location); err != nil {
+		return piece.Result{}, service.UsageError(err.Error())
+	}
 	n, err := service.OpenNode(location)
 	if err != nil {
 		return piece.Result{}, err

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"fmt"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -18,13 +19,16 @@ import (
 const (
 	defaultScrubEvery  = 720 * time.Hour
 	defaultNodeTimeout = 30 * time.Second
+
+	remoteCommitEvery = 45 * time.Second
+	remoteScrubEvery  = 365 * 24 * time.Hour
 )
 
 // Config is a valid configuration with its defaults filled in. Its paths are
 // absolute and clean.
 type Config struct {
 	Path        string        // of the file itself, with symbolic links followed
-	Nodes       []string      // directories and S3 locations
+	Nodes       []string      // directories, and S3 and SFTP locations
 	Index       string        // a directory
 	Code        *lrc.Layout   // nil if the file names none
 	Rotate      *bool         // nil if the file does not say
@@ -33,6 +37,9 @@ type Config struct {
 	RepairRate  int64         // bytes a second; 0 is no limit
 	ScrubEvery  time.Duration // 0 is never
 	NodeTimeout time.Duration
+	CommitEvery time.Duration // 0 if the file does not say
+
+	written map[string]string // how the directories that look like scp's places were written
 }
 
 // Load reads and checks the file at path.
@@ -57,11 +64,9 @@ func New(path string, nodes []string) (*Config, error) {
 	}
 	c := defaults(path)
 	for i, typed := range nodes {
-		location, err := locate(typed, hostfs.Resolve("."))
-		if err != nil {
+		if err := c.addNode(typed, hostfs.Resolve(".")); err != nil {
 			return nil, err.under(nodeKey(i)).in(path)
 		}
-		c.Nodes = append(c.Nodes, location)
 	}
 	if err := c.checkOverlap(); err != nil {
 		return nil, err.in(path)
@@ -98,7 +103,24 @@ func (c *Config) Rotates(l lrc.Layout) bool {
 	if c.Rotate != nil {
 		return *c.Rotate
 	}
-	return l.Watched == lrc.WatchAny && !slices.ContainsFunc(c.Nodes, IsS3)
+	return l.Watched == lrc.WatchAny && !c.HasRemote()
+}
+
+// HasRemote reports whether any node is remote.
+func (c *Config) HasRemote() bool { return slices.ContainsFunc(c.Nodes, IsRemote) }
+
+// SuitRemote gives a new configuration the keys that keep the bill for remote nodes small.
+func (c *Config) SuitRemote() {
+	if c.HasRemote() {
+		c.CommitEvery, c.ScrubEvery = remoteCommitEvery, remoteScrubEvery
+	}
+}
+
+// SameSettings reports whether two configurations agree on all but where and how the volume is stored.
+func (c *Config) SameSettings(other *Config) bool {
+	a, b := *c, *other
+	a.Path, a.Index, a.Nodes, a.Code, a.Rotate, a.written = b.Path, b.Index, b.Nodes, b.Code, b.Rotate, b.written
+	return reflect.DeepEqual(a, b)
 }
 
 // CheckRotate refuses rotation for a layout whose secrecy depends on the nodes' roles.

@@ -37,6 +37,7 @@ func (c *Config) parse(data []byte) *Error {
 		"repair_rate":  text("50MB/s", c.setRepairRate),
 		"scrub_every":  duration("720h", 0, &c.ScrubEvery),
 		"node_timeout": duration("30s", time.Millisecond, &c.NodeTimeout),
+		"commit_every": duration("30s", 100*time.Millisecond, &c.CommitEvery),
 	}, "nodes")
 	if err != nil {
 		return err
@@ -52,11 +53,7 @@ func (c *Config) readNodes(v value) *Error {
 	if !ok {
 		return wrongType(v, `a list of directories, such as ["nodes/0", "nodes/1", "nodes/2"]`)
 	}
-	read := text("nodes/0", func(written string) *Error {
-		location, err := locate(written, c.dir())
-		c.Nodes = append(c.Nodes, location)
-		return err
-	})
+	read := text("nodes/0", func(written string) *Error { return c.addNode(written, c.dir()) })
 	for i, element := range list.Elements {
 		if err := read(element.Value); err != nil {
 			return err.under(fmt.Sprintf("[%d]", i))

@@ -24,13 +24,27 @@ const (
 
 var urlSyntax = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*:/`)
 
-// locate checks a node, and makes a directory absolute.
-func locate(written, base string) (string, *Error) {
-	if IsS3(written) {
-		_, err := parseS3(written)
-		return written, err
+// addNode checks a node, and makes a directory absolute.
+func (c *Config) addNode(written, base string) (err *Error) {
+	location, scp := written, checkNotSCP(written)
+	switch {
+	case IsS3(written):
+		_, err = parseS3(written)
+	case IsSFTP(written):
+		_, err = parseSFTP(written)
+	default:
+		location, err = absolute(written, base)
 	}
-	return absolute(written, base)
+	switch {
+	case scp != nil && err != nil && checkUnicode(written) == nil:
+		return scp
+	case scp != nil && c.written == nil:
+		c.written = map[string]string{location: written}
+	case scp != nil:
+		c.written[location] = written
+	}
+	c.Nodes = append(c.Nodes, location)
+	return err
 }
 
 func absolute(written, base string) (string, *Error) {
@@ -50,7 +64,7 @@ func checkPath(written string) *Error {
 	case written == "":
 		return fault("the path is empty", "write one")
 	case urlSyntax.MatchString(strings.TrimSpace(written)): // not quoted: it may hold a password
-		return fault("this looks like a URL", "write a path or, for a node, s3://bucket/prefix")
+		return fault("this looks like a URL", "write a path or, for a node, s3://bucket/prefix or sftp://host/path")
 	case len(written) > maxPath || slices.ContainsFunc(strings.Split(written, "/"), tooLong):
 		return fault("the path is too long", fmt.Sprintf("keep it within %d bytes, and each name within %d", maxPath, maxName))
 	case strings.ContainsFunc(written, unicode.IsControl):
@@ -105,6 +119,9 @@ func survey(places []place) []place {
 func canonical(location string) string {
 	if s3, err := parseS3(location); err == nil {
 		return "s3:" + s3.Host() + "|" + path.Join(s3.Bucket, s3.Prefix)
+	}
+	if sftp, err := parseSFTP(location); err == nil {
+		return sftp.canonical()
 	}
 	return hostfs.Resolve(location)
 }

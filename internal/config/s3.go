@@ -42,9 +42,7 @@ func (s S3) Host() string {
 }
 
 // IsS3 reports whether a node's location is in an object store.
-func IsS3(location string) bool {
-	return strings.EqualFold(location[:min(len(location), len(s3Scheme))], s3Scheme)
-}
+func IsS3(location string) bool { return hasScheme(location, s3Scheme) }
 
 // ParseS3 takes a location apart. Its errors never quote the location, which
 // may hold a secret where it should not.

@@ -29,6 +29,7 @@ type fileForm struct {
 	RepairRate  string    `json:"repair_rate,omitempty"`
 	ScrubEvery  string    `json:"scrub_every,omitempty"`
 	NodeTimeout string    `json:"node_timeout,omitempty"`
+	CommitEvery string    `json:"commit_every,omitempty"`
 }
 
 // CodeForm is lrc.Layout with tags. It is always written whole, since it states
@@ -150,6 +151,9 @@ func (c *Config) form() fileForm {
 	if c.NodeTimeout != defaultNodeTimeout {
 		form.NodeTimeout = formatDuration(c.NodeTimeout)
 	}
+	if c.CommitEvery != 0 {
+		form.CommitEvery = formatDuration(c.CommitEvery)
+	}
 	return form
 }
 
@@ -157,7 +161,7 @@ func (c *Config) form() fileForm {
 // moved together.
 func (c *Config) relative(location string) string {
 	base := filepath.Dir(hostfs.Resolve(c.Path))
-	if below, ok := strings.CutPrefix(location, base+"/"); ok && checkPath(below) == nil {
+	if below, ok := strings.CutPrefix(location, base+"/"); ok && checkPath(below) == nil && checkNotSCP(below) == nil {
 		return below
 	}
 	return location

@@ -16,10 +16,15 @@ type Appender struct {
 	id     format.SegmentID
 	size   int64
 	writer *node.TimedWriter // nil until the first Append
+
+	despiteFence bool
 }
 
 // NewAppender does no I/O; the file is made by the first Append.
 func (c *Connection) NewAppender(id format.SegmentID) *Appender { return &Appender{conn: c, id: id} }
+
+// DespiteFence lets a writer that has been fenced make the file, to withdraw a commit.
+func (a *Appender) DespiteFence() { a.despiteFence = true }
 
 // Append adds the parts to the file, and makes it durable if sync is set.
 // After node.ErrTimeout the parts must be abandoned.
@@ -32,7 +37,11 @@ func (a *Appender) Append(sync bool, parts ...[]byte) error {
 		parts = [][]byte{slices.Concat(parts...)}
 	}
 	if a.writer == nil {
-		if err := a.conn.changeName(a.id.String(), a.create); err != nil {
+		change := a.conn.changeName
+		if a.despiteFence {
+			change = a.conn.change
+		}
+		if err := change(a.id.String(), a.create); err != nil {
 			return err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -67,6 +68,14 @@ func (conns Connections) Each(positions lrc.Set, fn func(position int, c *Connec
 
 // Appends reports whether a segment on this node can grow after a sync.
 func (c *Connection) Appends() bool { return c.loc.node.Appends() }
+
+// Remote reports whether the node is across a network.
+func (c *Connection) Remote() bool { return c.loc.node.Remote() }
+
+// Remote reports whether any of the nodes is.
+func (conns Connections) Remote() bool {
+	return slices.ContainsFunc(conns, func(c *Connection) bool { return c != nil && c.Remote() })
+}
 
 func (c *Connection) call(fn func() error) error {
 	if c.dead.Load() {

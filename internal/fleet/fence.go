@@ -31,7 +31,7 @@ func (s *state) observe(id *format.Identity, files map[format.SegmentID]int64) {
 }
 
 func (s *state) raiseFence() {
-	if !s.view.Fence.Raised {
+	if !s.view.Fence.Raised && !s.reader {
 		s.log.Error().Err(ErrFenced).Msg("the volume is read-only from now on")
 	}
 	s.view.Fence.Raised = true
@@ -48,6 +48,9 @@ func (f *Fleet) Fenced() error {
 	}
 	return nil
 }
+
+// Reader reports whether another writer is to be expected.
+func (f *Fleet) Reader() bool { return f.reader }
 
 // JournalEnds are where other processes' journals end on each node.
 type JournalEnds map[format.NodeID]format.Frame
@@ -133,10 +136,10 @@ func (f *Fleet) ClosedAt(commit format.Frame) (ends JournalEnds, closed bool) {
 // Confirm returns nil if no other writer has recorded an epoch on a quorum.
 // members are the positions that have just synced a commit.
 func (f *Fleet) Confirm(s *format.Scheme, conns Connections, members lrc.Set) error {
-	// Directories go first, since a request to an object store is slow and billed.
+	// Directories go first, since a request to a remote node is slow, and may be billed.
 	var local, remote []int
 	for _, i := range members.Nodes() {
-		if conns[i].Appends() {
+		if !conns[i].Remote() {
 			local = append(local, i)
 		} else {
 			remote = append(remote, i)
@@ -178,6 +181,7 @@ func (c *Connection) confirm() error {
 		id, err = format.ParseIdentity(stored)
 	}
 	if err != nil {
+		c.update(func(loc *location) { loc.relist = loc.relist || c.Remote() }) // or it would not be looked at for long
 		return fmt.Errorf("the identity of node %d: %w", c.ID, err)
 	}
 	f := c.loc.fleet

@@ -42,6 +42,8 @@ type Options struct {
 	Timeout time.Duration // for one call to a node; 30 s if zero
 	// FewFiles is the most that a node is listed with at once; node.FewFiles if zero.
 	FewFiles int
+	// Reader says that the nodes are not locked, so another writer is to be expected.
+	Reader bool
 }
 
 // A Fleet is the nodes of one volume. It is safe for concurrent use.
@@ -61,7 +63,7 @@ type Fleet struct {
 // The Fleet owns the nodes until Close.
 func New(nodes []node.Node, o Options) *Fleet {
 	f := &Fleet{timeout: cmp.Or(o.Timeout, 30*time.Second), fewFiles: cmp.Or(o.FewFiles, node.FewFiles)}
-	f.log, f.view = o.Log, membership.NewView()
+	f.log, f.view, f.reader = o.Log, membership.NewView(), o.Reader
 	f.catalog = catalog.New(f.view)
 	f.space.Store(&Space{})
 	f.setLocations(f.locate(nodes))

@@ -170,7 +170,7 @@ func (f *Fleet) list(loc *location, from format.SegmentID, polite bool) error {
 		}
 		loc.many = loc.many && (from != format.SegmentID{} || count > f.fewFiles)
 	}
-	if listing.Shrunk {
+	if listing.Shrunk && !f.reader {
 		loc.Disturbed = time.Now()
 		loc.disconnect() // what was open on it can no longer be trusted
 	}

@@ -144,7 +144,7 @@ func (f *Fleet) forget(all []*location) {
 // disk can be unmounted. One that only refuses writes keeps its connection, and the
 // next read opens it again.
 func (loc *location) park() {
-	if !loc.node.Appends() {
+	if !loc.node.Appends() || loc.node.Remote() {
 		return
 	}
 	loc.probing.Lock()

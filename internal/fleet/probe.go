@@ -6,21 +6,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/fleet/catalog"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/node"
-)
-
-const (
-	probeEvery    = time.Second
-	maxProbeEvery = 30 * time.Second
-	// listPerFile spaces out the listings of a node with few files, so that an idle
-	// mount stays idle.
-	listPerFile = 10 * time.Millisecond
-	// remoteRest spaces out probes of an object store, which are billed. It multiplies
-	// the time that the last one took.
-	remoteRest = 250
 )
 
 // Probe examines every node now, and lists those that have few files. If ctx ends
@@ -166,9 +154,11 @@ func (s *state) accept(loc *location, found findings, listing *catalog.Listing) 
 	if shrunk {
 		loc.Disturbed = time.Now()
 	}
-	// Once fenced, we expect the other writer to change the identities.
-	replaced := !sameNode && (!s.view.Fence.Raised || !sameMember(old.Identity, found.Identity))
-	if shrunk || replaced || found.Err != nil {
+	// Once fenced, we expect the other writer to change the identities. A reader expects
+	// that at any time, and deletions too.
+	expected := (s.view.Fence.Raised || s.reader) && sameMember(old.Identity, found.Identity)
+	replaced, robbed := !sameNode && !expected, shrunk && (!s.reader || !expected)
+	if robbed || replaced || found.Err != nil {
 		loc.disconnect() // what was open on it can no longer be trusted
 	}
 	if found.Info.Refusal != 0 {
@@ -191,45 +181,6 @@ func sameIdentity(a, b *format.Identity) bool {
 		return a == b
 	}
 	return bytes.Equal(a.Bytes(), b.Bytes())
-}
-
-// Watch probes each node until ctx ends, so that a loss is noticed with no
-// read to prompt it.
-func (f *Fleet) Watch(ctx context.Context) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.watch = func(loc *location) { go f.keepProbing(ctx, loc) }
-	for _, loc := range f.locations {
-		f.watch(loc)
-	}
-}
-
-func (f *Fleet) keepProbing(ctx context.Context, loc *location) {
-	var listed time.Time
-	for wait := probeEvery; clock.Sleep(ctx, wait); {
-		f.mu.RLock()
-		resting := loc.failure != nil && time.Since(loc.failedAt) < loc.backoff
-		list := time.Since(listed) >= time.Duration(loc.Files)*listPerFile
-		closed := loc.closed
-		f.mu.RUnlock()
-		if closed {
-			return
-		}
-		if resting {
-			loc.park()
-			continue
-		}
-		start := time.Now()
-		f.probe(loc, list)
-		f.relistIfDue(loc)
-		loc.park()
-		if list {
-			listed = start
-		}
-		if !loc.node.Appends() {
-			wait = min(max(time.Since(start)*remoteRest, probeEvery), maxProbeEvery)
-		}
-	}
 }
 
 // CheckWrites tries a write on every present node, which shows faults that no

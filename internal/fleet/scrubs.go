@@ -126,6 +126,11 @@ func (c *Connection) Stamped() bool {
 	return read(c.loc.fleet, func() bool { return c.scrubbed != 0 && len(c.unchecked) == 0 })
 }
 
+// NeverScrubbed reports whether the node is present, and no scrub has vouched for it as it is.
+func (c *Connection) NeverScrubbed() bool {
+	return c.Alive() && read(c.loc.fleet, func() bool { return c.scrubbed == 0 })
+}
+
 // ScrubbedAfter reports whether the node's last scrub began later than a time.
 func (c *Connection) ScrubbedAfter(t time.Time) bool {
 	return read(c.loc.fleet, func() bool { return c.scrubbed > stampAt(t) })

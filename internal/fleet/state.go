@@ -22,6 +22,7 @@ type state struct {
 	at        map[format.NodeID]*location // set by assign
 	watch     func(*location)             // set by Watch
 
+	reader      bool // fixed; see Options
 	lossesKnown bool // a scrub has told which stripes are beyond repair
 
 	log     zerolog.Logger

@@ -25,8 +25,8 @@ func (l *Ledger) commitSoon() {
 	}
 }
 
-func (l *Ledger) keepCommitting(ctx context.Context) {
-	ticker := time.NewTicker(commitEvery)
+func (l *Ledger) keepCommitting(ctx context.Context, every time.Duration) {
+	ticker := time.NewTicker(every)
 	defer ticker.Stop()
 	failing := false
 	for {
@@ -45,6 +45,11 @@ func (l *Ledger) keepCommitting(ctx context.Context) {
 			l.log.Error().Err(err).Msg("a commit failed; the changes are kept in memory, and tried again")
 		}
 		failing = err != nil
+		if failing { // writers may be waiting for the stage
+			ticker.Reset(min(every, commitEvery))
+		} else if every > commitEvery {
+			ticker.Reset(every)
+		}
 	}
 }
 

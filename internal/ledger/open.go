@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,6 +23,8 @@ type Options struct {
 	// Manual leaves commits, checkpoints and compaction to the caller, so
 	// nothing is written unless something changes.
 	Manual bool
+	// CommitEvery is how soon changes that nobody syncs are committed; 3 s if zero.
+	CommitEvery time.Duration
 	// Rate limits the bytes that compaction copies in a second; 0 is no limit.
 	Rate int64
 	// RollBack, if set, is called when the newest state is out of reach, before
@@ -119,7 +122,7 @@ func (l *Ledger) start(o Options) {
 		l.workers.Go(l.flush)
 	}
 	if !o.Manual {
-		l.workers.Go(func() { l.keepCommitting(ctx) })
+		l.workers.Go(func() { l.keepCommitting(ctx, cmp.Or(o.CommitEvery, commitEvery)) })
 		l.workers.Go(func() { l.keepMaintaining(ctx) })
 	}
 }

@@ -99,7 +99,17 @@ func (l *Ledger) fillPiece(p piece) error {
 	if l.cache.copy(p) {
 		return nil
 	}
+	// Inline data has no seed, so one file of it would take as many requests as all of it.
+	if p.frame.Segment.Kind == format.KindJournal && l.fleet.Connections(l.fleet.Newest()).Remote() {
+		l.cache.prefetch(p.frame, l.cache.depth())
+		if l.cache.copy(p) {
+			return nil
+		}
+	}
 	if err := l.store.ReadAt(p.frame, p.out, p.off); err != nil {
+		if l.Outdated() && l.gone(p.frame.Segment) {
+			return ErrDeleted
+		}
 		return fmt.Errorf("reading file data: %w", err)
 	}
 	// Small files are packed in the order of writing, and often read in it.

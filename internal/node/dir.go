@@ -16,7 +16,8 @@ import (
 // through the open directory, so that no file can land in the bare mount point
 // of a disk that has gone.
 type Dir struct {
-	path string
+	path   string
+	reader bool
 
 	probing sync.Mutex // one Probe at a time, or they would lock each other out
 
@@ -27,6 +28,12 @@ type Dir struct {
 
 // NewDir returns the node at path, not yet attached.
 func NewDir(path string) *Dir { return &Dir{path: path} }
+
+// NewDirReader is NewDir for a process that may read beside a writer, and so probes with no lock.
+func NewDirReader(path string) *Dir { return &Dir{path: path, reader: true} }
+
+// Remote implements Node.
+func (d *Dir) Remote() bool { return false }
 
 // Location implements Node.
 func (d *Dir) Location() string { return d.path }
@@ -80,7 +87,7 @@ func (d *Dir) probe(closes uint64) (Info, error) {
 		return Info{}, err
 	}
 	info, err := at.info()
-	if err == nil {
+	if err == nil && !d.reader {
 		err = at.lock()
 	}
 	if err == nil {

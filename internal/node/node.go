@@ -59,8 +59,9 @@ type Node interface {
 	// Location names the node to the user.
 	Location() string
 	// Probe attaches to whatever is at the location now, and takes the writer's
-	// lock or fails with ErrLocked. An absent directory is no error. It creates
-	// nothing, and is cheap enough to call every second.
+	// lock or fails with ErrLocked; a node that was made for a reader leaves that to
+	// its first change. An absent directory is no error. It creates no file, and on
+	// a local node is cheap enough to call every second.
 	Probe() (Info, error)
 	// Make durably creates the directory, if it is absent, and attaches to it.
 	Make() error
@@ -94,6 +95,9 @@ type Node interface {
 	// Appends is false for object stores, where a file appears at its Writer's
 	// first Sync and can take nothing after it.
 	Appends() bool
+	// Remote is true for a node across a network, where requests are slow or billed. It
+	// keeps deadlines of its own, which run on the progress of a call.
+	Remote() bool
 	// Close gives up the lock and every open file, without waiting for calls that
 	// hang. A later Probe attaches again.
 	Close() error

@@ -19,6 +19,7 @@ func Unreachable(err error) bool { return errors.Is(err, ErrTimeout) || errors.I
 
 // Timed is a Node that gives each call a deadline, and counts the traffic. While a
 // call is overdue all others fail, so a late write never lands among newer ones.
+// A remote node sees to deadlines and late writes itself.
 type Timed struct {
 	node    Node
 	timeout time.Duration
@@ -58,6 +59,10 @@ func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
 	start, done := time.Now(), make(chan struct{})
 	timer := clock.NewTimer(t.timeout)
 	defer timer.Stop()
+	expired := timer.C
+	if t.node.Remote() {
+		expired = nil
+	}
 	go func() {
 		GrowStack()
 		err = call(timer)
@@ -68,7 +73,7 @@ func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
 		t.calls.Add(1)
 		t.nanos.Add(int64(time.Since(start)))
 		return err
-	case <-timer.C:
+	case <-expired:
 		t.overdue.Add(1)
 		go func() {
 			<-done
@@ -106,6 +111,9 @@ func (t *Timed) Location() string { return t.node.Location() }
 
 // Appends implements Node.
 func (t *Timed) Appends() bool { return t.node.Appends() }
+
+// Remote implements Node.
+func (t *Timed) Remote() bool { return t.node.Remote() }
 
 // Probe implements Node.
 func (t *Timed) Probe() (Info, error) { return fetch(t, t.node.Probe) }

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -27,7 +28,7 @@ type CreateOptions struct {
 // Create makes a volume on the configuration's nodes, and returns warnings
 // about them. If it fails, it leaves no node and no file behind.
 func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string, err error) {
-	if err := cfg.CheckRotate(layout); err != nil {
+	if err := cmp.Or(cfg.CheckNewNodes(nil), cfg.CheckRotate(layout)); err != nil {
 		return nil, err
 	}
 	if err := format.FeaturesOf(o.Format, false).Check(layout); err != nil {
@@ -35,7 +36,7 @@ func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string,
 	}
 	s := &service{log: o.Log, stopDaemons: func() {}}
 	s.config.Store(cfg)
-	if s.fleet, err = newFleet(cfg, nil, o.Log); err != nil {
+	if s.fleet, err = newFleet(cfg, nil, false, o.Log); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, s.close()) }()

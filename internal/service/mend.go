@@ -87,7 +87,10 @@ func (s *service) followConfig(ctx context.Context) error {
 			return err
 		}
 	}
-	nodes, err := openNodes(cfg, cfg.Nodes)
+	if err := cfg.CheckNewNodes(old.Nodes); err != nil {
+		return err
+	}
+	nodes, err := openNodes(cfg, cfg.Nodes, s.reader)
 	if err != nil {
 		return err
 	}

@@ -10,36 +10,38 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
+	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/limits"
 	"github.com/lrcfs/lrcfs/internal/node"
 	"github.com/lrcfs/lrcfs/internal/node/s3"
+	"github.com/lrcfs/lrcfs/internal/node/sftp"
 )
 
 // newFleet looks at the configuration's nodes, and at those of a reshape that
-// is under way.
-func newFleet(cfg, pending *config.Config, log zerolog.Logger) (*fleet.Fleet, error) {
+// is under way. A reader takes no lease and no lock.
+func newFleet(cfg, pending *config.Config, reader bool, log zerolog.Logger) (*fleet.Fleet, error) {
 	locations := cfg.Nodes
 	if pending != nil {
 		locations = slices.Concat(cfg.Nodes, except(pending.Nodes, cfg.Nodes))
 	}
-	nodes, err := openNodes(cfg, locations)
+	nodes, err := openNodes(cfg, locations, reader)
 	if err != nil {
 		return nil, err
 	}
-	return fleet.New(nodes, fleet.Options{Log: log, Timeout: cfg.NodeTimeout}), nil
+	return fleet.New(nodes, fleet.Options{Log: log, Timeout: cfg.NodeTimeout, Reader: reader}), nil
 }
 
 // openNodes refuses if this process may not have what a volume on these nodes
 // needs. Otherwise it returns the nodes, held to what it may have.
-func openNodes(cfg *config.Config, locations []string) (nodes []node.Node, _ error) {
+func openNodes(cfg *config.Config, locations []string, reader bool) (nodes []node.Node, _ error) {
 	have, v := limits.Read(), volumeNeeds(cfg, len(locations))
 	for _, location := range locations {
-		n, err := openNode(location, cfg.NodeTimeout)
+		n, err := openNode(location, cfg.NodeTimeout, reader)
 		if err != nil {
 			return nil, err
 		}
-		if reads := have.ReadsPerNode(v); reads > 0 {
+		if reads := have.ReadsPerNode(v); reads > 0 && !config.IsSFTP(location) {
 			n = rationedNode{n, make(chan struct{}, reads)}
 		}
 		nodes = append(nodes, n)
@@ -51,27 +53,38 @@ func openNodes(cfg *config.Config, locations []string) (nodes []node.Node, _ err
 // that take no configuration.
 func OpenNode(typed string) (node.Node, error) {
 	if typed == "" {
-		return nil, UsageError("NODE must be a directory or s3://bucket/prefix")
+		return nil, UsageError("NODE must be a directory, s3://bucket/prefix or sftp://host/path")
 	}
-	if !config.IsS3(typed) {
+	if !config.IsRemote(typed) {
 		typed = hostfs.Resolve(typed)
 	}
-	return openNode(typed, loneNodeTimeout)
+	return openNode(typed, loneNodeTimeout, false)
 }
 
 // loneNodeTimeout is long, since there is no other node to turn to, and no
 // configuration in which to raise it.
 const loneNodeTimeout = 5 * time.Minute
 
-func openNode(location string, timeout time.Duration) (node.Node, error) {
-	if !config.IsS3(location) {
-		return node.NewDir(location), nil
+func openNode(location string, timeout time.Duration, reader bool) (n node.Node, err error) {
+	switch {
+	case config.IsS3(location):
+		n, err = s3.New(location, s3.Options{Timeout: timeout, Reader: reader, Identity: format.IdentityName, Release1: inFormat1})
+	case config.IsSFTP(location):
+		n, err = sftp.New(location, sftp.Options{Timeout: timeout, Reader: reader})
+	case reader:
+		n = node.NewDirReader(location)
+	default:
+		n = node.NewDir(location)
 	}
-	n, err := s3.New(location, s3.Options{Timeout: timeout})
 	if err != nil {
 		return nil, UsageError(err.Error())
 	}
 	return n, nil
+}
+
+func inFormat1(identity []byte) bool {
+	id, err := format.ParseIdentity(identity)
+	return err == nil && !slices.ContainsFunc(id.Roster.Generations, func(g format.Generation) bool { return g.Format() > 1 })
 }
 
 func volumeNeeds(cfg *config.Config, nodes int) limits.Volume {

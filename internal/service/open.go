@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/fleet/membership"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -25,6 +27,7 @@ type openOptions struct {
 	acceptRollback bool
 	salvage        bool
 	identitiesOnly bool
+	looksOnly      bool // nothing is to be written, although the ledger is not read-only
 	// listFor, unless zero, is how long to wait for the listings of a large volume
 	// before opening it without them.
 	listFor time.Duration
@@ -35,14 +38,44 @@ const aMoment = 200 * time.Millisecond
 
 // open fails only if there is nothing to report on. Otherwise any trouble is
 // left in s.unavailable.
-func open(ctx context.Context, cfg *config.Config, log zerolog.Logger, o openOptions) (opened *service, err error) {
+func open(ctx context.Context, cfg *config.Config, log zerolog.Logger, o openOptions) (*service, error) {
+	for tries := 1; ; tries++ {
+		s, err := openOnce(ctx, cfg, log, o)
+		if err != nil || !s.reader {
+			return s, err
+		}
+		if tries == readerTries && errors.Is(s.unavailable, fleet.ErrFenced) {
+			s.unavailable = errors.New("a writer on another machine keeps deleting what is being read; try again later")
+		}
+		if tries == readerTries || !s.lostRace(o) {
+			return s, nil
+		}
+		if err := s.close(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// readerTries is how often a reader starts over beside a writer that keeps getting ahead.
+const readerTries = 5
+
+// lostRace reports whether a writer has changed what a reader was opening. What it
+// has deleted would pass for damage in a report.
+func (s *service) lostRace(o openOptions) bool {
+	incomplete := func(n fleet.NodeReport) bool { return n.Present && n.Backlog > 0 }
+	return s.fleet.Fenced() != nil ||
+		o.looksOnly && s.ledger != nil && slices.ContainsFunc(s.fleet.Report().Nodes, incomplete) && s.ledger.Outdated()
+}
+
+func openOnce(ctx context.Context, cfg *config.Config, log zerolog.Logger, o openOptions) (opened *service, err error) {
 	s := &service{log: log, salvaging: o.salvage, stopDaemons: func() {}, makeWay: func() {}}
+	s.reader = cfg.HasRemote() && (o.ledger.ReadOnly || o.looksOnly || o.identitiesOnly)
 	s.config.Store(cfg)
 	pending, err := loadPending(cfg)
 	if err != nil {
 		return nil, err
 	}
-	if s.fleet, err = newFleet(cfg, pending, log); err != nil {
+	if s.fleet, err = newFleet(cfg, pending, s.reader, log); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -113,7 +146,7 @@ func (s *service) openVolume(pending *config.Config, storeOptions stripe.Options
 			log.Warn().Msg("the volume has no passphrase, so the one given is not used; lrcfs passphrase sets one")
 		}
 		salvage := new(volume.Salvage)
-		o.ledger.Log, o.ledger.Tree, o.ledger.Rate = log, salvage, cfg.RepairRate
+		o.ledger.Log, o.ledger.Tree, o.ledger.Rate, o.ledger.CommitEvery = log, salvage, cfg.RepairRate, cfg.CommitEvery
 		if !o.salvage {
 			o.ledger.IndexDir = cfg.Index
 		}
@@ -124,6 +157,9 @@ func (s *service) openVolume(pending *config.Config, storeOptions stripe.Options
 		}
 	}
 	s.unavailable = err
+	if err == nil && s.reader {
+		s.fleet.Probe(context.Background()) // the commit may be newer than some nodes' listings
+	}
 	if err == nil {
 		s.store, repairOptions.Index = store, s.ledger
 	}

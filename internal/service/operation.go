@@ -33,6 +33,7 @@ type Operation[Req, Res any] struct {
 	keyless bool // it needs all but the passphrase, which partial implies
 	keyed   bool // it is partial, but does more with the passphrase
 	shallow bool // it needs only the nodes' identities
+	looks   bool // it changes nothing
 	// listFor, unless zero, lets it go without the listings of a large volume after so long.
 	listFor time.Duration
 	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
@@ -57,7 +58,7 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (Res, e
 		return res, err
 	}
 	// Others may look on, and wait their turn for anything else.
-	o, admits := openOptions{ledger: ledger.Options{Manual: true}, identitiesOnly: op.shallow, listFor: op.listFor}, sharesTurn
+	o, admits := openOptions{ledger: ledger.Options{Manual: true}, identitiesOnly: op.shallow, looksOnly: op.looks, listFor: op.listFor}, sharesTurn
 	if op.shallow {
 		admits = func(string) bool { return false }
 	}

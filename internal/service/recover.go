@@ -18,7 +18,7 @@ import (
 // Recover writes the configuration of the volume that cfg's nodes belong to.
 // They may be in any order. It returns notes on the nodes that are wanting.
 func Recover(cfg *config.Config, log zerolog.Logger) (notes []string, err error) {
-	f, err := newFleet(cfg, nil, log)
+	f, err := newFleet(cfg, nil, cfg.HasRemote(), log)
 	if err != nil {
 		return nil, err
 	}
@@ -26,6 +26,7 @@ func Recover(cfg *config.Config, log zerolog.Logger) (notes []string, err error)
 	if _, err := stripe.Open(f, stripe.Options{Log: log, AcceptRollback: true}); err != nil {
 		return nil, err
 	}
+	cfg.SuitRemote()
 	locations := map[format.NodeID]string{}
 	for _, n := range f.Report().Nodes {
 		switch {

@@ -78,7 +78,7 @@ func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed
 	if err := next.Replace(); err != nil {
 		return err
 	}
-	nodes, err := openNodes(next, next.Nodes)
+	nodes, err := openNodes(next, next.Nodes, false)
 	if err != nil {
 		return err
 	}

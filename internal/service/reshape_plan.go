@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
 	"slices"
 	"syscall"
 	"time"
@@ -77,7 +76,7 @@ func (s *service) planReshape(req ReshapeRequest) (*config.Config, ReshapePlan, 
 	if err != nil {
 		return nil, plan, err
 	}
-	nodes, err := openNodes(next, next.Nodes)
+	nodes, err := openNodes(next, next.Nodes, false)
 	if err != nil {
 		return nil, plan, err
 	}
@@ -114,6 +113,11 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 	if given.Path == cfg.Path {
 		return nil, nil, UsageError("the new configuration must be a second file, since the first has to name the old nodes until the end")
 	}
+	if !s.underWay() {
+		if err := given.CheckNewNodes(cfg.Nodes); err != nil {
+			return nil, nil, err
+		}
+	}
 	next := *cfg
 	next.Nodes, next.Code = given.Nodes, given.Code
 	if next.Code == nil {
@@ -147,15 +151,10 @@ func (s *service) nextConfig(req ReshapeRequest, from lrc.Layout) (_ *config.Con
 	if err != nil {
 		return nil, nil, err
 	}
-	if !sameSettings(*given, *cfg) && !sameSettings(*given, *plain) {
+	if !given.SameSettings(cfg) && !given.SameSettings(plain) {
 		notes = append(notes, fmt.Sprintf("only nodes, code and rotate are taken from %q; to change other keys, edit %q", given.Path, cfg.Path))
 	}
 	return &next, notes, nil
-}
-
-func sameSettings(a, b config.Config) bool {
-	a.Path, a.Index, a.Nodes, a.Code, a.Rotate = b.Path, b.Index, b.Nodes, b.Code, b.Rotate
-	return reflect.DeepEqual(a, b)
 }
 
 func weaker(to, from lrc.Layout) bool {

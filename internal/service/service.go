@@ -31,6 +31,7 @@ type service struct {
 	repairer   *repair.Repairer
 	mountPoint string
 	salvaging  bool
+	reader     bool // it holds no lease, so another host may be writing
 
 	makeWay func() // asks a holder that stays to let go of the volume
 
@@ -51,6 +52,10 @@ type service struct {
 
 // startDaemons runs until close the work that needs no asking.
 func (s *service) startDaemons() {
+	if s.reader {
+		s.stopDaemons = background(s.fleet.Watch, s.export)
+		return
+	}
 	if s.locked() {
 		s.stopDaemons = background(s.repairer.Run)
 		return

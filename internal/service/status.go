@@ -97,13 +97,20 @@ type JobStatus struct {
 }
 
 // Status looks at the nodes afresh, and changes nothing on them.
-var Status = Operation[None, VolumeStatus]{name: "status", partial: true, listFor: 2 * time.Second,
+var Status = Operation[None, VolumeStatus]{name: "status", partial: true, looks: true, listFor: 2 * time.Second,
 	run: func(s *service, ctx context.Context, _ None, _ Report) (VolumeStatus, error) {
-		ctx, cancel := clock.WithTimeout(ctx, 2*time.Second) // a hung node is news too
+		patience := 2 * time.Second // a hung node is news too
+		if cfg := s.config.Load(); cfg.HasRemote() {
+			patience = max(patience, cfg.NodeTimeout/3) // this may be the first look for minutes
+		}
+		ctx, cancel := clock.WithTimeout(ctx, patience)
 		defer cancel()
 		s.fleet.Probe(ctx)
 		if s.fleet.Listed() { // a listing that has only now become due may be short
 			s.awaitListings(ctx, aMoment)
+		}
+		if s.mountPoint != "" {
+			s.ledger.Outdated() // that shows as the fence
 		}
 		if !s.salvaging {
 			s.fleet.CheckWrites(ctx)
@@ -172,6 +179,8 @@ func (s *service) health(report fleet.Report, repairing bool) (Health, string) {
 	switch {
 	case s.unavailable != nil && !s.locked():
 		return Unavailable, s.unavailable.Error()
+	case s.fleet.Fenced() != nil && s.reader:
+		return ReadOnly, "another machine or process has written since the volume was opened here; mount it again to see the changes"
 	case s.fleet.Fenced() != nil:
 		return ReadOnly, fleet.ErrFenced.Error()
 	case s.ledger != nil && s.ledger.Forked() != nil:
@@ -201,7 +210,7 @@ func jobStatus(p repair.Progress) *JobStatus {
 
 // StoredLayout returns the layout in which the volume writes, or nil if the
 // nodes hold no volume.
-var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true, listFor: aMoment,
+var StoredLayout = Operation[None, *lrc.Layout]{name: "layout", partial: true, looks: true, listFor: aMoment,
 	run: func(s *service, _ context.Context, _ None, _ Report) (*lrc.Layout, error) {
 		switch {
 		case len(s.fleet.Schemes()) > 0:

@@ -29,12 +29,12 @@ func (s *service) warnings(scheme *format.Scheme, nodes []fleet.NodeReport) (lis
 	return slices.Concat(list, sizeWarnings(nodes), endpointWarnings(scheme, s.hasPassphrase(), nodes))
 }
 
-// endpointWarnings names the object stores that hold too much to be kept from reading it.
+// endpointWarnings names the remote hosts that hold too much to be kept from reading it.
 func endpointWarnings(scheme *format.Scheme, passphrase bool, nodes []fleet.NodeReport) (list []string) {
 	held := map[string]int{}
 	for _, n := range nodes {
-		if place, err := config.ParseS3(n.Location); err == nil && !n.Leaving {
-			held[place.Host()]++
+		if host := config.Keeper(n.Location); host != "" && !n.Leaving {
+			held[host]++
 		}
 	}
 	exposed := scheme.Layout.ExposedNodes

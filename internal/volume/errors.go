@@ -38,6 +38,9 @@ func (v *Volume) errno(op string, ino Ino, err error) error {
 		return syscall.EROFS
 	case errors.Is(err, ledger.ErrNoSnapshot):
 		return syscall.ESTALE
+	case errors.Is(err, ledger.ErrDeleted):
+		_ = v.ioError(op, ino, err) // for the log
+		return syscall.ESTALE
 	}
 	return v.ioError(op, ino, err)
 }

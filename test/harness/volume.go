@@ -158,6 +158,11 @@ func (v *Volume) Command(program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
+// PathWith returns an entry for Env that puts a directory on the PATH.
+func (v *Volume) PathWith(dir string) string {
+	return "PATH=" + filepath.Dir(v.program) + ":" + dir + ":" + os.Getenv("PATH")
+}
+
 // A Result is how a program ended.
 type Result struct {
 	Code           int

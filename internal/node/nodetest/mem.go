@@ -311,5 +311,8 @@ func (m *Mem) Appends() bool {
 	return m.appends
 }
 
+// Remote implements node.Node.
+func (m *Mem) Remote() bool { return false }
+
 // Close implements node.Node, and leaves the node as it is.
 func (m *Mem) Close() error { return nil }

@@ -3,15 +3,12 @@ package s3
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
-	"net"
 	"net/http"
-	"net/netip"
-	"slices"
+	"strconv"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 
 	"github.com/minio/minio-go/v7"
@@ -19,50 +16,13 @@ import (
 	"github.com/lrcfs/lrcfs/internal/clock"
 )
 
-func newTransport() *http.Transport {
-	dialer := &net.Dialer{Control: func(_, address string, _ syscall.RawConn) error { return checkAddress(address) }}
-	return &http.Transport{
-		Proxy:               http.ProxyFromEnvironment,
-		DialContext:         dialer.DialContext,
-		TLSHandshakeTimeout: time.Minute, // a handshake outlives the request that began it
-		MaxIdleConnsPerHost: 32,
-		IdleConnTimeout:     time.Minute,
-		DisableCompression:  true,
-	}
-}
-
-// metadataRanges are where clouds hand out a machine's own credentials.
-var metadataRanges = []netip.Prefix{
-	netip.MustParsePrefix("169.254.0.0/16"),
-	netip.MustParsePrefix("100.100.100.200/32"),
-	netip.MustParsePrefix("fd00:ec2::/32"),
-	netip.MustParsePrefix("fd20:ce::254/128"),
-}
-
-// checkAddress sees what a name resolved to, before any packet is sent there.
-func checkAddress(address string) error {
-	to, err := netip.ParseAddrPort(address)
-	if err != nil {
-		return err
-	}
-	return checkIP(to.Addr())
-}
-
-// checkHost is for a request through a proxy, whose address is all that the dialler sees.
-func checkHost(host string) error {
-	if ip, err := netip.ParseAddr(host); err == nil {
-		return checkIP(ip)
-	}
-	return nil
-}
-
-func checkIP(ip netip.Addr) error {
-	ip = ip.Unmap().WithZone("")
-	if slices.ContainsFunc(metadataRanges, func(p netip.Prefix) bool { return p.Contains(ip) }) {
-		return unfit(fmt.Sprintf("%s is a link-local or metadata address, which lrcfs never contacts", ip))
-	}
-	return nil
-}
+const (
+	// progressUnit is how much must move to put a call's deadline off, so that a store
+	// which trickles cannot hold it for ever.
+	progressUnit = 4 << 10
+	// unseenAtMost is about how much of an upload can lie in buffers along the way.
+	unseenAtMost = 256 << 10
+)
 
 // An attempt carries one request, and gives it up when no bytes have moved for
 // too long.
@@ -71,23 +31,32 @@ type attempt struct {
 	ctx    context.Context
 	header http.Header // sent as well as what the library sends
 
-	transport http.RoundTripper
-	date      time.Time // on the reply; zero if it has none
-	patience  time.Duration
-	watchdog  *clock.Timer
-	cancel    context.CancelCauseFunc
+	call       call
+	date       time.Time     // on the reply; zero if it has none
+	retryAfter time.Duration // likewise
+	moved      atomic.Int64
+	watchdog   *clock.Timer
+	cancel     context.CancelCauseFunc
 
 	mu    sync.Mutex
 	ended bool
 }
 
-func newAttempt(ctx context.Context, transport http.RoundTripper, patience time.Duration) *attempt {
-	a := &attempt{transport: transport, patience: patience, header: http.Header{}}
-	a.ctx, a.cancel = context.WithCancelCause(ctx)
-	a.watchdog = clock.AfterFunc(patience, func() {
-		a.cancel(fmt.Errorf("the store was silent for %s", patience.Round(time.Millisecond)))
-	})
+func newAttempt(c call) *attempt {
+	a := &attempt{call: c, header: http.Header{}}
+	a.ctx, a.cancel = context.WithCancelCause(c.ctx)
+	a.watchdog = clock.AfterFunc(a.patience(), func() { a.cancel(errors.New("the store has fallen silent")) })
 	return a
+}
+
+func (a *attempt) patience() time.Duration { return a.call.timeout / 3 }
+
+// progress notes that n bytes have moved, and that the next may take extra time.
+func (a *attempt) progress(n int, extra time.Duration) {
+	a.watchdog.Reset(a.patience() + extra)
+	if total := a.moved.Add(int64(n)); total%progressUnit < int64(n) {
+		a.call.putOffDeadline(extra)
+	}
 }
 
 // RoundTrip sends the library's request.
@@ -98,12 +67,14 @@ func (a *attempt) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(a.ctx)
 	maps.Copy(r.Header, a.header)
 	if r.Body != nil {
-		r.Body = upload{download{r.Body, a}}
+		r.Body = upload{r.Body, a}
 	}
-	response, err := a.transport.RoundTrip(r)
+	response, err := a.call.transport.RoundTrip(r)
 	if err == nil {
-		a.watchdog.Reset(a.patience)
+		a.progress(0, 0)
 		a.date, _ = http.ParseTime(response.Header.Get("Date"))
+		seconds, _ := strconv.ParseUint(response.Header.Get("Retry-After"), 10, 16)
+		a.retryAfter = time.Duration(seconds) * time.Second
 		response.Body = download{response.Body, a}
 	}
 	return response, err
@@ -127,18 +98,23 @@ type download struct {
 func (d download) Read(p []byte) (int, error) {
 	n, err := d.ReadCloser.Read(p)
 	if n > 0 {
-		d.attempt.watchdog.Reset(d.attempt.patience)
+		d.attempt.progress(n, 0)
 	}
 	return n, err
 }
 
-type upload struct{ download }
+type upload download
 
 func (u upload) Read(p []byte) (int, error) {
-	u.attempt.mu.Lock()
-	defer u.attempt.mu.Unlock()
-	if u.attempt.ended {
+	a := u.attempt
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.ended {
 		return 0, errors.New("the request has ended")
 	}
-	return u.download.Read(p)
+	n, err := u.ReadCloser.Read(p)
+	if n > 0 { // what the buffers have taken gets a whole timeout to drain
+		a.progress(n, a.call.timeout/unseenAtMost*time.Duration(min(a.moved.Load()+int64(n), unseenAtMost)))
+	}
+	return n, err
 }

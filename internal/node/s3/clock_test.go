@@ -3,6 +3,7 @@ package s3
 import (
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -41,7 +42,7 @@ func TestLeaseFromTheFutureRunsOut(t *testing.T) {
 	var rewritten atomic.Bool // the store's clock has been set back by a year
 	server.Inject(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
 		s3test.Alter(func(reply *httptest.ResponseRecorder) {
-			if isPut(r) && reply.Code == http.StatusOK {
+			if isPut(r) && reply.Code == http.StatusOK && strings.HasSuffix(r.URL.Path, leaseName) {
 				rewritten.Store(true)
 			}
 			if !rewritten.Load() {

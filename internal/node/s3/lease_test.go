@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -11,25 +12,26 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/node/lease"
 	"github.com/lrcfs/lrcfs/internal/node/s3/s3test"
 	"github.com/lrcfs/lrcfs/test/await"
 )
 
 // A machine is a host whose clock stands still unless it is moved.
 type machine struct {
-	host
+	lease.Host
 	now atomic.Int64
 }
 
 func boot(name, id string, up time.Duration) *machine {
-	m := &machine{host: host{Name: name, Machine: name, Boot: name + id, Network: "net"}}
-	m.uptime = func() time.Duration { return time.Duration(m.now.Load()) }
+	m := &machine{Host: lease.Host{Name: name, Machine: name, Boot: name + id, Network: "net"}}
+	m.Uptime = func() time.Duration { return time.Duration(m.now.Load()) }
 	m.pass(up)
 	return m
 }
 
 func (m *machine) pass(d time.Duration) { m.now.Add(int64(d)) }
-func (m *machine) options() Options     { return Options{host: &m.host} }
+func (m *machine) options() Options     { return Options{Host: &m.Host} }
 
 func elsewhere(t *testing.T, server *s3test.Server) *Node {
 	return open(t, server.Location("n"), boot("other", "1", time.Hour).options())
@@ -37,9 +39,14 @@ func elsewhere(t *testing.T, server *s3test.Server) *Node {
 
 // crash ends a node as kill -9 would.
 func crash(n *Node) {
-	n.lease.cancel()
-	n.lease.beacon.Close()
-	n.lease = nil
+	gone, cancel := context.WithCancel(context.Background())
+	cancel()
+	n.tenure.cancel()
+	n.tenure.claim.Release(gone)
+	if l := n.tenure.shared.Load(); l != nil {
+		l.release(gone)
+	}
+	n.tenure = nil
 }
 
 func isPut(r *http.Request) bool { return r.Method == http.MethodPut }
@@ -48,7 +55,7 @@ func TestSecondWriterIsRefusedUntilTheFirstCloses(t *testing.T) {
 	t.Parallel()
 	server, first := filled(t, Options{})
 	for _, second := range []*Node{elsewhere(t, server), open(t, server.Location("n"), Options{})} {
-		holder := fmt.Sprintf("on %q has its lease", first.options.host.Name)
+		holder := fmt.Sprintf("on %q has its lease", first.options.Host.Name)
 		wantError(t, probe(second), node.ErrLocked, holder)
 		wantError(t, second.Put("a", nil), node.ErrLocked, holder)
 		wantError(t, second.Remove("a"), node.ErrLocked, holder)
@@ -215,29 +222,11 @@ func TestEmptiedNodeIsLeasedAgain(t *testing.T) {
 
 func TestDamagedLeaseRunsOut(t *testing.T) {
 	t.Parallel()
-	for _, content := range []string{"", `{"released": true`, strings.Repeat(" ", 2*maxLeaseSize)} {
+	for _, content := range []string{"", `{"released": true`, strings.Repeat(" ", 2*lease.MaxSize)} {
 		server := s3test.New(t)
 		server.Put("n/"+leaseName, []byte(content))
 		wantError(t, probe(elsewhere(t, server)), node.ErrLocked, "ends in")
 		takeOver(t, server)
-	}
-}
-
-func TestStoreWithoutConditionsIsRefused(t *testing.T) {
-	t.Parallel()
-	for _, header := range []string{"If-None-Match", "If-Match"} {
-		server := s3test.New(t)
-		server.Inject(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-			r.Header.Del(header)
-			store.ServeHTTP(w, r)
-		})
-		n := open(t, server.Location("n"), Options{})
-		wantError(t, n.Make(), node.ErrOffline, "ignores "+header)
-		wantError(t, n.Put("a", nil), node.ErrOffline, "ignores "+header)
-		must(t, n.Close())
-		if len(server.Objects("")) != 0 {
-			t.Errorf("%v was left behind", server.Objects(""))
-		}
 	}
 }
 

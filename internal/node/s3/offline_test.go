@@ -66,7 +66,8 @@ func TestTroubleIsOfflineAndPasses(t *testing.T) {
 		"proxy's 404":    {plain(404, "no such route"), "404 Not Found", 7},
 		"key as code":    {s3test.Refuse(403, s3test.AccessKey), "403 Forbidden", 8},
 		"escape as code": {s3test.Refuse(403, "a\u009b2J"), "403 Forbidden", 8},
-		"busy":           {s3test.Busy, "503 Service Unavailable (SlowDown)", 7 * maxAttempts},
+		"busy":           {s3test.Busy, "503 Service Unavailable (SlowDown)", 7 * 12}, // until the deadline
+		"proxy's 503":    {plain(503, "no backend"), "503 Service Unavailable", 7 * maxAttempts},
 		"dropped":        {s3test.Drop, "", 0},
 		"hung":           {s3test.Hang, "the store", 0},
 	} {

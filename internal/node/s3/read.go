@@ -21,16 +21,17 @@ const (
 	partSize      = 8 << 20
 	parallelParts = 4
 	pageSize      = 1000
+	fewNames      = 100
 )
 
 // ReadAt downloads only the bytes asked for.
 func (n *Node) ReadAt(name string, p []byte, off int64) (count int, err error) {
-	err = n.onFile("read", name, func(c call, _ *lease) (err error) {
+	err = n.onFile("read", name, func(c call, _ *tenure) (err error) {
 		if off < 0 || off+int64(len(p)) < 0 {
 			return fs.ErrInvalid
 		}
 		count, err = c.readAt(name, p, off)
-		return c.narrow(err)
+		return c.narrow(name, err)
 	})
 	if err == nil && count < len(p) {
 		return count, io.EOF
@@ -39,15 +40,20 @@ func (n *Node) ReadAt(name string, p []byte, off int64) (count int, err error) {
 }
 
 // narrow lays a refusal on the object alone if the store hands out another.
-func (c call) narrow(err error) error {
-	reason, refused := errors.AsType[refusal](err)
+func (c call) narrow(name string, err error) error {
+	r, refused := errors.AsType[refusal](err)
 	if !refused {
 		return err
 	}
-	if _, _, leaseErr := c.readLease(); leaseErr != nil {
+	files, _, _ := c.list("", "", "", 8) // with none, the refusal stands
+	other := slices.IndexFunc(files, func(f node.File) bool { return f.Name != name && f.Size > 0 })
+	if other < 0 {
 		return err
 	}
-	return errors.New(string(reason))
+	if _, otherErr := c.readRange(files[other].Name, make([]byte, 1), 0); otherErr != nil {
+		return err
+	}
+	return errors.New(r.reason)
 }
 
 // A part is what one ranged request brought.
@@ -163,13 +169,36 @@ func (c call) get(name string, limit int64) (o object, err error) {
 
 // page returns the files in one page of the listing, and the next page's token.
 func (c call) page(from, token string, size int) (files []node.File, next string, err error) {
-	var page minio.ListBucketV2Result
 	var after string
 	if from != "" && token == "" {
 		after = c.prefix + from[:len(from)-1] // just below it
 	}
+	files, next, err = c.list("", after, token, size)
+	return slices.DeleteFunc(files, func(f node.File) bool { return f.Name < from || checkName(f.Name) != nil }), next, err
+}
+
+// namesFrom returns the few objects whose names start alike, files or not.
+func (c call) namesFrom(start string) (names []string, err error) {
+	objects, next, err := c.list(start, "", "", fewNames)
+	for pages := 1; err == nil; pages++ {
+		for _, o := range objects {
+			names = append(names, o.Name)
+		}
+		if next == "" {
+			return names, nil
+		}
+		if pages == fewNames { // a store may send short pages
+			return nil, offline(fmt.Sprintf("the store lists no end of objects that start with %q", start))
+		}
+		objects, next, err = c.list(start, "", next, fewNames)
+	}
+	return nil, err
+}
+
+func (c call) list(start, after, token string, size int) (objects []node.File, next string, err error) {
+	var page minio.ListBucketV2Result
 	err = c.request(func(a *attempt) (err error) {
-		page, err = a.client.ListObjectsV2(c.place.Bucket, c.prefix, after, token, "/", size)
+		page, err = a.client.ListObjectsV2(c.place.Bucket, c.prefix+start, after, token, "/", size)
 		// The library takes any XML for an empty listing.
 		if err == nil && page.Name != c.place.Bucket {
 			return errors.New("the reply is not a listing of the bucket; check the endpoint")
@@ -183,18 +212,18 @@ func (c call) page(from, token string, size int) (files []node.File, next string
 		return nil, "", err
 	}
 	for _, entry := range page.Contents {
-		if name, ours := strings.CutPrefix(entry.Key, c.prefix); ours && name >= from && checkName(name) == nil && entry.Size >= 0 {
-			files = append(files, node.File{Name: name, Size: entry.Size})
+		if name, ours := strings.CutPrefix(entry.Key, c.prefix); ours && strings.HasPrefix(name, start) && entry.Size >= 0 {
+			objects = append(objects, node.File{Name: name, Size: entry.Size})
 		}
 	}
 	if page.IsTruncated {
 		next = page.NextContinuationToken
 	}
-	return files, next, nil
+	return objects, next, nil
 }
 
 // empty reports whether the prefix surely holds no file.
 func (c call) empty() (bool, error) {
-	files, next, err := c.page("", "", 4)
+	files, next, err := c.page("", "", 8)
 	return err == nil && len(files) == 0 && next == "", err
 }

@@ -5,9 +5,9 @@ package s3
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"sync"
 	"time"
 
@@ -15,16 +15,23 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/node"
+	"github.com/lrcfs/lrcfs/internal/node/lease"
 )
 
 // Options configure a Node.
 type Options struct {
-	// Timeout bounds one call, with its retries; 30 s if zero.
+	// Timeout bounds a call that makes no progress, with its retries; 30 s if zero.
 	Timeout time.Duration
 	// Getenv finds the credentials; in the process's environment if nil.
 	Getenv func(string) string
-
-	host *host // this one if nil
+	// Reader leaves the lease alone until something is to be changed.
+	Reader bool
+	// Release1 reports whether release 1 could write to a node, given the content of its
+	// record Identity, or nil if there is none.
+	Release1 func(identity []byte) bool
+	Identity string
+	// Host is this one if nil.
+	Host *lease.Host
 }
 
 // A Node is a node.Node in an object store.
@@ -33,8 +40,8 @@ type Node struct {
 	options  Options
 	store    *store
 
-	mu    sync.Mutex
-	lease *lease // nil unless attached
+	mu     sync.Mutex
+	tenure *tenure // nil unless attached
 }
 
 var _ node.Node = (*Node)(nil)
@@ -45,14 +52,16 @@ func New(location string, o Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Timeout = cmp.Or(o.Timeout, 30*time.Second)
-	o.host = cmp.Or(o.host, thisHost())
-	s, err := newStore(place, o.Getenv)
+	o.Host = cmp.Or(o.Host, lease.ThisHost())
+	s, err := newStore(place, o.Getenv, cmp.Or(o.Timeout, 30*time.Second))
 	if err != nil {
 		return nil, err
 	}
 	return &Node{location: location, options: o, store: s}, nil
 }
+
+// Remote is true.
+func (n *Node) Remote() bool { return true }
 
 // Location returns the location as it was written.
 func (n *Node) Location() string { return n.location }
@@ -69,7 +78,7 @@ func (n *Node) Uncache(string) error { return nil }
 // CheckWrite does nothing: renewing the lease is a write already.
 func (n *Node) CheckWrite() error { return nil }
 
-// Probe takes the lease, unless the prefix is empty. An absent bucket is
+// Probe takes a writer's lease, unless the prefix is empty. An absent bucket is
 // offline, since it may be a slip or a store that is starting.
 func (n *Node) Probe() (node.Info, error) {
 	if err := n.attach(false); err != nil {
@@ -82,37 +91,43 @@ func (n *Node) Probe() (node.Info, error) {
 // Make takes the lease. It never makes a bucket, whose settings are its owner's choice.
 func (n *Node) Make() error { return n.attach(true) }
 
-func (n *Node) attach(evenIfEmpty bool) error {
+func (n *Node) attach(making bool) (err error) {
 	if err := n.store.loadKeys(); err != nil {
 		return err
 	}
 	n.mu.Lock()
-	var err error
-	if n.lease == nil {
-		n.lease, err = newLease(n.store, n.options.host, n.options.Timeout)
+	if n.tenure == nil {
+		n.tenure, err = newTenure(n.store, n.options)
 	}
+	t := n.tenure
 	n.mu.Unlock()
+	if err != nil || n.options.Reader && !making {
+		return err
+	}
+	return t.attach(making)
+}
+
+// attached returns the tenure, whose end cuts calls short.
+func (n *Node) attached() (*tenure, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.tenure == nil {
+		return nil, node.ErrOffline
+	}
+	return n.tenure, nil
+}
+
+// call gives fn the deadline of one call.
+func (n *Node) call(fn func(call, *tenure) error) error {
+	t, err := n.attached()
 	if err != nil {
 		return err
 	}
-	return n.call(func(c call, l *lease) error { return l.maintain(c, evenIfEmpty) })
-}
-
-// call gives fn the deadline of one call, which Close cuts short.
-func (n *Node) call(fn func(call, *lease) error) error {
-	n.mu.Lock()
-	l := n.lease
-	n.mu.Unlock()
-	if l == nil {
-		return node.ErrOffline
-	}
-	c, cancel := n.store.begin(l.ctx, n.options.Timeout)
-	defer cancel()
-	return fn(c, l)
+	return t.do(t.ctx, func(c call) error { return fn(c, t) })
 }
 
 // onFile makes a call on one file.
-func (n *Node) onFile(op, name string, fn func(call, *lease) error) error {
+func (n *Node) onFile(op, name string, fn func(call, *tenure) error) error {
 	err := checkName(name)
 	if err == nil {
 		err = n.call(fn)
@@ -122,20 +137,22 @@ func (n *Node) onFile(op, name string, fn func(call, *lease) error) error {
 
 // change makes a call that needs the lease. One that outlasts the lease is not
 // acknowledged, as the next writer may not have seen it.
-func (n *Node) change(op, name string, fn func(call) error) error {
-	return n.onFile(op, name, func(c call, l *lease) error {
-		if err := l.hold(c); err != nil {
+func (n *Node) change(op, name string, fn func(call, *tenure) error) error {
+	return n.onFile(op, name, func(c call, t *tenure) error {
+		if err := t.hold(); err != nil {
 			return err
 		}
-		if err := fn(c); err != nil {
+		c.putOffDeadline(0)
+		if err := fn(c, t); err != nil {
 			return err
 		}
-		return l.hold(c)
+		return t.hold()
 	})
 }
 
+// checkName keeps callers away from the objects that are no files.
 func checkName(name string) error {
-	if name == leaseName {
+	if _, _, isVersion := parseVersion(name); isVersion || name == leaseName || strings.HasPrefix(name, lease.Prefix) {
 		return fs.ErrInvalid
 	}
 	return node.CheckName(name)
@@ -154,7 +171,7 @@ func (n *Node) Scan(scope node.Scope, visit func([]node.File) error) error {
 	for token := ""; !seen[token]; {
 		seen[token] = true
 		var files []node.File
-		err := n.call(func(c call, _ *lease) (err error) {
+		err := n.call(func(c call, _ *tenure) (err error) {
 			files, token, err = c.page(scope.From, token, pageSize)
 			return err
 		})
@@ -174,7 +191,11 @@ func (n *Node) Scan(scope node.Scope, visit func([]node.File) error) error {
 
 // Get returns a whole object.
 func (n *Node) Get(name string, limit int64) (data []byte, err error) {
-	err = n.onFile("read", name, func(c call, _ *lease) error {
+	err = n.onFile("read", name, func(c call, t *tenure) error {
+		if isRecord(name) {
+			data, err = t.getRecord(c, name, limit)
+			return err
+		}
 		o, err := c.get(name, limit)
 		data = o.data
 		return err
@@ -184,16 +205,21 @@ func (n *Node) Get(name string, limit int64) (data []byte, err error) {
 
 // Put replaces an object.
 func (n *Node) Put(name string, data []byte) error {
-	return n.change("write", name, func(c call) error { return c.put(name, [][]byte{data}, condition{}) })
+	return n.change("write", name, func(c call, t *tenure) error {
+		if isRecord(name) {
+			return t.putRecord(c, name, data)
+		}
+		return c.put(name, [][]byte{data}, condition{})
+	})
 }
 
 // Remove deletes an object.
 func (n *Node) Remove(name string) error {
-	return n.change("remove", name, func(c call) error {
-		if err := c.remove(name); !errors.Is(err, fs.ErrNotExist) {
-			return err
+	return n.change("remove", name, func(c call, t *tenure) error {
+		if isRecord(name) {
+			return t.removeRecord(c, name)
 		}
-		return nil
+		return c.remove(name)
 	})
 }
 
@@ -201,11 +227,11 @@ func (n *Node) Remove(name string) error {
 // be told, the lease runs out by itself.
 func (n *Node) Close() error {
 	n.mu.Lock()
-	l := n.lease
-	n.lease = nil
+	t := n.tenure
+	n.tenure = nil
 	n.mu.Unlock()
-	if l != nil {
-		l.release()
+	if t != nil {
+		t.close()
 	}
 	n.store.transport.CloseIdleConnections()
 	return nil

@@ -21,6 +21,8 @@ import (
 // brief is the timeout of tests that wait for a stall to be noticed.
 const brief = 6 * time.Second
 
+const identity = "lrcfs-node"
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -43,6 +45,9 @@ func open(t *testing.T, location string, o Options) *Node {
 	t.Helper()
 	if o.Getenv == nil {
 		o.Getenv = s3test.Getenv
+	}
+	if o.Identity == "" { // the tests of claims say otherwise
+		o.Identity, o.Release1 = identity, func([]byte) bool { return true }
 	}
 	n, err := New(location, o)
 	must(t, err)
@@ -82,6 +87,7 @@ func TestContract(t *testing.T) {
 }
 
 func TestContractInBadWeather(t *testing.T) {
+	t.Parallel()
 	server, nodes := s3test.New(t), 0
 	weather := &s3test.Weather{Every: 4, Faults: []s3test.Fault{
 		s3test.Busy, s3test.Cut, s3test.Drop, s3test.Stall, s3test.Cut, s3test.Busy, s3test.Cut,

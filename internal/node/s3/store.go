@@ -23,6 +23,7 @@ import (
 const (
 	maxAttempts = 5
 	firstPause  = 50 * time.Millisecond // doubled after each attempt
+	maxPause    = 2 * time.Second
 )
 
 // A store sends the requests of one node.
@@ -33,18 +34,21 @@ type store struct {
 	region    string
 	getenv    func(string) string
 	transport *http.Transport
+	timeout   time.Duration
 
 	keys atomic.Pointer[keys]
 	down atomic.Bool  // the latest request got no usable answer
 	date atomic.Int64 // the latest time on any reply, in Unix seconds
+
+	bareETags atomic.Bool // If-Match wants no quotes
 }
 
-func newStore(place config.S3, getenv func(string) string) (*store, error) {
+func newStore(place config.S3, getenv func(string) string, timeout time.Duration) (*store, error) {
 	endpoint, err := url.Parse(place.URL())
 	if err != nil {
 		return nil, err
 	}
-	s := &store{place: place, secure: endpoint.Scheme == "https", getenv: getenv, transport: newTransport()}
+	s := &store{place: place, secure: endpoint.Scheme == "https", getenv: getenv, transport: newTransport(), timeout: timeout}
 	// Without a region, the library would ask for it outside our deadlines.
 	s.region = cmp.Or(place.Region, s3utils.GetRegionFromURL(*endpoint), "us-east-1")
 	if place.Prefix != "" {
@@ -68,44 +72,66 @@ func (s *store) loadKeys() error {
 
 func offline(reason string) error { return fmt.Errorf("%w: %s", node.ErrOffline, reason) }
 
-// A call is a series of requests under one deadline.
+// A call is a series of requests under one deadline, which progress puts off.
 type call struct {
 	*store
 	ctx      context.Context
-	patience time.Duration // for a request that makes no progress
+	deadline *clock.Timer
 }
 
-// begin ends a little before the timeout, so that whoever waits for just that
-// long still learns the reason.
-func (s *store) begin(ctx context.Context, timeout time.Duration) (call, context.CancelFunc) {
-	ctx, cancel := clock.WithTimeoutCause(ctx, timeout-timeout/10,
-		fmt.Errorf("the store did not finish within node_timeout (%s)", timeout))
-	return call{s, ctx, timeout / 3}, cancel
+func (s *store) begin(ctx context.Context) (call, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	deadline := clock.AfterFunc(s.timeout, func() {
+		cancel(fmt.Errorf("the store did not finish within node_timeout (%s)", s.timeout))
+	})
+	return call{s, ctx, deadline}, func() {
+		deadline.Stop()
+		cancel(nil)
+	}
 }
 
-// request sends one request until it has a clear answer, a few times at most.
-// The library's own retries would miss a body that stalls or breaks off.
+func (c call) putOffDeadline(extra time.Duration) { c.deadline.Reset(c.timeout + extra) }
+
+// request sends one request until it has a clear answer: a few times at most, unless the
+// store says that it is throttling. The library's own retries would miss a body that
+// stalls or breaks off.
 func (c call) request(send func(*attempt) error) error {
-	for tries := 1; ; tries++ {
+	var retrying context.Context // an upload that is sent again makes progress, and so needs a limit of its own
+	var throttled error
+	faults := 0
+	for pause := firstPause; ; pause = min(2*pause, maxPause) {
 		k := c.keys.Load()
-		err := c.try(k, send)
+		retryAfter, err := c.try(k, send)
 		if err == nil {
 			c.down.Store(false)
 			return nil
 		}
-		again, err := judge(err, k)
-		pause := firstPause << (tries - 1)
-		if !again || tries == maxAttempts || !clock.Sleep(c.ctx, pause/2+rand.N(pause)) {
+		next, err := judge(err, k)
+		if c.ctx.Err() != nil && throttled != nil { // that tells more than the deadline does
+			err = throttled
+		} else if next == waitOut {
+			throttled = err
+		}
+		if retrying == nil {
+			var cancel context.CancelFunc
+			retrying, cancel = clock.WithTimeout(c.ctx, c.timeout)
+			defer cancel()
+		}
+		if next == retry && retryAfter == 0 {
+			faults++
+		}
+		if next == stop || faults == maxAttempts || !clock.Sleep(retrying, max(pause/2+rand.N(pause), min(retryAfter, c.timeout/2))) {
 			if !errors.Is(context.Cause(c.ctx), context.Canceled) {
-				c.down.Store(errors.Is(err, node.ErrOffline))
+				_, answered := errors.AsType[refusal](err)
+				c.down.Store(errors.Is(err, node.ErrOffline) && !answered)
 			}
 			return err
 		}
 	}
 }
 
-func (c call) try(k *keys, send func(*attempt) error) (err error) {
-	a := newAttempt(c.ctx, c.transport, c.patience)
+func (c call) try(k *keys, send func(*attempt) error) (retryAfter time.Duration, err error) {
+	a := newAttempt(c)
 	defer a.end()
 	// A client is cheap, and one for each attempt puts even the library's calls
 	// that take no context under our deadline.
@@ -114,14 +140,14 @@ func (c call) try(k *keys, send func(*attempt) error) (err error) {
 		Secure: c.secure, Region: c.region, Transport: a, MaxRetries: 1,
 	})
 	if err != nil {
-		return unfit(err.Error())
+		return 0, unfit(err.Error())
 	}
 	err = send(a)
 	c.noteDate(a.date.Unix())
 	if err != nil && a.ctx.Err() != nil {
-		return context.Cause(a.ctx)
+		return 0, context.Cause(a.ctx)
 	}
-	return err
+	return a.retryAfter, err
 }
 
 func (s *store) noteDate(date int64) {

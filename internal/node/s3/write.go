@@ -15,11 +15,6 @@ import (
 	"github.com/lrcfs/lrcfs/internal/node"
 )
 
-// A condition is a header that makes a put conditional. The zero value is none.
-type condition struct{ header, value string }
-
-var ifAbsent = condition{"If-None-Match", "*"}
-
 // put stores the parts as one object. The store checks them against their MD5.
 func (c call) put(name string, parts [][]byte, only condition) error {
 	hash, size := md5.New(), int64(0)
@@ -42,10 +37,15 @@ func (c call) put(name string, parts [][]byte, only condition) error {
 	})
 }
 
+// remove takes an absent object for removed.
 func (c call) remove(name string) error {
-	return c.request(func(a *attempt) error {
+	err := c.request(func(a *attempt) error {
 		return a.client.RemoveObject(a.ctx, c.place.Bucket, c.prefix+name, minio.RemoveObjectOptions{})
 	})
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }
 
 // create stores a new object. One that is there already may be from an attempt
@@ -61,6 +61,18 @@ func (c call) create(name string, parts [][]byte) error {
 		return fs.ErrExist
 	}
 	return err
+}
+
+// createUnconditionally looks first. That leaves a gap, but two writers never use one name.
+func (c call) createUnconditionally(name string, parts [][]byte) error {
+	switch _, err := c.get(name, 0); {
+	case errors.Is(err, fs.ErrNotExist):
+		return c.put(name, parts, condition{})
+	case err == nil, errors.Is(err, node.ErrTooLarge):
+		return fs.ErrExist
+	default:
+		return err
+	}
 }
 
 // Create sends nothing: the Writer's Sync does, and finds out if the name is taken.
@@ -108,9 +120,14 @@ func (w *writer) Sync() error {
 		parts[i] = b.B
 	}
 	if w.replaces {
-		return w.node.change("write", w.name, func(c call) error { return c.put(w.name, parts, condition{}) })
+		return w.node.change("write", w.name, func(c call, _ *tenure) error { return c.put(w.name, parts, condition{}) })
 	}
-	return w.node.change("create", w.name, func(c call) error { return c.create(w.name, parts) })
+	return w.node.change("create", w.name, func(c call, t *tenure) error {
+		if t.conditional.Load() {
+			return c.create(w.name, parts)
+		}
+		return c.createUnconditionally(w.name, parts)
+	})
 }
 
 func (w *writer) Close() error {

@@ -1,6 +1,8 @@
 package s3test
 
 import (
+	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"maps"
@@ -159,4 +161,34 @@ func (x *Weather) Spoiled() int {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return len(x.spoiled)
+}
+
+// ReadOnly refuses all but reads, as a store does for credentials that allow no more.
+var ReadOnly = When(func(r *http.Request) bool { return r.Method != http.MethodGet }, Refuse(http.StatusForbidden, "AccessDenied"))
+
+// Late drops the connection, and hands over a function by which the store gets the request after all.
+func Late(keep func(deliver func())) Fault {
+	return func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if body, err := io.ReadAll(r.Body); err == nil {
+			late := r.Clone(context.Background())
+			late.Body = io.NopCloser(bytes.NewReader(body))
+			keep(func() { store.ServeHTTP(httptest.NewRecorder(), late) })
+		}
+		Drop(w, r, store)
+	}
+}
+
+// OnePerSecond refuses a put that follows another to the same key too soon.
+func OnePerSecond() Fault {
+	var mu sync.Mutex
+	last := map[string]time.Time{}
+	return When(func(r *http.Request) bool {
+		mu.Lock()
+		defer mu.Unlock()
+		tooSoon := r.Method == http.MethodPut && time.Since(last[r.URL.Path]) < time.Second
+		if r.Method == http.MethodPut && !tooSoon {
+			last[r.URL.Path] = time.Now()
+		}
+		return tooSoon
+	}, Refuse(http.StatusTooManyRequests, "TooManyRequests"))
 }

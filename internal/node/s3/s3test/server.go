@@ -49,10 +49,11 @@ func Getenv(name string) string {
 type Server struct {
 	URL, Bucket string
 
-	t      testing.TB
-	store  http.Handler
-	direct *minio.Client // goes round the front
-	fault  atomic.Pointer[Fault]
+	t       testing.TB
+	store   http.Handler
+	direct  *minio.Client // goes round the front
+	fault   atomic.Pointer[Fault]
+	dialect Dialect
 
 	mu      sync.Mutex
 	traffic Traffic
@@ -68,9 +69,12 @@ type Traffic struct {
 func (t Traffic) Requests() int { return t.Gets + t.Puts + t.Lists + t.Deletes }
 
 // New starts a server that lasts as long as the test.
-func New(t testing.TB) *Server {
+func New(t testing.TB) *Server { return Speaking(t, Conditional) }
+
+// Speaking is New for a store with some dialect.
+func Speaking(t testing.TB, d Dialect) *Server {
 	t.Helper()
-	s := &Server{t: t, Bucket: "test-" + strings.ToLower(rand.Text())}
+	s := &Server{t: t, dialect: d, Bucket: "test-" + strings.ToLower(rand.Text())}
 	port := os.Getenv(portVariable)
 	if port == "" {
 		s.store = gofakes3.New(s3mem.New()).Server()
@@ -159,10 +163,39 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	})
 	w = meter{w, s}
 	if f := s.fault.Load(); f != nil && *f != nil {
-		(*f)(w, r, s.store)
+		(*f)(w, r, http.HandlerFunc(s.answer))
 	} else {
-		s.store.ServeHTTP(w, r)
+		s.answer(w, r)
 	}
+}
+
+// A Dialect is what a store makes of the condition on a put.
+type Dialect string
+
+// The dialects that providers are known for.
+const (
+	Conditional Dialect = "conditional"
+	Ignoring    Dialect = "ignoring"
+	Rejecting   Dialect = "rejecting"
+	CreateOnly  Dialect = "create-only" // it ignores If-Match
+)
+
+// Dialects lists them all.
+var Dialects = []Dialect{Conditional, Ignoring, Rejecting, CreateOnly}
+
+func (s *Server) answer(w http.ResponseWriter, r *http.Request) {
+	conditional := r.Header.Get("If-Match")+r.Header.Get("If-None-Match") != ""
+	switch {
+	case s.dialect == Rejecting && conditional:
+		Refuse(http.StatusNotImplemented, "NotImplemented")(w, r, s.store)
+		return
+	case s.dialect == Ignoring:
+		r.Header.Del("If-None-Match")
+		r.Header.Del("If-Match")
+	case s.dialect == CreateOnly:
+		r.Header.Del("If-Match")
+	}
+	s.store.ServeHTTP(w, r)
 }
 
 type meter struct {
