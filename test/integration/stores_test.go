@@ -149,6 +149,9 @@ func TestRealStores(t *testing.T) {
 		ways, nodes = append(ways, way{s.stop, s.start, s.empty}), append(nodes, s.location("node"))
 		t.Run(program, func(t *testing.T) {
 			nodetest.Contract(t, func(t *testing.T) node.Node {
+				if program == "rclone" && strings.HasSuffix(t.Name(), "/Concurrency") {
+					t.Skip("rclone overwrites an object in place, so a read can meet half of it; docs/remote.md says what follows")
+				}
 				n, err := s3.New(s.location(rand.Text()), s3.Options{
 					Getenv: func(name string) string { return keys[name] }, Identity: "lrcfs-node", Release1: func([]byte) bool { return false },
 				})

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -164,6 +165,17 @@ func TestLatePutUndoesNothing(t *testing.T) {
 			t.Errorf("%v are left", got)
 		}
 	})
+}
+
+func TestVersionThatIsHalfWrittenDoesNotCount(t *testing.T) {
+	t.Parallel()
+	server := s3test.Speaking(t, s3test.Ignoring)
+	n := onHost(t, server, "here")
+	must(t, errors.Join(n.Make(), n.Put(identity, []byte("whole"))))
+	server.Put("n/"+version{store: time.Now().Unix() + 100, size: 5}.nameOf(identity), []byte("ha"))
+	holds(t, n, identity, "whole")
+	must(t, n.Put(identity, []byte("newer")))
+	holds(t, n, identity, "newer")
 }
 
 func TestReaderWritesNothing(t *testing.T) {

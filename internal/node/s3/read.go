@@ -177,15 +177,13 @@ func (c call) page(from, token string, size int) (files []node.File, next string
 	return slices.DeleteFunc(files, func(f node.File) bool { return f.Name < from || checkName(f.Name) != nil }), next, err
 }
 
-// namesFrom returns the few objects whose names start alike, files or not.
-func (c call) namesFrom(start string) (names []string, err error) {
+// objectsFrom returns the few objects whose names start alike, files or not.
+func (c call) objectsFrom(start string) (all []node.File, err error) {
 	objects, next, err := c.list(start, "", "", fewNames)
 	for pages := 1; err == nil; pages++ {
-		for _, o := range objects {
-			names = append(names, o.Name)
-		}
+		all = append(all, objects...)
 		if next == "" {
-			return names, nil
+			return all, nil
 		}
 		if pages == fewNames { // a store may send short pages
 			return nil, offline(fmt.Sprintf("the store lists no end of objects that start with %q", start))

@@ -32,19 +32,23 @@ func isRecord(name string) bool { return strings.HasPrefix(name, ownPrefix) }
 
 // A version is the time of a put. Writers on two hosts share only the store's clock, which
 // counts seconds. Those on one host can follow each other faster, and share its clock.
-type version struct{ store, host int64 }
+type version struct {
+	store, host int64
+	size        int64 // some stores show an object while it is being written
+	partial     bool  // it was listed with another size
+}
 
 func (v version) compare(other version) int {
 	return cmp.Or(cmp.Compare(v.store, other.store), cmp.Compare(v.host, other.host))
 }
 
 func (v version) nameOf(record string) string {
-	return fmt.Sprintf("%s.v%012d-%018d", record, v.store, v.host)
+	return fmt.Sprintf("%s.v%012d-%018d-%d", record, v.store, v.host, v.size)
 }
 
 func parseVersion(name string) (record string, v version, ok bool) {
 	record, suffix, _ := strings.Cut(name, ".v")
-	_, err := fmt.Sscanf(suffix, "%d-%d", &v.store, &v.host)
+	_, err := fmt.Sscanf(suffix, "%d-%d-%d", &v.store, &v.host, &v.size)
 	return record, v, err == nil && isRecord(record) && v.nameOf(record) == name
 }
 
@@ -53,9 +57,10 @@ func (t *tenure) versions(c call, record string) (all []version, err error) {
 	if t.plain.Load() {
 		return nil, nil
 	}
-	names, err := c.namesFrom(record + ".v")
-	for _, name := range names {
-		if of, v, ok := parseVersion(name); ok && of == record {
+	objects, err := c.objectsFrom(record + ".v")
+	for _, o := range objects {
+		if of, v, ok := parseVersion(o.Name); ok && of == record {
+			v.partial = o.Size != v.size
 			all = append(all, v)
 		}
 	}
@@ -69,6 +74,7 @@ func (t *tenure) getRecord(c call, name string, limit int64) ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
+		all = slices.DeleteFunc(all, func(v version) bool { return v.partial })
 		if len(all) == 0 {
 			o, err := c.get(name, limit)
 			return o.data, err
@@ -89,7 +95,7 @@ func (t *tenure) putRecord(c call, name string, data []byte) error {
 		return t.swap(c, name, data)
 	}
 	older, err := t.versions(c, name)
-	next := t.nextVersion(older)
+	next := t.nextVersion(older, len(data))
 	if err == nil {
 		err = t.hold()
 	}
@@ -105,14 +111,14 @@ func (t *tenure) putRecord(c call, name string, data []byte) error {
 }
 
 // nextVersion is above all that were seen or tried, even if a clock has gone back.
-func (t *tenure) nextVersion(seen []version) version {
-	next := version{t.store.date.Load(), max(time.Now().UnixMicro(), 0)}
+func (t *tenure) nextVersion(seen []version, size int) version {
+	next := version{store: t.store.date.Load(), host: max(time.Now().UnixMicro(), 0), size: int64(size)}
 	if last := t.lastVersion.Load(); last != nil {
 		seen = append(slices.Clip(seen), *last)
 	}
 	for _, v := range seen {
 		if v.compare(next) >= 0 {
-			next = version{v.store, max(v.host+1, next.host)}
+			next.store, next.host = v.store, max(v.host+1, next.host)
 		}
 	}
 	t.lastVersion.Store(&next)

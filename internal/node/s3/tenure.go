@@ -32,7 +32,7 @@ type tenure struct {
 	plain       atomic.Bool // so records need no versions, and have none
 	release1    atomic.Bool // release 1 could write here
 
-	listed      atomic.Pointer[[]string] // our own objects, at the last look for claims
+	listed      atomic.Pointer[[]node.File] // our own objects, at the last look for claims
 	lastVersion atomic.Pointer[version]  // that we have tried to write
 }
 
@@ -124,9 +124,9 @@ func (t *tenure) do(ctx context.Context, fn func(call) error) error {
 // Admit implements lease.Store.
 func (t *tenure) Admit(ctx context.Context, claim string, data []byte) error {
 	var leased, versioned bool
-	for _, name := range *t.listed.Load() {
-		_, _, isVersion := parseVersion(name)
-		leased, versioned = leased || name == leaseName, versioned || isVersion
+	for _, o := range *t.listed.Load() {
+		_, _, isVersion := parseVersion(o.Name)
+		leased, versioned = leased || o.Name == leaseName, versioned || isVersion
 	}
 	return t.do(ctx, func(c call) error {
 		if leased {
@@ -171,11 +171,11 @@ func (t *tenure) checkSharedLease(c call) error {
 // Claims implements lease.Store.
 func (t *tenure) Claims(ctx context.Context) (claims []string, err error) {
 	err = t.do(ctx, func(c call) error {
-		names, err := c.namesFrom(ownPrefix)
-		t.listed.Store(&names)
-		for _, name := range names {
-			if strings.HasPrefix(name, lease.Prefix) {
-				claims = append(claims, name)
+		objects, err := c.objectsFrom(ownPrefix)
+		t.listed.Store(&objects)
+		for _, o := range objects {
+			if strings.HasPrefix(o.Name, lease.Prefix) {
+				claims = append(claims, o.Name)
 			}
 		}
 		return err
