@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -25,9 +26,9 @@ import (
 
 const (
 	// Every server takes packets of 32 KiB, and those that state their limits take more.
-	largePacket = 64 << 10
-	pipeSize    = 1 << 20
-	maxSaid     = 400
+	smallPacket, largePacket = 32 << 10, 252 << 10
+	pipeSize                 = 1 << 20
+	maxSaid                  = 400
 	// farewell is how long ssh gets to end by itself, and to say why.
 	farewell = time.Second
 )
@@ -66,6 +67,7 @@ type link struct {
 	watch   *watch
 	handles *handles
 	said    lastWords
+	fast    atomic.Bool // the last long write reached fastRate
 
 	ssh      *os.Process
 	to, from *os.File

@@ -140,8 +140,8 @@ func TestLinkThatDroppedWhileIdleCostsNoRead(t *testing.T) {
 func TestSlowUploadOutlastsTheTimeout(t *testing.T) {
 	server := serve(t)
 	n, dir := filled(t, server, Options{Timeout: 2 * time.Second})
-	server.Set(relay.Weather{Uplink: 512 << 10})
-	data := noise(2 << 20)
+	server.Set(relay.Weather{Uplink: 100 << 10})
+	data := noise(500 << 10)
 	must(t, n.Put("slow", data))
 	if got, _ := os.ReadFile(filepath.Join(dir, "slow")); !bytes.Equal(got, data) || server.Dials() != 1 {
 		t.Errorf("%d bytes arrived, over %d links", len(got), server.Dials())

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -70,7 +71,7 @@ func (w *writer) use(op string, step func() error) error {
 
 func (w *writer) Write(p []byte) error {
 	return w.use("write", func() error {
-		if _, err := w.file.WriteAt(p, w.size); err != nil {
+		if err := w.link.writeAt(w.file, p, w.size); err != nil {
 			err = w.session.explain(w.link, err)
 			// Part of p would put every later byte at the wrong offset.
 			if w.file.Truncate(w.size) != nil {
@@ -81,6 +82,29 @@ func (w *writer) Write(p []byte) error {
 		w.size += int64(len(p))
 		return nil
 	})
+}
+
+// writeAt keeps many packets under way. Only their answers show progress, so they are
+// small until the link has proved fast.
+func (l *link) writeAt(f *file, p []byte, off int64) error {
+	const fastRate, inFlight = 1 << 20, 64
+	step, began := smallPacket, time.Now()
+	if l.fast.Load() {
+		step = max(len(p), 1)
+	}
+	var g errgroup.Group
+	g.SetLimit(inFlight)
+	for at := 0; at < len(p); at += step {
+		g.Go(func() error {
+			_, err := f.WriteAt(p[at:min(at+step, len(p))], off+int64(at))
+			return err
+		})
+	}
+	err := g.Wait()
+	if len(p) > largePacket {
+		l.fast.Store(float64(len(p)) > fastRate*time.Since(began).Seconds())
+	}
+	return err
 }
 
 func (w *writer) Sync() error {
