@@ -10,7 +10,6 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/volume"
 	"github.com/lrcfs/lrcfs/stripe"
@@ -82,7 +81,7 @@ func Open(ctx context.Context, config string, o Options) (*Volume, error) {
 }
 
 func newVolume(path string, o Options) (*Volume, error) {
-	cfg, err := config.Load(path)
+	cfg, err := service.LoadConfig(path)
 	if err != nil {
 		return nil, err
 	}

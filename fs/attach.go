@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 )
 
@@ -18,13 +19,23 @@ const (
 )
 
 // attach mounts a new FUSE connection on dir and returns its descriptor.
-func attach(dir, source string, f mountFlags) (fd int, err error) {
+func attach(dir, source string, f mountFlags, log zerolog.Logger) (fd int, err error) {
 	if err := checkMountPoint(dir); err != nil {
 		return -1, err
 	}
 	source = cmp.Or(source, subtype)
+	if f.syncfs != never {
+		switch fd, err := attachBlock(dir, source, f); {
+		case err == nil:
+			return fd, nil
+		case f.syncfs == always:
+			return -1, fmt.Errorf("the option syncfs does not work here: %w; leave it out, or write syncfs=auto", err)
+		default:
+			log.Info().Err(err).Msg("mounting without the option syncfs")
+		}
+	}
 	if os.Geteuid() == 0 {
-		return attachDirectly(dir, source, f)
+		return attachDirectly(dir, source, fsType, f)
 	}
 	return attachByHelper(dir, source, f)
 }
@@ -44,7 +55,7 @@ func checkMountPoint(dir string) error {
 	return nil
 }
 
-func attachDirectly(dir, source string, f mountFlags) (int, error) {
+func attachDirectly(dir, source, kind string, f mountFlags) (int, error) {
 	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("open /dev/fuse: %w; run modprobe fuse, or give the container that device", err)
@@ -52,7 +63,10 @@ func attachDirectly(dir, source string, f mountFlags) (int, error) {
 	bits, _ := f.generic()
 	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,%s",
 		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), f.specific())
-	if err := unix.Mount(source, dir, fsType, bits, data); err != nil {
+	if kind == blockType {
+		data += fmt.Sprint(",blksize=", blockSize)
+	}
+	if err := unix.Mount(source, dir, kind, bits, data); err != nil {
 		if errors.Is(err, unix.EPERM) {
 			err = fmt.Errorf("%w; mounting as root needs the capability CAP_SYS_ADMIN", err)
 		}
@@ -91,7 +105,9 @@ func (f mountFlags) specific() string {
 
 // release unmounts whatever is uppermost at dir.
 func release(dir string, lazily bool) error {
-	if os.Geteuid() != 0 {
+	// Unmounting a block device waits for the server. Were that this process, and killed
+	// meanwhile, it could never exit.
+	if m, _ := requireMount(dir); os.Geteuid() != 0 || m.fsType == blockType {
 		return releaseByHelper(dir, lazily)
 	}
 	flags := unix.UMOUNT_NOFOLLOW

@@ -16,7 +16,7 @@ import (
 const (
 	// A program that makes one call after another is back within spinFor. Waking
 	// a thread for each of its requests would take longer than answering them.
-	// Gain: 19 to 22% on random reads and on reading a tree (docs/performance.md).
+	// Gain: 19 to 22% on random reads and on reading a tree.
 	spinFor = 60 * time.Microsecond
 
 	replyHeaderSize = 16

@@ -18,7 +18,7 @@ const (
 	// A kind of request that usually takes less than quick is not worth a thread.
 	quick = 80 * time.Microsecond
 	// Nor is one that takes less than brief, once loneAfter in a row have met no other.
-	// Gain: 40% on random reads from a fast disk (docs/performance.md).
+	// Gain: 40% on random reads from a fast disk.
 	brief     = time.Millisecond
 	loneAfter = 8
 	// patience is how long an exception holds up the others, at least; at most twice that.
@@ -38,7 +38,7 @@ const (
 const (
 	opLookup, opGetAttr, opSetAttr, opReadLink, opMkdir, opUnlink, opRmdir, opRename = 1, 3, 4, 5, 9, 10, 11, 12
 	opOpen, opRead, opWrite, opGetXattr, opFlush, opReadDir, opCreate                = 14, 15, 16, 22, 25, 28, 35
-	opInterrupt, opReadDirPlus                                                       = 36, 44
+	opInterrupt, opDestroy, opReadDirPlus, opSyncfs                                  = 36, 38, 44, 50
 
 	opcodeAt, uniqueAt, callerAt, interruptedAt, offersAt, readSizeAt = 4, 8, 32, 40, 52, 56
 )
@@ -50,6 +50,7 @@ const (
 type dispatcher struct {
 	device   *device
 	protocol *fuse.ProtocolServer
+	sync     func() error // for the two requests that go-fuse does not pass on
 	log      zerolog.Logger
 	running  sync.WaitGroup
 	pending  pending
@@ -147,11 +148,8 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 	defer buf.Release()
 	reply := buf.B[replyAt:]
 	start := time.Now()
-	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{reply})
+	n := d.handle(request, reply)
 	took := time.Since(start)
-	if !status.Ok() {
-		n = copy(reply, message(unique(request), status, 0))
-	}
 	awaited := d.pending.remove(unique(request))
 	if n > 0 && awaited {
 		op := opcode(request)
@@ -160,6 +158,18 @@ func (d *dispatcher) answer(request []byte) time.Duration {
 		}
 	}
 	return took
+}
+
+// handle returns the size of the reply, which is 0 if the request takes none.
+func (d *dispatcher) handle(request, reply []byte) int {
+	if op := opcode(request); op == opSyncfs || op == opDestroy {
+		return copy(reply, message(unique(request), status(d.sync()), 0))
+	}
+	n, status := d.protocol.HandleRequest([][]byte{request}, [][]byte{reply})
+	if !status.Ok() {
+		return copy(reply, message(unique(request), status, 0))
+	}
+	return n
 }
 
 // quickReply reports whether the kernel is known to take the reply to a request at

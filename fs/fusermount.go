@@ -73,7 +73,7 @@ func fusermount(files []*os.File, args ...string) error {
 	switch {
 	case err == nil:
 		return nil
-	case strings.HasSuffix(complaint, "resource busy"):
+	case strings.HasSuffix(complaint, "resource busy"), strings.HasSuffix(complaint, "target is busy."):
 		return unix.EBUSY
 	case complaint != "":
 		return fmt.Errorf("refused: %q", complaint)

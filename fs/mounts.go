@@ -24,7 +24,17 @@ func Mounted(dir string) (source string, ok bool, err error) {
 	if errors.Is(err, ErrNotMounted) {
 		return "", false, nil
 	}
-	return m.source, err == nil, err
+	return m.label(), err == nil, err
+}
+
+// MountPoints returns the directories at which a Source is mounted, dead or alive,
+// the oldest mount first. Like Mounted, it cannot hang.
+func MountPoints(source string) (dirs []string, _ error) {
+	mounts, err := mountsWhere(func(m mountEntry) bool { return m.ours() && m.label() == source })
+	for _, m := range mounts {
+		dirs = append(dirs, m.dir)
+	}
+	return dirs, err
 }
 
 // Unmount removes the mount at dir, which any process may be serving. It does
@@ -81,6 +91,8 @@ type mountEntry struct {
 	id, device, dir, fsType, source string
 }
 
+func (m mountEntry) ours() bool { return m.fsType == fsType || m.fsType == blockType }
+
 // requireMount returns the uppermost mount at dir, which must be an lrcfs one.
 func requireMount(dir string) (mountEntry, error) {
 	dir, err := resolve(dir)
@@ -91,7 +103,7 @@ func requireMount(dir string) (mountEntry, error) {
 	if err != nil {
 		return mountEntry{}, err
 	}
-	if len(mounts) == 0 || mounts[len(mounts)-1].fsType != fsType {
+	if len(mounts) == 0 || !mounts[len(mounts)-1].ours() {
 		return mountEntry{}, ErrNotMounted
 	}
 	return mounts[len(mounts)-1], nil

@@ -15,8 +15,8 @@ import (
 const takenName = ".go-fuse-epoll-hack"
 
 // fillEntry describes a name in dir.
-func fillEntry(out *fuse.EntryOut, dir volume.Ino, attr volume.Attr) {
-	out.NodeId, out.Attr = uint64(attr.Ino), fuseAttr(attr)
+func (h *handler) fillEntry(out *fuse.EntryOut, dir volume.Ino, attr volume.Attr) {
+	out.NodeId, out.Generation, out.Attr = uint64(attr.Ino), uint64(h.volume.Generation(attr.Ino)), fuseAttr(attr)
 	out.SetEntryTimeout(lifetime(dir))
 	out.SetAttrTimeout(lifetime(attr.Ino))
 }
@@ -32,7 +32,7 @@ func (h *handler) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 		h.volume.Forget(attr.Ino, 1)
 		return fuse.EINTR
 	}
-	fillEntry(out, inode(in), attr)
+	h.fillEntry(out, inode(in), attr)
 	return status(err)
 }
 
@@ -46,7 +46,7 @@ func spec(in *fuse.InHeader, mode, umask uint32) volume.Spec {
 
 func (h *handler) create(in *fuse.InHeader, name string, s volume.Spec, out *fuse.EntryOut) fuse.Status {
 	attr, err := h.change(in).Create(inode(in), name, s)
-	fillEntry(out, inode(in), attr)
+	h.fillEntry(out, inode(in), attr)
 	return status(err)
 }
 
@@ -58,7 +58,7 @@ func (h *handler) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 func (h *handler) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	dir := inode(&in.InHeader)
 	attr, err := h.change(&in.InHeader).CreateUnnamed(dir, spec(&in.InHeader, syscall.S_IFREG|in.Mode, in.Umask))
-	fillEntry(&out.EntryOut, dir, attr)
+	h.fillEntry(&out.EntryOut, dir, attr)
 	out.OpenFlags = fileOpenFlags
 	return status(err)
 }
@@ -87,7 +87,7 @@ func (h *handler) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 func (h *handler) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	dir := inode(&in.InHeader)
 	attr, err := h.change(&in.InHeader).Link(volume.Ino(in.Oldnodeid), dir, name)
-	fillEntry(out, dir, attr)
+	h.fillEntry(out, dir, attr)
 	return status(err)
 }
 
@@ -107,11 +107,18 @@ func (h *handler) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	if volume.Ino(in.Newdir) == volume.Root && newName == takenName {
 		return fuse.EPERM
 	}
-	mode, known := renameModes[in.Flags]
+	mode, known := renameModes[in.Flags&^unix.RENAME_WHITEOUT]
 	if !known {
 		return fuse.EINVAL
 	}
-	moved, err := h.change(&in.InHeader).Rename(inode(&in.InHeader), oldName, volume.Ino(in.Newdir), newName, mode)
+	v, oldDir, newDir := h.change(&in.InHeader), inode(&in.InHeader), volume.Ino(in.Newdir)
+	var moved []volume.Ino
+	var err error
+	if in.Flags&unix.RENAME_WHITEOUT != 0 {
+		moved, err = v.RenameWithWhiteout(oldDir, oldName, newDir, newName, mode, volume.Owner{UID: in.Uid, GID: in.Gid})
+	} else {
+		moved, err = v.Rename(oldDir, oldName, newDir, newName, mode)
+	}
 	for _, dir := range moved {
 		h.uncache(dir)
 	}
@@ -148,7 +155,7 @@ func (h *handler) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 		}
 		entry := out.AddDirLookupEntry(fuseEntry(e))
 		if entry != nil && e.Held {
-			fillEntry(entry, dir, e.Attr)
+			h.fillEntry(entry, dir, e.Attr)
 		}
 		return entry != nil
 	})

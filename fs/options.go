@@ -40,7 +40,16 @@ func ParseOptions(lists ...string) (Options, error) {
 type mountFlags struct {
 	readOnly, dev, suid, noExec, allowOther bool
 	passfile                                string
+	syncfs                                  when
 }
+
+type when int
+
+const (
+	never when = iota
+	wherePossible
+	always
+)
 
 func (o Options) flags() (mountFlags, error) {
 	var f mountFlags
@@ -63,10 +72,16 @@ func (o Options) flags() (mountFlags, error) {
 			f.noExec = option == "noexec"
 		case "allow_other":
 			f.allowOther = true
+		case "syncfs":
+			f.syncfs = always
+		case "syncfs=auto":
+			f.syncfs = wherePossible
+		case "nosyncfs":
+			f.syncfs = never
 		default:
 			if !hasNoEffect(option) {
 				return mountFlags{}, fmt.Errorf("unknown mount option %q; lrcfs knows ro, rw, allow_other, passfile=FILE, "+
-					"[no]dev, [no]suid, [no]exec and the usual fstab options such as nofail", option)
+					"[no]syncfs, syncfs=auto, [no]dev, [no]suid, [no]exec and the usual fstab options such as nofail", option)
 			}
 		}
 	}

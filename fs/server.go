@@ -27,6 +27,8 @@ const (
 	maxBackground = 32
 	// readAhead replaces the kernel's 128 KiB, which would never fill a request.
 	readAhead = maxRequest
+	// capSyncfs asks to be told of sync and syncfs. Protocol 7.47 offers it to root.
+	capSyncfs = 1 << 44
 )
 
 // Server serves one mount.
@@ -53,7 +55,7 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	if dir, err = resolve(dir); err != nil {
 		return nil, err
 	}
-	fd, err := attach(dir, o.Source, flags)
+	fd, err := attach(dir, o.Source, flags, o.Log)
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +63,7 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, release(dir, true))
 	}
-	d := &dispatcher{device: kernel, log: o.Log}
+	d := &dispatcher{device: kernel, log: o.Log, sync: v.Sync}
 	d.protocol = fuse.NewProtocolServer(newHandler(v, kernel, &d.pending), fuseOptions(o.Log))
 	if err := d.greet(); err != nil {
 		return nil, errors.Join(err, kernel.file.Close(), release(dir, true))
@@ -76,6 +78,9 @@ func mount(v *volume.Volume, dir string, o Options) (*Server, error) {
 	}
 	// Raising this needs root. The volume also reads ahead by itself.
 	setting := "/sys/class/bdi/" + s.mount.device + "/read_ahead_kb"
+	if s.mount.fsType == blockType {
+		setting = "/sys/class/bdi/" + s.mount.device + "-fuseblk/read_ahead_kb"
+	}
 	if err := os.WriteFile(setting, []byte(strconv.Itoa(readAhead>>10)), 0); err != nil {
 		o.Log.Debug().Err(err).Msg("keeping the kernel's default read-ahead")
 	}
@@ -91,7 +96,7 @@ func fuseOptions(logger zerolog.Logger) *fuse.MountOptions {
 		ExplicitDataCacheControl: true,
 		// The umask must not be applied under a default ACL. Clearing setuid bits
 		// here lets the kernel skip asking about them before every write.
-		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_EXPORT_SUPPORT | capSyncfs,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		Logger:               log.New(logger.With().Str(zerolog.LevelFieldName, "warn").Logger(), "fuse: ", 0),
 		// Carrying on could leave a lock held or a change half made, whereas the

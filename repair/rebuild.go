@@ -84,7 +84,7 @@ func (b *rebuilding) run(length int64, step func(read, offset int64) error) erro
 
 func (b *rebuilding) blame() {
 	for i, reason := range b.faults {
-		b.conns[i].Suspect(b.id, reason)
+		b.conns[i].Blame(b.id, reason)
 	}
 	clear(b.faults)
 }

@@ -14,7 +14,7 @@ import (
 
 const (
 	// pollFor is enough for a fast disk to fetch the rows of a small read.
-	// Gain: 43% on random reads from a disk (docs/performance.md).
+	// Gain: 43% on random reads from a disk.
 	pollFor = 400 * time.Microsecond
 	// maxPolls is more tries than fit in pollFor. It ends a poll under a
 	// simulated clock, which stands still while anything runs.

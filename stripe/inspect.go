@@ -249,6 +249,8 @@ func (in *inspection) correct(stripe int, sound lrc.Rows, rows, truth [][]byte) 
 	}
 }
 
+const alteredShares = "its shares were altered, and their checksums with them"
+
 // blame asks for the bad copies to be mended, unless that is known to be in vain.
 func (in *inspection) blame() {
 	id := in.buf.Frame.Segment
@@ -256,11 +258,12 @@ func (in *inspection) blame() {
 	for _, i := range (in.wrong &^ in.short).Nodes() {
 		switch {
 		case culprits(in.liars, in.conns, id).Has(i):
-			in.conns[i].Suspect(id, "its shares were altered, and their checksums with them")
+			in.conns[i].NoteLie(alteredShares)
+			in.conns[i].Suspect(id, alteredShares)
 		case in.liars.Has(i):
 			in.conns[i].Suspect(id, "it was rebuilt from a node that had altered its shares")
 		case in.corrected[i] > 0 || !segment.Lost:
-			in.conns[i].Suspect(id, "some blocks fail their checksums")
+			in.conns[i].Blame(id, "some blocks fail their checksums")
 		}
 	}
 }

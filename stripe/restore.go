@@ -29,6 +29,7 @@ func (s *Store) Restore(segment fleet.Segment, targets lrc.Set, pace func(bytes 
 	if err := s.check(r, 0, pace); err != nil {
 		return Findings{}, err
 	}
+	r.noteFaults()
 	// First, since the new files will look whole, which would allow a sweep.
 	if r.certain() {
 		s.fleet.SetLost(segment.ID, r.Unsolved)
@@ -197,6 +198,20 @@ func (r *restoration) keepRest(offset int64) {
 		}
 		if r.files[i] != nil {
 			r.copyOwn(i, r.length)
+		}
+	}
+}
+
+// noteFaults leaves out the nodes that were only behind, or that may have had their
+// bytes from another.
+func (r *restoration) noteFaults() {
+	liars := culprits(r.liars, r.conns, r.id)
+	for _, i := range r.wrong.Nodes() {
+		switch conn := r.conns[i]; {
+		case liars.Has(i):
+			conn.NoteLie(alteredShares)
+		case conn.Size(r.id) >= r.length && !conn.Unchecked(r.id):
+			conn.NoteDamage("some blocks were wrong, or could not be read")
 		}
 	}
 }

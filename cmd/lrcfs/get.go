@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	fuse "github.com/lrcfs/lrcfs/fs"
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/hostfs"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
@@ -110,7 +109,7 @@ func checkDestination(configPath, typed string) (destination, error) {
 	if typed == "" {
 		return destination{}, service.UsageError("DEST is empty; name a file or a directory, or - for standard output")
 	}
-	cfg, err := config.Load(configPath)
+	cfg, err := service.LoadConfig(configPath)
 	if err != nil {
 		return destination{}, err
 	}

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -15,12 +17,14 @@ import (
 const (
 	mountHelperName   = "mount.fuse.lrcfs"
 	unmountHelperName = "umount.fuse.lrcfs"
+	// The option syncfs changes the type of the mount.
+	blockUnmountHelperName = "umount.fuseblk.lrcfs"
 )
 
 // helperFor returns the command to run if mount(8) or umount(8) is the caller.
 func helperFor(args []string) *cobra.Command {
 	switch name := filepath.Base(args[0]); {
-	case name == unmountHelperName:
+	case name == unmountHelperName, name == blockUnmountHelperName:
 		return newUnmountHelper()
 	case name == mountHelperName:
 		return newMountHelper()
@@ -60,9 +64,27 @@ func newMountHelper() *cobra.Command {
 		if os.Geteuid() == 0 { // these are mount(8)'s defaults, so it passes only their opposites
 			r.options = append([]string{"dev,suid"}, r.options...)
 		}
+		if r.doneAlready(args[0], args[1]) {
+			warn([]string{fmt.Sprintf("the volume is mounted at %q already, and stays as it is", args[1])})
+			return nil
+		}
 		return r.run(cmd, args)
 	}
 	return cmd
+}
+
+// doneAlready stands in for mount -a, which does not know a mount with the option
+// syncfs for its own, since that has a loop device as its source.
+func (r *mountRequest) doneAlready(config, dir string) bool {
+	o, err := fs.ParseOptions(r.options...)
+	if err != nil || r.checkOnly || !slices.Contains(o.Options, "syncfs") && !slices.Contains(o.Options, "syncfs=auto") {
+		return false
+	}
+	if fs.ClearDead(dir) != nil {
+		return false
+	}
+	source, mounted, _ := fs.Mounted(dir)
+	return mounted && source == hostfs.Resolve(config)
 }
 
 // newUnmountHelper makes umount wait for the last commit, which the kernel does

@@ -20,6 +20,7 @@ type initRequest struct {
 	choice
 	format     int
 	passphrase bool
+	owner      string
 }
 
 func newInit() *cobra.Command {
@@ -39,6 +40,7 @@ the layout. An existing volume or file is never overwritten.`,
 	asked.addRequestFlags(cmd)
 	asked.addPreferenceFlags(cmd)
 	cmd.Flags().BoolVar(&asked.passphrase, "passphrase", false, "ask for a passphrase, which is then needed as well as the nodes; --passfile sets one too")
+	cmd.Flags().StringVar(&asked.owner, "owner", "", "give the top directory to `USER[:GROUP]`, and not to whoever runs init")
 	cmd.Flags().IntVar(&asked.format, "format", format.Version, "the storage format `N`; 1 has no cipher, and is for hosts that run release 1")
 	return cmd
 }
@@ -61,7 +63,14 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest)
 	if asked.format < 1 || asked.format > format.Version {
 		return service.UsageError(fmt.Sprintf("--format takes 1 to %d, not %d", format.Version, asked.format))
 	}
-	load := config.Load
+	if asked.owner == "" && cmd.Flags().Changed("owner") { // an unset variable must not mean root
+		return service.UsageError("--owner is empty; name a user")
+	}
+	owner, err := parseOwner(asked.owner)
+	if err != nil {
+		return err
+	}
+	load := service.LoadConfig
 	if len(nodes) > 0 {
 		load = func(path string) (*config.Config, error) { return config.New(path, nodes) }
 	}
@@ -89,7 +98,7 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest)
 	if err != nil {
 		return err
 	}
-	o := service.CreateOptions{Log: newLog(zerolog.WarnLevel), Format: asked.format, WriteConfig: len(nodes) > 0}
+	o := service.CreateOptions{Log: newLog(zerolog.WarnLevel), Format: asked.format, WriteConfig: len(nodes) > 0, Owner: owner}
 	if o.Passphrase, err = asked.newPassphrase(cmd); err != nil {
 		return err
 	}
@@ -106,6 +115,7 @@ func runInit(cmd *cobra.Command, path string, nodes []string, asked initRequest)
 	if cfg.HasRemote() {
 		fmt.Println(describeRemoteCosts(cfg, figures.Usable()))
 	}
+	fmt.Print(describeOwner(asked.owner, owner))
 	fmt.Printf("Next: lrcfs mount %s DIR\n", text.Line(path))
 	if len(nodes) > 0 && filepath.Ext(path) == "" {
 		warnings = append(warnings, fmt.Sprintf("%q is the configuration file, and no node; the first argument is CONFIG", path))

@@ -15,7 +15,7 @@ import (
 // loadCode returns a configuration and the code that it names, or else that of
 // its volume, or else the one that init would pick, and the storage format.
 func loadCode(cmd *cobra.Command, path string) (cfg *config.Config, code *lrc.Code, format int, err error) {
-	if cfg, err = config.Load(path); err != nil {
+	if cfg, err = service.LoadConfig(path); err != nil {
 		return nil, nil, 0, err
 	}
 	layout := cfg.Code

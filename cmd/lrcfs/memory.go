@@ -33,7 +33,7 @@ func tuneMemory() {
 	}
 	// Buffers in use, the index's tables and the kernel take the other half.
 	heap := min(memoryLimit, have.Memory/2)
-	// Huge pages gain 18% on reading a tree from a new mount (docs/performance.md).
+	// Huge pages gain 18% on reading a tree from a new mount.
 	// Go has no switch for them, but it reuses its lowest free addresses, and advice
 	// stays with an address. The slice is never touched, so it takes no memory.
 	if heap == memoryLimit {

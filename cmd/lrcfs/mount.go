@@ -67,7 +67,7 @@ func (r *mountRequest) run(cmd *cobra.Command, args []string) (err error) {
 	if r.FS, err = fs.ParseOptions(r.options...); err != nil {
 		return service.UsageError(err.Error())
 	}
-	cfg, err := config.Load(args[0])
+	cfg, err := service.LoadConfig(args[0])
 	if err != nil || r.checkOnly {
 		return err
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
-	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/internal/text"
@@ -35,7 +34,7 @@ func do[Req, Res any](cmd *cobra.Command, path string, op service.Operation[Req,
 // asCaller runs fn on the volume of a configuration file, and again if it has to ask
 // for the passphrase.
 func asCaller(cmd *cobra.Command, path string, level zerolog.Level, fn func(service.Caller) error) error {
-	cfg, err := config.Load(path)
+	cfg, err := service.LoadConfig(path)
 	if err != nil {
 		return err
 	}

@@ -18,7 +18,7 @@ func newPiece() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "piece NODE --for ID",
 		Short: "Write what one node gives to rebuild another",
-		Long: `Write to standard output what NODE, a directory or S3 location, gives to rebuild
+		Long: `Write to standard output what NODE, a directory or remote location, gives to rebuild
 node ID of its group. It needs nothing but that node, and an unmounted volume.
 
 It refuses a repair that the layout does not hide the files from. The node records

@@ -15,8 +15,11 @@ func newProgram() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "lrcfs COMMAND",
 		Short: "A filesystem that is secret without a key and mends itself",
-		Long: `lrcfs stores ordinary files across several directories or object stores, called
-nodes. A stolen node reveals nothing, and a lost one is rebuilt from its own group.
+		Long: `lrcfs stores ordinary files across several directories, servers or object
+stores, called nodes. A stolen node reveals nothing, and a lost one is rebuilt
+from its own group.
+
+Where a command takes the CONFIG of a mounted volume, its mount point will do.
 
 Exit status: 0 done or healthy, 1 failed or not healthy, 2 wrong usage or configuration.`,
 		Example: `  lrcfs init vol.json /mnt/disk{0..9}/lrcfs
@@ -29,9 +32,9 @@ Exit status: 0 done or healthy, 1 failed or not healthy, 2 wrong usage or config
 	}
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.AddCommand(
-		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newScrub(), newCompact(), newRecover(), newLs(), newGet(),
-		newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(), newRefresh(), newUpgrade(),
-		newPassphrase(), newHold(), newManual(),
+		newInit(), newMount(), newUnmount(), newStatus(), newRepair(), newDetach(), newAttach(), newScrub(), newCompact(),
+		newRecover(), newLs(), newGet(), newPlan(), newAudit(), newPiece(), newRebuild(), newSnapshot(), newReshape(),
+		newRefresh(), newUpgrade(), newPassphrase(), newHold(), newManual(),
 	)
 	addPassfileFlag(root)
 	explainUsage(root)

@@ -19,15 +19,23 @@ func newSnapshot() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  needsCommand,
 	}
-	change := func(use, short string, op service.Operation[[]byte, service.None]) *cobra.Command {
-		return &cobra.Command{Use: use, Short: short, Args: cobra.ExactArgs(2), RunE: func(cmd *cobra.Command, args []string) error {
-			_, err := do(cmd, args[0], op, []byte(args[1]))
-			return err
-		}}
-	}
 	cmd.AddCommand(
-		change("create CONFIG NAME", "Keep the present state under a name", service.CreateSnapshot),
-		change("delete CONFIG NAME", "Delete a snapshot", service.DeleteSnapshot),
+		&cobra.Command{
+			Use:   "create CONFIG [NAME]",
+			Short: "Keep the present state under a name",
+			Long:  "Keep the present state under NAME. With no NAME, use the time, and print that.",
+			Args:  cobra.RangeArgs(1, 2),
+			RunE:  createSnapshot,
+		},
+		&cobra.Command{
+			Use:   "delete CONFIG NAME",
+			Short: "Delete a snapshot",
+			Args:  cobra.ExactArgs(2),
+			RunE: func(cmd *cobra.Command, args []string) error {
+				_, err := do(cmd, args[0], service.DeleteSnapshot, []byte(args[1]))
+				return err
+			},
+		},
 		addJSONFlag(&cobra.Command{
 			Use:   "list CONFIG",
 			Short: "List the snapshots, and what deleting each would free",
@@ -42,6 +50,18 @@ func newSnapshot() *cobra.Command {
 		}),
 	)
 	return cmd
+}
+
+func createSnapshot(cmd *cobra.Command, args []string) error {
+	if len(args) == 2 {
+		_, err := do(cmd, args[0], service.CreateSnapshot, []byte(args[1]))
+		return err
+	}
+	name, err := do(cmd, args[0], service.SnapshotNow, service.None{})
+	if err == nil {
+		fmt.Println(text.Line(name))
+	}
+	return err
 }
 
 func describeSnapshots(list service.SnapshotList) string {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/lrcfs/lrcfs/internal/hostfs"
+	"github.com/lrcfs/lrcfs/internal/retention"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -38,17 +39,28 @@ type Config struct {
 	ScrubEvery  time.Duration // 0 is never
 	NodeTimeout time.Duration
 	CommitEvery time.Duration // 0 if the file does not say
+	Snapshots   retention.Policy
+	OnEvent     []string // a program and its arguments, or empty
+
+	Author Author // of the text that was read
 
 	written map[string]string // how the directories that look like scp's places were written
 }
 
+// An Author is whoever could have written a file.
+type Author struct {
+	UID    int
+	Anyone bool // its mode lets all users write
+}
+
 // Load reads and checks the file at path.
 func Load(path string) (*Config, error) {
-	text, err := readText(path)
+	text, author, err := readText(path)
 	if err != nil {
 		return nil, err.in(path)
 	}
 	c := defaults(path)
+	c.Author = author
 	if err := c.parse(text); err != nil {
 		return nil, err.in(path)
 	}
@@ -119,7 +131,8 @@ func (c *Config) SuitRemote() {
 // SameSettings reports whether two configurations agree on all but where and how the volume is stored.
 func (c *Config) SameSettings(other *Config) bool {
 	a, b := *c, *other
-	a.Path, a.Index, a.Nodes, a.Code, a.Rotate, a.written = b.Path, b.Index, b.Nodes, b.Code, b.Rotate, b.written
+	a.Path, a.Index, a.Nodes, a.Code, a.Rotate = b.Path, b.Index, b.Nodes, b.Code, b.Rotate
+	a.Author, a.written = b.Author, b.written
 	return reflect.DeepEqual(a, b)
 }
 
@@ -142,6 +155,10 @@ func (c *Config) checkRotate(l lrc.Layout) *Error {
 // CheckMountPoint refuses a mount point that would hide a node or the index, or
 // that lies inside one.
 func (c *Config) CheckMountPoint(dir string) error {
+	// A server that starts a program from its own mount can wait for itself.
+	if len(c.OnEvent) > 0 && filepath.IsAbs(c.OnEvent[0]) && strings.HasPrefix(hostfs.Resolve(c.OnEvent[0]), dir+"/") {
+		return c.Fault("on_event", "the program is inside the mount point", "keep it outside the volume that it reports on")
+	}
 	return c.CheckApart("the mount point", dir, "mount the volume somewhere else")
 }
 

@@ -47,7 +47,8 @@ func wrongType(v value, want string) *Error {
 func readObject(v value, readers map[string]reader, required ...string) *Error {
 	object, ok := v.(*hujson.Object)
 	if !ok {
-		return wrongType(v, fmt.Sprintf("an object, as in {%q: ...}", required[0]))
+		example := slices.Concat(required, slices.Sorted(maps.Keys(readers)))[0]
+		return wrongType(v, fmt.Sprintf("an object, as in {%q: ...}", example))
 	}
 	seen := map[string]bool{}
 	for _, member := range object.Members {

@@ -38,6 +38,8 @@ func (c *Config) parse(data []byte) *Error {
 		"scrub_every":  duration("720h", 0, &c.ScrubEvery),
 		"node_timeout": duration("30s", time.Millisecond, &c.NodeTimeout),
 		"commit_every": duration("30s", 100*time.Millisecond, &c.CommitEvery),
+		"snapshots":    c.readSnapshots,
+		"on_event":     c.readOnEvent,
 	}, "nodes")
 	if err != nil {
 		return err

@@ -22,26 +22,28 @@ const maxSize = 64 << 10
 const nameTheFile = "name the volume's configuration file"
 
 // readText returns a file as UTF-8 with Unix line ends.
-func readText(path string) ([]byte, *Error) {
+func readText(path string) ([]byte, Author, *Error) {
 	// Without O_NONBLOCK, opening a FIFO waits for a writer.
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
-		return nil, unreadable(err)
+		return nil, Author{}, unreadable(err)
 	}
 	defer f.Close()
-	switch info, err := f.Stat(); {
+	info, err := f.Stat()
+	switch {
 	case err != nil:
-		return nil, unreadable(err)
+		return nil, Author{}, unreadable(err)
 	case info.IsDir():
-		return nil, fault("this is a directory", nameTheFile)
+		return nil, Author{}, fault("this is a directory", nameTheFile+", or the place where it is mounted")
 	case !info.Mode().IsRegular():
-		return nil, fault("this is not a regular file", nameTheFile)
+		return nil, Author{}, fault("this is not a regular file", nameTheFile)
 	}
 	data, err := io.ReadAll(io.LimitReader(f, maxSize+1))
 	if err != nil {
-		return nil, unreadable(err)
+		return nil, Author{}, unreadable(err)
 	}
-	return decodeText(data)
+	text, bad := decodeText(data)
+	return text, Author{UID: int(info.Sys().(*syscall.Stat_t).Uid), Anyone: info.Mode()&0o002 != 0}, bad
 }
 
 func unreadable(err error) *Error {

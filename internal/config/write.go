@@ -16,6 +16,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/lrcfs/lrcfs/internal/hostfs"
+	"github.com/lrcfs/lrcfs/internal/retention"
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
@@ -30,6 +31,9 @@ type fileForm struct {
 	ScrubEvery  string    `json:"scrub_every,omitempty"`
 	NodeTimeout string    `json:"node_timeout,omitempty"`
 	CommitEvery string    `json:"commit_every,omitempty"`
+
+	Snapshots retention.Policy `json:"snapshots,omitzero"`
+	OnEvent   []string         `json:"on_event,omitempty"`
 }
 
 // CodeForm is lrc.Layout with tags. It is always written whole, since it states
@@ -154,6 +158,7 @@ func (c *Config) form() fileForm {
 	if c.CommitEvery != 0 {
 		form.CommitEvery = formatDuration(c.CommitEvery)
 	}
+	form.Snapshots, form.OnEvent = c.Snapshots, c.OnEvent
 	return form
 }
 

@@ -184,7 +184,7 @@ func (c *Connection) ReadAt(id format.SegmentID, p []byte, off int64) (int, erro
 		return n, fmt.Errorf("node %d: %w", c.ID, ErrLacks)
 	}
 	// A bad sector spoils one file, not the node.
-	c.Suspect(id, "a read failed: "+err.Error())
+	c.Blame(id, "a read failed: "+err.Error())
 	return 0, fmt.Errorf("node %d: %w", c.ID, err)
 }
 
@@ -226,7 +226,10 @@ func (c *Connection) Remove(id format.SegmentID) error {
 
 // Accuse shows the node as damaged, for a fault that no repair can undo.
 func (c *Connection) Accuse(reason string) {
-	c.update(func(loc *location) { loc.accused = reason })
+	c.update(func(loc *location) {
+		loc.accused = reason
+		loc.faults.Lies.add(reason)
+	})
 }
 
 // Size returns the length of the node's copy of a segment.

@@ -11,7 +11,7 @@
 //  5. location.busy, shared by calls, so that the node is not closed under them
 //  6. Fleet.mu, for the state; it is never held during I/O
 //
-// Two cases leave that order: park only tries for busy, and install shares busy
+// Two cases leave that order: park and LetGo only try for busy, and install shares busy
 // while it probes and lists, which is safe since nothing else ever waits to own it.
 package fleet
 
@@ -19,6 +19,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,6 +45,8 @@ type Options struct {
 	FewFiles int
 	// Reader says that the nodes are not locked, so another writer is to be expected.
 	Reader bool
+	// Detached are the locations to leave alone until Attach.
+	Detached []string
 }
 
 // A Fleet is the nodes of one volume. It is safe for concurrent use.
@@ -67,6 +70,9 @@ func New(nodes []node.Node, o Options) *Fleet {
 	f.catalog = catalog.New(f.view)
 	f.space.Store(&Space{})
 	f.setLocations(f.locate(nodes))
+	for _, loc := range f.locations {
+		loc.node.SetDetached(slices.Contains(o.Detached, loc.Name))
+	}
 	f.Probe(context.Background())
 	return f
 }

@@ -172,7 +172,7 @@ func (f *Fleet) list(loc *location, from format.SegmentID, polite bool) error {
 	}
 	if listing.Shrunk && !f.reader {
 		loc.Disturbed = time.Now()
-		loc.disconnect() // what was open on it can no longer be trusted
+		loc.lose(filesGone) // what was open on it can no longer be trusted
 	}
 	if listing.Differs {
 		f.changes.Add(1)

@@ -35,6 +35,7 @@ type location struct {
 	saves         int         // counts identity writes begun and ended, to spot a stale probe
 	relist        bool        // what is known of its files may be out of date
 	accused       string
+	faults        Faults
 	presumed      bool   // its identity is lost, and Probe.Identity stands in for it
 	tooSmall      string // why it was refused as a replacement
 	failure       error  // the call that took it offline
@@ -110,7 +111,7 @@ func (loc *location) disconnect() {
 
 // fail takes the node offline. One that keeps failing is tried less and less.
 func (loc *location) fail(err error) {
-	loc.disconnect()
+	loc.lose(err.Error())
 	if time.Since(loc.failedAt) > 2*maxBackoff {
 		loc.backoff = 0
 	}

@@ -158,8 +158,13 @@ func (s *state) accept(loc *location, found findings, listing *catalog.Listing) 
 	// that at any time, and deletions too.
 	expected := (s.view.Fence.Raised || s.reader) && sameMember(old.Identity, found.Identity)
 	replaced, robbed := !sameNode && !expected, shrunk && (!s.reader || !expected)
-	if robbed || replaced || found.Err != nil {
-		loc.disconnect() // what was open on it can no longer be trusted
+	switch { // what was open on it can no longer be trusted
+	case found.Err != nil:
+		loc.lose(found.Err.Error())
+	case robbed:
+		loc.lose(filesGone)
+	case replaced:
+		loc.lose("its identity file was changed by someone else")
 	}
 	if found.Info.Refusal != 0 {
 		loc.Joined = 0

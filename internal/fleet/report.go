@@ -41,6 +41,8 @@ type NodeReport struct {
 	Stored   int64
 	Info     node.Info
 	Scrubbed time.Time // zero if it has been rebuilt since
+	Detached bool
+	Faults   Faults
 	node.Traffic
 }
 
@@ -90,7 +92,7 @@ func (s *state) reportNode(id format.NodeID, backlog int64) NodeReport {
 	if loc != nil {
 		n.Location, n.Info, n.Present = loc.Name, loc.Probe.Info, loc.Present
 		n.Known = s.view.Claim(loc.Location) != nil && loc.Probe.Identity.Node == id
-		n.Traffic = loc.node.Traffic()
+		n.Traffic, n.Detached, n.Faults = loc.node.Traffic(), loc.node.Detached(), loc.faults
 	}
 	if !n.Present {
 		n.State, n.Reason = s.absence(id)

@@ -107,6 +107,24 @@ func HandOver(path string) {
 	}
 }
 
+// WriteFile makes or replaces a private file, atomically and durably, and hands it over.
+func WriteFile(path string, data []byte) error {
+	f, err := os.CreateTemp(filepath.Dir(path), ".lrcfs-tmp-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	HandOver(f.Name())
+	_, err = f.Write(data)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(f.Name(), path); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
 // SyncDir makes the entries of a directory durable.
 func SyncDir(path string) error {
 	dir, err := os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECTORY, 0)

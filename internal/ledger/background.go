@@ -11,6 +11,7 @@ import (
 
 const (
 	commitEvery   = 3 * time.Second
+	quietAfter    = 120 * time.Millisecond
 	maintainEvery = time.Second
 	// These count quiet ticks of maintainEvery.
 	idleAfter    = 2
@@ -18,10 +19,30 @@ const (
 	maxRetry     = 30 * time.Second
 )
 
-func (l *Ledger) commitSoon() {
+func (l *Ledger) commitSoon() { signal(l.wake) }
+
+func signal(c chan<- struct{}) {
 	select {
-	case l.wake <- struct{}{}:
+	case c <- struct{}{}:
 	default:
+	}
+}
+
+// commitWhenQuiet is for those who cut the power after a sync that never reached us.
+// It asks for a commit between one and two times quietAfter from the last update.
+func (l *Ledger) commitWhenQuiet(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-l.stirred:
+		}
+		for clock.Sleep(ctx, quietAfter) && len(l.stirred) > 0 {
+			<-l.stirred
+		}
+		if !l.fleet.Connections(l.fleet.Newest()).Remote() {
+			l.commitSoon()
+		}
 	}
 }
 

@@ -68,6 +68,7 @@ type Ledger struct {
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 	wake    chan struct{} // asks for a commit soon
+	stirred chan struct{} // signals an update
 
 	reclaiming    sync.Mutex          // a writer is making room
 	checkpointing sync.Mutex          // a checkpoint is being written
@@ -142,6 +143,7 @@ func (l *Ledger) transact(fn func(*Tx) error) (fragmented []string, err error) {
 	if len(tx.undo) > 0 {
 		l.version++
 		l.activity.Add(1)
+		signal(l.stirred)
 	}
 	if l.dirty.memory() >= commitBytes {
 		l.commitSoon()

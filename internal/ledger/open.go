@@ -25,6 +25,8 @@ type Options struct {
 	Manual bool
 	// CommitEvery is how soon changes that nobody syncs are committed; 3 s if zero.
 	CommitEvery time.Duration
+	// CommitWhenQuiet also commits as soon as changes pause, unless a node is remote.
+	CommitWhenQuiet bool
 	// Rate limits the bytes that compaction copies in a second; 0 is no limit.
 	Rate int64
 	// RollBack, if set, is called when the newest state is out of reach, before
@@ -46,7 +48,7 @@ func newLedger(f *fleet.Fleet, store *stripe.Store, o Options) *Ledger {
 		fleet: f, store: store, log: o.Log, readOnly: o.ReadOnly, manual: o.Manual, rate: o.Rate,
 		turn: semaphore.NewWeighted(1), history: historyCheck{done: make(chan struct{})},
 		receipt: newReceipt(o.IndexDir, f.Volume()),
-		cache:   &frameCache{store: store, fleet: f}, wake: make(chan struct{}, 1),
+		cache:   &frameCache{store: store, fleet: f}, wake: make(chan struct{}, 1), stirred: make(chan struct{}, 1),
 		dirty: newLayer(), frozen: newLayer(), stage: stage{frames: map[uint32]*pendingFrame{}},
 	}
 	l.changed = sync.NewCond(&l.mu)
@@ -124,5 +126,8 @@ func (l *Ledger) start(o Options) {
 	if !o.Manual {
 		l.workers.Go(func() { l.keepCommitting(ctx, cmp.Or(o.CommitEvery, commitEvery)) })
 		l.workers.Go(func() { l.keepMaintaining(ctx) })
+		if o.CommitWhenQuiet {
+			l.workers.Go(func() { l.commitWhenQuiet(ctx) })
+		}
 	}
 }

@@ -27,8 +27,9 @@ const (
 
 // Errors about snapshots.
 var (
-	ErrNoSnapshot   = errors.New("no such snapshot")
-	ErrSnapshotName = errors.New(`a snapshot's name has 1 to 255 bytes, no "/", and is not "." or ".."`)
+	ErrNoSnapshot     = errors.New("no such snapshot")
+	ErrSnapshotExists = errors.New("exists already")
+	ErrSnapshotName   = errors.New(`a snapshot's name has 1 to 255 bytes, no "/", and is not "." or ".."`)
 )
 
 // A Snapshot is the state as of one commit. Making it copies nothing: the
@@ -38,6 +39,15 @@ type Snapshot struct {
 	Name    string
 	Created time.Time
 }
+
+// Timed reports whether a schedule took the snapshot. A user can give the same name,
+// but never gets a whole second.
+func (s Snapshot) Timed() bool { return s.Created.Nanosecond() == 0 && s.Name == timedName(s.Created) }
+
+// TimeName spells a time for the name of a snapshot, with no colon to trouble Windows.
+func TimeName(t time.Time) string { return t.UTC().Format("2006-01-02T150405Z") }
+
+func timedName(t time.Time) string { return "auto-" + TimeName(t) }
 
 func (s Snapshot) deleted() bool { return s.Name == "" }
 
@@ -81,6 +91,21 @@ func find(snapshots []Snapshot, name string) int {
 
 // CreateSnapshot commits all updates so far, and keeps that state under a name.
 func (l *Ledger) CreateSnapshot(name string) error {
+	return l.createSnapshot(name, func() time.Time {
+		now := time.Now()
+		if now.Nanosecond() == 0 { // or it could pass for a timed one
+			return now.Add(1)
+		}
+		return now
+	})
+}
+
+// CreateTimedSnapshot is CreateSnapshot for a schedule, and goes by its time.
+func (l *Ledger) CreateTimedSnapshot(now time.Time) error {
+	return l.createSnapshot(timedName(now), func() time.Time { return now.Truncate(time.Second) })
+}
+
+func (l *Ledger) createSnapshot(name string, created func() time.Time) error {
 	if name == "" || name == "." || name == ".." || len(name) > maxName || strings.ContainsAny(name, "/\x00") {
 		return fmt.Errorf("%q: %w", name, ErrSnapshotName)
 	}
@@ -90,13 +115,13 @@ func (l *Ledger) CreateSnapshot(name string) error {
 	return l.changeSnapshots(name, func(all []Snapshot) (Snapshot, error) {
 		switch {
 		case find(all, name) >= 0:
-			return Snapshot{}, fmt.Errorf("snapshot %q exists already", name)
+			return Snapshot{}, fmt.Errorf("snapshot %q %w", name, ErrSnapshotExists)
 		case len(l.Snapshots()) >= maxSnapshots:
 			return Snapshot{}, fmt.Errorf("a volume holds at most %d snapshots; delete one first", maxSnapshots)
 		case l.state.lastSnapshot >= maxSnapshotID:
 			return Snapshot{}, fmt.Errorf("a volume can take at most %d snapshots in its life", maxSnapshotID)
 		}
-		return Snapshot{l.state.lastSnapshot + 1, name, time.Now()}, nil
+		return Snapshot{l.state.lastSnapshot + 1, name, created()}, nil
 	})
 }
 

@@ -71,6 +71,24 @@ func (u undoEntries) Scan(prefix, from string, fn func(string, []byte) bool) err
 	})
 }
 
+// ChangedSince reports whether there has been an update since a snapshot, in this
+// process or another.
+func (l *Ledger) ChangedSince(snap SnapshotID) (changed bool, err error) {
+	err = l.View(snap, func(r *Reader) error {
+		changed = len(l.dirty.values)+len(l.frozen.values) > 0
+		for _, s := range r.chain {
+			if err := (undoEntries{l.index, s.ID}).Scan("", "", func(string, []byte) bool {
+				changed = true
+				return false
+			}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return changed, err
+}
+
 // lacksUndo returns the newest of the snapshots if a change to a key must save
 // the old value for it, and otherwise Live.
 func (l *Ledger) lacksUndo(snapshots []Snapshot, key string) (SnapshotID, error) {

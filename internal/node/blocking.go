@@ -8,7 +8,7 @@ import (
 // Go lets other goroutines past a system call only once it has seen it block,
 // so with few cores the nodes' calls would start one after another. These tell
 // it beforehand. The runtime promises to keep both: see go.dev/issue/67401.
-// Gain: 57% on small writes with fsync (docs/performance.md).
+// Gain: 57% on small writes with fsync.
 
 //go:linkname entersyscallblock runtime.entersyscallblock
 func entersyscallblock()

@@ -14,6 +14,14 @@ import (
 // the buffers that it was given must be abandoned.
 var ErrTimeout = errors.New("no answer")
 
+// ErrDetached means that the user has had the node let go of.
+var ErrDetached error = detachedError{}
+
+type detachedError struct{}
+
+func (detachedError) Error() string { return "it is detached; lrcfs attach takes it back" }
+func (detachedError) Unwrap() error { return ErrOffline }
+
 // Unreachable reports whether a call failed on the whole node, and not on a file.
 func Unreachable(err error) bool { return errors.Is(err, ErrTimeout) || errors.Is(err, ErrOffline) }
 
@@ -21,9 +29,10 @@ func Unreachable(err error) bool { return errors.Is(err, ErrTimeout) || errors.I
 // call is overdue all others fail, so a late write never lands among newer ones.
 // A remote node sees to deadlines and late writes itself.
 type Timed struct {
-	node    Node
-	timeout time.Duration
-	overdue atomic.Int32
+	node     Node
+	timeout  time.Duration
+	overdue  atomic.Int32
+	detached atomic.Bool
 
 	calls, nanos, reads, read, written atomic.Int64
 }
@@ -46,12 +55,25 @@ func (t *Timed) Traffic() Traffic {
 // Hung reports whether a call is overdue.
 func (t *Timed) Hung() bool { return t.overdue.Load() > 0 }
 
+// SetDetached has all later calls fail with ErrDetached, but for closing, or ends that.
+func (t *Timed) SetDetached(detached bool) { t.detached.Store(detached) }
+
+// Detached reports what was last set.
+func (t *Timed) Detached() bool { return t.detached.Load() }
+
 func (t *Timed) do(call func() error) error {
 	return t.follow(func(*clock.Timer) error { return call() })
 }
 
 // follow is do for a call that may put its deadline off.
 func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
+	if t.Detached() {
+		return ErrDetached
+	}
+	return t.await(call)
+}
+
+func (t *Timed) await(call func(deadline *clock.Timer) error) error {
 	if t.Hung() {
 		return fmt.Errorf("%w to an earlier call", ErrTimeout)
 	}
@@ -99,7 +121,7 @@ func fetch[T Info | []byte | int](t *Timed, call func() (T, error)) (T, error) {
 // release is do for a call that has to run even on a node that hangs.
 func (t *Timed) release(call func() error) error {
 	once := sync.OnceValue(call)
-	err := t.do(once)
+	err := t.await(func(*clock.Timer) error { return once() })
 	if errors.Is(err, ErrTimeout) {
 		go func() { _ = once() }() // nobody is left to tell
 	}
@@ -172,7 +194,7 @@ func (t *Timed) ReadAt(name string, p []byte, off int64) (int, error) {
 
 // TryReadAt implements Node. It never waits, and so needs no deadline.
 func (t *Timed) TryReadAt(name string, p []byte, off int64) bool {
-	ok := t.node.TryReadAt(name, p, off)
+	ok := !t.Detached() && t.node.TryReadAt(name, p, off)
 	if ok {
 		t.reads.Add(1)
 		t.read.Add(int64(len(p)))

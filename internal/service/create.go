@@ -10,6 +10,7 @@ import (
 
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
+	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/ledger"
 	"github.com/lrcfs/lrcfs/internal/volume"
@@ -23,6 +24,7 @@ type CreateOptions struct {
 	Format      int
 	Passphrase  []byte
 	WriteConfig bool
+	Owner       volume.Owner // of the top directory
 }
 
 // Create makes a volume on the configuration's nodes, and returns warnings
@@ -36,7 +38,7 @@ func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string,
 	}
 	s := &service{log: o.Log, stopDaemons: func() {}}
 	s.config.Store(cfg)
-	if s.fleet, err = newFleet(cfg, nil, false, o.Log); err != nil {
+	if s.fleet, err = newFleet(cfg, nil, fleet.Options{Log: o.Log}); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
@@ -56,12 +58,13 @@ func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string,
 		return nil, err
 	}
 	defer lock.Close()
+	_ = os.Remove(detachedPath(cfg)) // it would be an earlier volume's
 	if o.WriteConfig {
 		if err := cfg.Create(); err != nil {
 			return nil, err
 		}
 	}
-	if err := s.format(layout, options); err != nil {
+	if err := s.format(layout, options, o.Owner); err != nil {
 		if o.WriteConfig {
 			_ = os.Remove(cfg.Path) // ours, and of no use now
 		}
@@ -70,7 +73,7 @@ func Create(cfg *config.Config, layout lrc.Layout, o CreateOptions) (_ []string,
 	return s.warnings(s.fleet.Newest(), s.fleet.Report().Nodes), nil
 }
 
-func (s *service) format(layout lrc.Layout, o stripe.Options) error {
+func (s *service) format(layout lrc.Layout, o stripe.Options, owner volume.Owner) error {
 	store, err := stripe.Create(s.fleet, layout, o)
 	if err != nil {
 		return err
@@ -79,5 +82,5 @@ func (s *service) format(layout lrc.Layout, o stripe.Options) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(volume.Format(l, uint32(os.Geteuid()), uint32(os.Getegid())), l.Close())
+	return errors.Join(volume.Format(l, owner.UID, owner.GID), l.Close())
 }

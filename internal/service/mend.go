@@ -28,7 +28,7 @@ type RepairResult struct {
 }
 
 // Repair rebuilds what is missing, now.
-var Repair = Operation[RepairRequest, RepairResult]{name: "repair", partial: true, keyed: true, run: (*service).repair}
+var Repair = Operation[RepairRequest, RepairResult]{name: "repair", partial: true, keyed: true, alerts: true, run: (*service).repair}
 
 var errSalvaging = errors.New("the volume is mounted with --salvage, which changes nothing; unmount it first")
 
@@ -40,6 +40,11 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	err := s.followConfig(ctx)
 	if err != nil {
 		return RepairResult{}, err
+	}
+	if req.Node != nil {
+		if err := s.attach(ctx, *req.Node); err != nil {
+			return RepairResult{}, err
+		}
 	}
 	// Dead segments go only after a commit of our own, which no mount has made.
 	if s.unavailable == nil && s.fleet.Cramped() {
@@ -54,7 +59,7 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	case req.Node == nil:
 		done, err = s.repairSafely(ctx, s.repairer.Repair)
 	case !slices.Contains(s.fleet.Roster().Members(), *req.Node):
-		return RepairResult{}, UsageError(fmt.Sprintf("the volume has no node %d; lrcfs status lists them", *req.Node))
+		return RepairResult{}, noSuchNode(*req.Node)
 	default:
 		done, err = s.repairSafely(ctx, func(ctx context.Context) (repair.Result, error) { return s.repairer.RepairNode(ctx, *req.Node) })
 	}

@@ -35,6 +35,7 @@ func (s *service) collect(out chan<- prometheus.Metric) {
 	m.gauge("repair_backlog_bytes", "Bytes that the nodes lack.", backlog)
 	m.counter("repair_read_bytes_total", "Bytes that repairs read from nodes.", totals.ReadBytes)
 	m.counter("repair_written_bytes_total", "Bytes that repairs rebuilt.", totals.WrittenBytes)
+	m.gauge("scrub_interval_seconds", "The time between scrubs, or 0 if none are scheduled.", int64(s.config.Load().ScrubEvery.Seconds()))
 	m.counter("scrubs_total", "Scrubs that ran to their end.", totals.Scrubs)
 	m.counter("scrub_checked_bytes_total", "Bytes that those scrubs checked.", totals.CheckedBytes)
 	m.counter("scrub_damaged_blocks_total", "Damaged blocks that they found.", totals.DamagedBlocks)
@@ -49,6 +50,9 @@ func collectNode(m samples, n fleet.NodeReport) {
 	m.with("location", n.Location).with("group", fmt.Sprint(n.Group)).with("role", role).gauge("node_info", "Where the node is.", 1)
 	for _, state := range []fleet.State{fleet.OK, fleet.Missing, fleet.Offline, fleet.Rebuilding, fleet.Damaged, fleet.Full} {
 		m.with("state", string(state)).gauge("node_state", "1 for the state that the node is in.", oneIf(state == n.State))
+	}
+	for kind, tally := range map[string]fleet.Tally{"lost": n.Faults.Losses, "damaged": n.Faults.Damage, "lying": n.Faults.Lies} {
+		m.with("kind", kind).counter("node_faults_total", "Faults of the node, however soon they were mended.", tally.Count)
 	}
 	m.gauge("node_backlog_bytes", "Bytes that the node lacks.", n.Backlog)
 	m.counter("node_reads_total", "Ranges read from the node, be it from its disk or the page cache.", n.Reads)

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/lrcfs/lrcfs/fs"
+	"github.com/lrcfs/lrcfs/internal/alert"
 	"github.com/lrcfs/lrcfs/internal/clock"
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/control"
@@ -60,6 +61,7 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 	if err != nil {
 		return err
 	}
+	warnOfHost(cfg, dir, o.Log)
 	s.mountPoint = dir
 	o.FS.Source, o.FS.Log, o.FS.ReadOnly = cfg.Path, o.Log, o.FS.ReadOnly || o.Salvage
 	mounted, err := fs.Mount(s.volume, dir, o.FS)
@@ -80,7 +82,10 @@ func Mount(ctx context.Context, cfg *config.Config, dir string, o MountOptions) 
 	door.Serve()
 	o.Ready()
 	o.Log.Info().Str("mount_point", dir).Msg("mounted")
-	if !o.Salvage {
+	switch {
+	case !o.FS.ReadOnly:
+		s.startDaemons(s.keepSnapshots)
+	case !o.Salvage:
 		s.startDaemons()
 	}
 
@@ -103,6 +108,26 @@ func checkMountPoint(cfg *config.Config, dir string) error {
 		return UsageError(fmt.Sprintf("the mount point %q is not a directory; make it first", dir))
 	}
 	return cfg.CheckMountPoint(dir)
+}
+
+// oldestKernel is the oldest on which all works.
+var oldestKernel = hostfs.Kernel{Major: 6, Minor: 1}
+
+// warnOfHost is called while a warning can still reach the terminal.
+func warnOfHost(cfg *config.Config, dir string, log zerolog.Logger) {
+	if kernel := hostfs.RunningKernel(); kernel.Before(oldestKernel) {
+		log.Warn().Msgf("this is %s, and lrcfs is fully supported from %s on; "+
+			"O_TMPFILE and zeroing a range may fail, and setfacl may keep the setgid bit", kernel, oldestKernel)
+	}
+	if f, err := os.Open(dir); err == nil {
+		defer f.Close()
+		if names, _ := f.Readdirnames(1); len(names) > 0 {
+			log.Warn().Str("mount_point", dir).Msg("the mount point is not empty; what it holds is hidden until the unmount, and is not on the volume")
+		}
+	}
+	if err := alert.Check(eventCommand(cfg)); err != nil {
+		log.Warn().Err(err).Msg("on_event will not run")
+	}
 }
 
 // takeMountPoint waits for a process that served dir before, and is closing.

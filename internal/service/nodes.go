@@ -6,8 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/lrcfs/lrcfs/internal/config"
 	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -20,16 +18,17 @@ import (
 
 // newFleet looks at the configuration's nodes, and at those of a reshape that
 // is under way. A reader takes no lease and no lock.
-func newFleet(cfg, pending *config.Config, reader bool, log zerolog.Logger) (*fleet.Fleet, error) {
+func newFleet(cfg, pending *config.Config, o fleet.Options) (*fleet.Fleet, error) {
 	locations := cfg.Nodes
 	if pending != nil {
 		locations = slices.Concat(cfg.Nodes, except(pending.Nodes, cfg.Nodes))
 	}
-	nodes, err := openNodes(cfg, locations, reader)
+	nodes, err := openNodes(cfg, locations, o.Reader)
 	if err != nil {
 		return nil, err
 	}
-	return fleet.New(nodes, fleet.Options{Log: log, Timeout: cfg.NodeTimeout, Reader: reader}), nil
+	o.Timeout = cfg.NodeTimeout
+	return fleet.New(nodes, o), nil
 }
 
 // openNodes refuses if this process may not have what a volume on these nodes

@@ -75,7 +75,8 @@ func openOnce(ctx context.Context, cfg *config.Config, log zerolog.Logger, o ope
 	if err != nil {
 		return nil, err
 	}
-	if s.fleet, err = newFleet(cfg, pending, s.reader, log); err != nil {
+	fleetOptions := fleet.Options{Log: log, Reader: s.reader, Detached: loadDetached(cfg).locations()}
+	if s.fleet, err = newFleet(cfg, pending, fleetOptions); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -147,6 +148,7 @@ func (s *service) openVolume(pending *config.Config, storeOptions stripe.Options
 		}
 		salvage := new(volume.Salvage)
 		o.ledger.Log, o.ledger.Tree, o.ledger.Rate, o.ledger.CommitEvery = log, salvage, cfg.RepairRate, cfg.CommitEvery
+		o.ledger.CommitWhenQuiet = cfg.CommitEvery == 0
 		if !o.salvage {
 			o.ledger.IndexDir = cfg.Index
 		}

@@ -34,6 +34,7 @@ type Operation[Req, Res any] struct {
 	keyed   bool // it is partial, but does more with the passphrase
 	shallow bool // it needs only the nodes' identities
 	looks   bool // it changes nothing
+	alerts  bool // on_event hears what it finds, also without a mount
 	// listFor, unless zero, lets it go without the listings of a large volume after so long.
 	listFor time.Duration
 	run     func(s *service, ctx context.Context, req Req, report Report) (Res, error)
@@ -63,6 +64,9 @@ func (op Operation[Req, Res]) Do(ctx context.Context, c Caller, req Req) (Res, e
 		admits = func(string) bool { return false }
 	}
 	err = c.serveDuring(ctx, server, o, admits, func() {}, func(s *service) (err error) {
+		if op.alerts {
+			defer background(s.newAlerts(commandGrace))()
+		}
 		res, err = op.call(ctx, s, req, c.Report)
 		return err
 	})
@@ -186,7 +190,8 @@ func (op Operation[Req, Res]) register(server *control.Server, s *service, admit
 // operations are those that a holder answers.
 var operations = []func(*control.Server, *service, func(string) bool){
 	Status.register, Repair.register, Scrub.register, Compact.register,
-	CreateSnapshot.register, DeleteSnapshot.register, ListSnapshots.register,
+	Detach.register, Attach.register,
+	CreateSnapshot.register, SnapshotNow.register, DeleteSnapshot.register, ListSnapshots.register,
 	PlanReshape.register, Reshape.register, Refresh.register, StoredLayout.register, claim.register,
 	identify.register, beginHold.register, listStored.register,
 	Upgrade.register, SetPassphrase.register, StoredForm.register,

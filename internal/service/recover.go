@@ -18,7 +18,7 @@ import (
 // Recover writes the configuration of the volume that cfg's nodes belong to.
 // They may be in any order. It returns notes on the nodes that are wanting.
 func Recover(cfg *config.Config, log zerolog.Logger) (notes []string, err error) {
-	f, err := newFleet(cfg, nil, cfg.HasRemote(), log)
+	f, err := newFleet(cfg, nil, fleet.Options{Log: log, Reader: cfg.HasRemote()})
 	if err != nil {
 		return nil, err
 	}

@@ -26,7 +26,7 @@ type ScrubResult struct {
 }
 
 // Scrub checks every share and tag and the index, and mends what it can.
-var Scrub = Operation[None, ScrubResult]{name: "scrub", run: (*service).scrub}
+var Scrub = Operation[None, ScrubResult]{name: "scrub", alerts: true, run: (*service).scrub}
 
 func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult, error) {
 	if s.salvaging {

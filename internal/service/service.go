@@ -45,22 +45,25 @@ type service struct {
 	reshaping sync.Mutex
 	migrated  uint64 // guarded by reshaping: the generation that all has been copied to
 
+	detaching       sync.Mutex // guards the record of detached nodes
+	snapshotOutcome atomic.Pointer[error]
+
 	metricsAddress string       // empty if none are wanted
 	scrapes        net.Listener // nil until that address is ours
 	stopDaemons    func()
 }
 
-// startDaemons runs until close the work that needs no asking.
-func (s *service) startDaemons() {
-	if s.reader {
-		s.stopDaemons = background(s.fleet.Watch, s.export)
-		return
+// startDaemons runs until close the work that needs no asking, and any further jobs.
+func (s *service) startDaemons(jobs ...func(context.Context)) {
+	switch {
+	case s.reader:
+		jobs = append(jobs, s.fleet.Watch, s.export)
+	case s.locked():
+		jobs = append(jobs, s.repairer.Run)
+	default:
+		jobs = append(jobs, s.repairer.Run, s.keepReshaping, s.export)
 	}
-	if s.locked() {
-		s.stopDaemons = background(s.repairer.Run)
-		return
-	}
-	s.stopDaemons = background(s.repairer.Run, s.keepReshaping, s.export)
+	s.stopDaemons = background(append(jobs, s.newAlerts(daemonGrace))...)
 }
 
 // background runs jobs until stop, which waits for them.

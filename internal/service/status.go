@@ -87,6 +87,11 @@ type NodeStatus struct {
 	Reason       string        `json:"reason"`
 	StoredBytes  int64         `json:"stored_bytes"`
 	BacklogBytes int64         `json:"backlog_bytes"`
+	Detached     bool          `json:"detached,omitempty"`
+}
+
+func statusOf(n fleet.NodeReport) NodeStatus {
+	return NodeStatus{n.ID, n.Location, n.Group, n.Parity, n.Leaving, n.State, n.Reason, n.Stored, n.Backlog, n.Detached}
 }
 
 // JobStatus is the progress of a long job.
@@ -99,11 +104,7 @@ type JobStatus struct {
 // Status looks at the nodes afresh, and changes nothing on them.
 var Status = Operation[None, VolumeStatus]{name: "status", partial: true, looks: true, listFor: 2 * time.Second,
 	run: func(s *service, ctx context.Context, _ None, _ Report) (VolumeStatus, error) {
-		patience := 2 * time.Second // a hung node is news too
-		if cfg := s.config.Load(); cfg.HasRemote() {
-			patience = max(patience, cfg.NodeTimeout/3) // this may be the first look for minutes
-		}
-		ctx, cancel := clock.WithTimeout(ctx, patience)
+		ctx, cancel := s.withPatience(ctx)
 		defer cancel()
 		s.fleet.Probe(ctx)
 		if s.fleet.Listed() { // a listing that has only now become due may be short
@@ -117,6 +118,15 @@ var Status = Operation[None, VolumeStatus]{name: "status", partial: true, looks:
 		}
 		return s.status(), nil
 	}}
+
+// withPatience bounds a look at the nodes, since a hung one is news too.
+func (s *service) withPatience(ctx context.Context) (context.Context, context.CancelFunc) {
+	patience := 2 * time.Second
+	if cfg := s.config.Load(); cfg.HasRemote() {
+		patience = max(patience, cfg.NodeTimeout/3) // this may be the first look for minutes
+	}
+	return clock.WithTimeout(ctx, patience)
+}
 
 func (s *service) status() VolumeStatus {
 	var undecodable int
@@ -134,7 +144,7 @@ func (s *service) status() VolumeStatus {
 		st.PID = os.Getpid()
 	}
 	for _, n := range report.Nodes {
-		st.Nodes = append(st.Nodes, NodeStatus{n.ID, n.Location, n.Group, n.Parity, n.Leaving, n.State, n.Reason, n.Stored, n.Backlog})
+		st.Nodes = append(st.Nodes, statusOf(n))
 	}
 	if len(report.Nodes) > 0 {
 		newest := s.fleet.Newest()
@@ -159,6 +169,9 @@ func (s *service) status() VolumeStatus {
 		st.Locked, st.TotalBytes, st.FreeBytes = true, space.Total, space.Usable
 	}
 	st.Warnings = append(st.Warnings, s.holdWarnings()...)
+	if err := s.snapshotFailure(); err != nil {
+		st.Warnings = append(st.Warnings, "timed snapshots fail: "+err.Error())
+	}
 	if s.ledger != nil {
 		space := s.ledger.Space()
 		compacting, migrating := s.ledger.Jobs()

@@ -11,9 +11,10 @@ import (
 type change struct {
 	*ledger.Tx
 	now      Time
-	edited   []*inode // stored when the change succeeds
-	orphaned []Ino    // lost their last name
-	inSteps  bool     // it may leave a truncation for further changes to end
+	own      generation // of the inodes that it makes
+	edited   []*inode   // stored when the change succeeds
+	orphaned []Ino      // lost their last name
+	inSteps  bool       // it may leave a truncation for further changes to end
 }
 
 // update runs fn as one atomic change, on behalf of an operation on ino.
@@ -26,7 +27,7 @@ func (v *Volume) update(op string, ino Ino, need ledger.Need, fn func(c *change)
 		if v.proceed != nil && !v.proceed() {
 			return refusal(syscall.EINTR)
 		}
-		c = change{Tx: tx, now: now()}
+		c = change{Tx: tx, now: now(), own: v.generations.own()}
 		if err := fn(&c); err != nil {
 			return err
 		}

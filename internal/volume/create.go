@@ -40,25 +40,27 @@ func checkTarget(target string) error {
 
 // Create makes a file of any type under a new name in dir.
 func (v *Volume) Create(dir Ino, name string, spec Spec) (Attr, error) {
-	return v.acquire("create", dir, func(c *change) (*inode, error) {
-		s, err := c.freeSlot(dir, name)
-		if err != nil {
+	return v.acquire("create", dir, func(c *change) (*inode, error) { return c.create(dir, name, spec) })
+}
+
+func (c *change) create(dir Ino, name string, spec Spec) (*inode, error) {
+	s, err := c.freeSlot(dir, name)
+	if err != nil {
+		return nil, err
+	}
+	n, err := c.allocate(s.dir, spec)
+	if err != nil {
+		return nil, err
+	}
+	n.Links = 1
+	if n.isDir() {
+		n.Links, n.parent = 2, dir
+		if err := s.dir.addLink(); err != nil {
 			return nil, err
 		}
-		n, err := c.allocate(s.dir, spec)
-		if err != nil {
-			return nil, err
-		}
-		n.Links = 1
-		if n.isDir() {
-			n.Links, n.parent = 2, dir
-			if err := s.dir.addLink(); err != nil {
-				return nil, err
-			}
-		}
-		c.fill(s, n)
-		return n, nil
-	})
+	}
+	c.fill(s, n)
+	return n, nil
 }
 
 // CreateUnnamed makes a regular file as if in dir, but with no name, as
@@ -139,6 +141,9 @@ func (c *change) allocate(dir *inode, spec Spec) (*inode, error) {
 		return nil, refusal(syscall.ENOSPC)
 	}
 	c.Put(countersKey, counters{next: count.next + 1, used: count.used + 1}.encode())
+	if count.next == c.own.first {
+		c.Put(c.own.key(), c.own.value())
+	}
 
 	n := newInode(count.next, spec.Mode&(syscall.S_IFMT|permBits), spec.Owner, c.now)
 	c.edited = append(c.edited, n)

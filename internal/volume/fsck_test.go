@@ -26,6 +26,9 @@ func (f *fixture) checkTree() {
 		for ino := Root; ino < count.next; ino++ {
 			c.checkInode(ino)
 		}
+		for _, g := range must(loadGenerations(r, count.next))(f.tb) {
+			c.keys[g.key()] = g.first < count.next
+		}
 		for letter := 'a'; letter <= 'z'; letter++ {
 			check(f.tb, r.Scan(string(letter), string(letter), func(key string, _ []byte) bool {
 				if !c.keys[key] {

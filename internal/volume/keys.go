@@ -12,6 +12,7 @@ import (
 // The first byte of each kind of key. docs/format-files.md has the layouts.
 const (
 	entryPrefix      = "e"
+	generationPrefix = "g"
 	inodePrefix      = "i"
 	listingPrefix    = "l"
 	countersKey      = "n"
@@ -59,7 +60,7 @@ func cutOrdered(s string) (n uint64, rest string, ok bool) {
 
 // counters is the one record about the tree as a whole.
 type counters struct {
-	next Ino    // the number of the next inode; numbers are never reused
+	next Ino    // the number of the next inode; only that of a lost one is reused
 	used uint64 // inodes in existence
 }
 

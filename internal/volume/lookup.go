@@ -7,8 +7,11 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger"
 )
 
-// Lookup returns the inode that name refers to in dir.
+// Lookup returns the inode that name refers to in dir. For "." dir may be any file.
 func (v *Volume) Lookup(dir Ino, name string) (attr Attr, err error) {
+	if name == "." || name == ".." {
+		return v.lookupDots(dir, name == "..")
+	}
 	if isSnapshots(dir, name) {
 		return v.snapshotsAttr()
 	}

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/lrcfs/lrcfs/internal/ledger"
@@ -18,24 +19,42 @@ const (
 
 // Rename moves a name atomically. It returns the directories whose ".." entry
 // changed, so that cached listings of them can be dropped.
-func (v *Volume) Rename(oldDir Ino, oldName string, newDir Ino, newName string, mode RenameMode) ([]Ino, error) {
-	var moved []Ino
-	err := v.update("rename", oldDir, ledger.Need{}, func(c *change) error {
-		from, err := c.editSlot(oldDir, oldName)
-		if err != nil {
-			return err
-		}
-		to, err := c.editSlot(newDir, newName)
-		if err != nil {
-			return err
-		}
-		moved, err = c.rename(from, to, mode)
+func (v *Volume) Rename(oldDir Ino, oldName string, newDir Ino, newName string, mode RenameMode) (moved []Ino, err error) {
+	err = v.update("rename", oldDir, ledger.Need{}, func(c *change) (err error) {
+		moved, err = c.rename(oldDir, oldName, newDir, newName, mode)
 		return err
 	})
 	return moved, err
 }
 
-func (c *change) rename(from, to slot, mode RenameMode) (moved []Ino, err error) {
+// RenameWithWhiteout is Rename, and in the same change gives the old name to a character
+// device numbered 0. By that an overlay hides the name in its lower layers.
+func (v *Volume) RenameWithWhiteout(oldDir Ino, oldName string, newDir Ino, newName string, mode RenameMode, owner Owner) (moved []Ino, err error) {
+	if mode == Exchange {
+		return nil, syscall.EINVAL
+	}
+	err = v.update("rename", oldDir, ledger.Need{}, func(c *change) (err error) {
+		if moved, err = c.rename(oldDir, oldName, newDir, newName, mode); err != nil {
+			return err
+		}
+		_, err = c.create(oldDir, oldName, Spec{Mode: syscall.S_IFCHR, Owner: owner})
+		if errors.Is(err, refusal(syscall.EEXIST)) { // two names of one file both stay
+			return nil
+		}
+		return err
+	})
+	return moved, err
+}
+
+func (c *change) rename(oldDir Ino, oldName string, newDir Ino, newName string, mode RenameMode) (moved []Ino, err error) {
+	from, err := c.editSlot(oldDir, oldName)
+	if err != nil {
+		return nil, err
+	}
+	to, err := c.editSlot(newDir, newName)
+	if err != nil {
+		return nil, err
+	}
 	switch {
 	case from.inode == nil, mode == Exchange && to.inode == nil:
 		return nil, refusal(syscall.ENOENT)

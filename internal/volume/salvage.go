@@ -72,6 +72,9 @@ func (*Salvage) Valid(key string, value []byte) bool {
 	case xattrsPrefix:
 		ok = ok && rest == ""
 		_, err = decodeXattrs(value)
+	case generationPrefix:
+		ok = ok && rest == ""
+		_, err = decodeGeneration(key, value)
 	case shorteningPrefix:
 		ok = ok && rest == ""
 		_, err = decodeShortening(value)

@@ -45,6 +45,8 @@ type Volume struct {
 	refs   *references
 	stop   func() // ends the reaper and waits for it
 
+	generations generations // fixed by Open
+
 	// If copies the Volume, so whatever changes is behind a pointer.
 	reaping    *sync.Mutex   // lets a writer that lacks room wait for the reaper
 	shortening *sync.RWMutex // shared by truncations that take several steps
@@ -81,8 +83,12 @@ func Format(l *ledger.Ledger, uid, gid uint32) error {
 // but still in use when it was last open. It ends a truncation that was cut short.
 func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	var orphans, shortened []Ino
-	err := l.View(ledger.Live, func(r *ledger.Reader) (err error) {
-		_, err = loadCounters(r)
+	var known generations
+	err := l.View(ledger.Live, func(r *ledger.Reader) error {
+		count, err := loadCounters(r)
+		if err == nil {
+			known, err = loadGenerations(r, count.next)
+		}
 		if err == nil {
 			orphans, err = loadMarked(r, orphanPrefix)
 		}
@@ -96,7 +102,7 @@ func Open(l *ledger.Ledger, log zerolog.Logger) (*Volume, error) {
 	}
 	// One lost stripe can fail thousands of reads a second.
 	log = log.Sample(&zerolog.BurstSampler{Burst: 20, Period: 10 * time.Second})
-	v := &Volume{ledger: l, log: log, refs: newReferences(), reaping: new(sync.Mutex), shortening: new(sync.RWMutex)}
+	v := &Volume{ledger: l, log: log, refs: newReferences(), generations: known, reaping: new(sync.Mutex), shortening: new(sync.RWMutex)}
 	for _, ino := range shortened {
 		_ = v.shorten(ino) // where nothing can be written, the file shows as far as it got
 	}

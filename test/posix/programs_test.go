@@ -184,7 +184,7 @@ func TestRenames(t *testing.T) {
 	wantErrno(t, "NOREPLACE", rename("dir", "empty", unix.RENAME_NOREPLACE), unix.EEXIST)
 	wantErrno(t, "EXCHANGE with nothing", rename("dir", "none", unix.RENAME_EXCHANGE), unix.ENOENT)
 	wantErrno(t, "over a full directory", rename("dir", "full", 0), unix.ENOTEMPTY)
-	wantErrno(t, "WHITEOUT", rename("file", "none", unix.RENAME_WHITEOUT), unix.EINVAL)
+	wantErrno(t, "WHITEOUT with EXCHANGE", rename("file", "dir", unix.RENAME_WHITEOUT|unix.RENAME_EXCHANGE), unix.EINVAL)
 	check(t, rename("dir", "empty", 0))
 	check(t, rename("empty", "full/three", unix.RENAME_EXCHANGE))
 	check(t, rename("file", "full/one", unix.RENAME_NOREPLACE))

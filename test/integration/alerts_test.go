@@ -1,0 +1,116 @@
+package integration
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/lrcfs/lrcfs/internal/alert"
+	"github.com/lrcfs/lrcfs/test/harness"
+	"github.com/lrcfs/lrcfs/test/tamper"
+)
+
+// onEvent records each event, and then goes on with a script.
+func onEvent(v *harness.Volume, then string) string {
+	return fmt.Sprintf(`"on_event": ["sh", "-c", %q, %q]`, `cat >> "$0"; `+then, v.Path("events"))
+}
+
+// events returns those so far, as in node-lost:3.
+func events(t *testing.T, v *harness.Volume) (names []string) {
+	lines, _ := os.ReadFile(v.Path("events")) // there may be none yet
+	for line := range bytes.Lines(lines) {
+		var e alert.Event
+		if err := json.Unmarshal(line, &e); err != nil || e.Message == "" || e.Time.IsZero() || e.Config != v.Config {
+			t.Fatalf("%q: %v", line, err)
+		}
+		name := string(e.Kind)
+		if e.Node != nil {
+			name += fmt.Sprint(":", *e.Node)
+		}
+		names = append(names, name)
+	}
+	return names
+}
+
+func awaitEvents(t *testing.T, v *harness.Volume, names ...string) {
+	for _, name := range names {
+		v.Await("the event "+name, func() bool { return slices.Contains(events(t, v), name) })
+	}
+}
+
+func TestMountTellsOfWhatItMendsAlthoughTheCommandHangs(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 4, Memory: true})
+	fillNodes(t, v, onEvent(v, "sleep 1000"))
+	v.DeleteNodes(0)
+	awaitEvents(t, v, "node-lost:0", "node-mended:0", "scrub-ended")
+	v.Must("detach", v.Config, "--node", "2")
+	awaitEvents(t, v, "node-lost:2", "safety-zero")
+	v.Unmount()
+	for _, name := range events(t, v) {
+		if strings.HasSuffix(name, ":1") || strings.HasSuffix(name, ":3") {
+			t.Errorf("a sound node has the event %s", name)
+		}
+	}
+}
+
+func TestScrubWithNoMountTellsOfDamageAndLies(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true, Deadline: time.Minute})
+	fillDataSegment(t, v, "a", "b", "c")
+	v.WriteConfig(v.Config, v.Nodes, onEvent(v, "echo no route; false"))
+	v.Expect(0, `no route`, "scrub", v.Config)
+	expectSameText(t, "the events", strings.Join(events(t, v), " "), "scrub-ended")
+
+	damageData(t, v.Nodes[2], tamper.Fault{Chosen: tamper.Stripe(0), Lie: true})
+	damageData(t, v.Nodes[8], tamper.Fault{Chosen: tamper.Stripe(1)})
+	v.Must("scrub", v.Config)
+	awaitEvents(t, v, "node-lying:2", "damage-found:8", "node-mended:8")
+
+	v.Sh(`rm events; printf XXXX | dd of="$(ls nodes/5/*.data | head -1)" conv=notrunc status=none`) // in a header
+	v.Must("scrub", v.Config)
+	awaitEvents(t, v, "damage-found:5")
+}
+
+func TestNearlyFullVolumeIsTold(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Plain: true})
+	harness.Tmpfs(t, v.Path("nodes"), 100<<20)
+	v.Init(onEvent(v, ""))
+	v.Mount()
+	v.Sh("cat /dev/zero > mnt/all || true")
+	awaitEvents(t, v, "nearly-full")
+}
+
+func TestCommandThatCannotRunIsNamedAtMount(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, cliOptions)
+	v.Init(`"on_event": ["mnt/notify"]`)
+	v.Expect(2, "inside the mount point", "mount", v.Config, v.Mnt)
+	v.WriteConfig(v.Config, v.Nodes, `"on_event": ["./absent"]`)
+	v.Mount()
+	awaitServerLine(v, "on_event will not run")
+}
+
+func TestAlertRulesNameMetricsThatExist(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, cliOptions)
+	fillNodes(t, v, metricsAnyPort)
+	address := metricsAddress(v, v.Server())
+	v.DeleteNodes(3)
+	v.Await("the loss is counted", func() bool { return scrapeMetrics(t, address).values[`node_faults_total{kind="lost",node="3"}`] > 0 })
+	rules, err := os.ReadFile("../../packaging/alerts.yml")
+	harness.Check(t, err)
+	page := scrapeMetrics(t, address).text
+	for _, name := range regexp.MustCompile(`lrcfs_\w+`).FindAllString(string(rules), -1) {
+		if !regexp.MustCompile(`(?m)^` + name + `[{ ]`).MatchString(page) {
+			t.Errorf("there is no metric %s", name)
+		}
+	}
+}
