@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
@@ -44,7 +43,7 @@ func TestSwappingADiskUnderAWriter(t *testing.T) {
 		v.Expect(0, "Detached node 1", "detach", v.Mnt, "--node", "1")
 		harness.Check(t, unix.Unmount(d.dir, 0))
 		d.mount()
-		awaitNode(v, 1, fleet.Offline, "detached")
+		awaitOffline(v, 1, "detached")
 		v.Expect(0, "Attached node 1", "attach", v.Config, "--node", "1")
 	}
 
@@ -111,7 +110,7 @@ func TestDetachOfADiskThatHangsSaysSo(t *testing.T) {
 	fillNodes(t, v, `"node_timeout": "2s"`)
 	resume := brake.stop()
 	defer resume()
-	awaitNode(v, 4, fleet.Offline, "no answer")
+	awaitOffline(v, 4, "no answer")
 	v.Expect(1, "is detached, but a call to it hangs", "detach", v.Config, "--node", "4")
 	harness.Check(t, harness.WriteRandom(v.At("meanwhile"), 3, 1000))
 	resume()

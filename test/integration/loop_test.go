@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/internal/format"
 	"github.com/lrcfs/lrcfs/internal/service"
 	"github.com/lrcfs/lrcfs/test/harness"
@@ -93,7 +92,7 @@ func TestDiskThatTurnsReadOnlyIsNamedAndLetGoOf(t *testing.T) {
 	v, d := onLoopDisk(t, "ext4")
 	fillNodes(t, v)
 	v.Sh("mount -o remount,errors=remount-ro disk; echo test > /sys/fs/ext4/" + filepath.Base(d.device()) + "/trigger_fs_error")
-	awaitNode(v, 1, fleet.Offline, "")
+	awaitOffline(v, 1, "")
 	harness.Check(t, harness.WriteRandom(v.At("later"), 3, 1000))
 	d.renumber()
 	v.AwaitHealth()

@@ -121,11 +121,11 @@ func TestMetricsFollowLossRepairAndScrub(t *testing.T) {
 		t.Errorf("the page names a file, or knows what an absent node holds:\n%s", page.text)
 	}
 
-	manual, err := os.ReadFile("../../docs/install.md")
+	manual, err := os.ReadFile("../../docs/monitoring.md")
 	harness.Check(t, err)
 	for _, match := range regexp.MustCompile(`# TYPE (lrcfs_\w+)`).FindAllStringSubmatch(page.text, -1) {
 		if !bytes.Contains(manual, []byte("`"+match[1]+"`")) {
-			t.Errorf("docs/install.md lacks %s", match[1])
+			t.Errorf("docs/monitoring.md lacks %s", match[1])
 		}
 	}
 }

@@ -28,11 +28,11 @@ func fillNodes(t *testing.T, v *harness.Volume, keys ...string) harness.Tree {
 	return harness.Scan(t, v.Mnt)
 }
 
-// awaitNode waits until status shows a node in a state, for a reason.
-func awaitNode(v *harness.Volume, id int, state fleet.State, reason string) {
-	v.Await(fmt.Sprintf("node %d is %s (%s)", id, state, reason), func() bool {
+// awaitOffline waits until status shows a node so, for a reason.
+func awaitOffline(v *harness.Volume, id int, reason string) {
+	v.Await(fmt.Sprintf("node %d is offline (%s)", id, reason), func() bool {
 		n := v.Status().Nodes[id]
-		return n.State == state && strings.Contains(n.Reason, reason)
+		return n.State == fleet.Offline && strings.Contains(n.Reason, reason)
 	})
 }
 
@@ -273,7 +273,7 @@ func TestForeignNodeIsNamedAndLeftUntouched(t *testing.T) {
 	for _, change := range []string{"true", "rm nodes/3/lrcfs-node"} { // its segments tell too
 		v.Sh(change)
 		before := nodeListing(v, "nodes/3")
-		awaitNode(v, 3, fleet.Offline, "foreign")
+		awaitOffline(v, 3, "foreign")
 		v.Remount()
 		v.Sh("echo more > mnt/new; sync mnt/new; rm mnt/new")
 		for _, command := range []string{"repair vol.json", "repair vol.json --node 3", "scrub vol.json"} {

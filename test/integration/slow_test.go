@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/lrcfs/lrcfs/internal/fleet"
 	"github.com/lrcfs/lrcfs/test/harness"
 )
 
@@ -38,7 +37,7 @@ func TestHangingDisk(t *testing.T) {
 		t.Parallel()
 		v, _, resume := prepare(t, "5s")
 		harness.Check(t, harness.WriteRandom(v.At("new"), 5, 1<<20))
-		awaitNode(v, 1, fleet.Offline, "no answer")
+		awaitOffline(v, 1, "no answer")
 		want := harness.Scan(t, v.Mnt)
 		v.Must("unmount", v.Mnt)
 

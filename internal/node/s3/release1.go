@@ -129,7 +129,7 @@ func (l *sharedLease) claim(c call, evenIfEmpty bool) error {
 				return err
 			}
 		}
-		return l.take(c, func() error { return c.put(leaseName, [][]byte{l.next()}, ifAbsent) })
+		return l.take(func() error { return c.put(leaseName, [][]byte{l.next()}, ifAbsent) })
 	case err != nil:
 		return err
 	case found.ID == l.own.ID:
@@ -144,7 +144,7 @@ func (l *sharedLease) claim(c call, evenIfEmpty bool) error {
 	case found.bars(&l.own.Host, o.age):
 		return c.yieldTo(found, o)
 	}
-	return l.take(c, func() error { return c.replace(leaseName, o.etag, l.next()) })
+	return l.take(func() error { return c.replace(leaseName, o.etag, l.next()) })
 }
 
 // yieldTo returns the refusal for a lease that is another's.
@@ -171,7 +171,7 @@ func (c call) readLease() (record, object, error) {
 	return r, o, err
 }
 
-func (l *sharedLease) take(c call, put func() error) error {
+func (l *sharedLease) take(put func() error) error {
 	sent, date := l.own.Uptime(), l.store.date.Load()
 	if err := put(); err != nil {
 		return err

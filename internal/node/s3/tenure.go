@@ -33,7 +33,7 @@ type tenure struct {
 	release1    atomic.Bool // release 1 could write here
 
 	listed      atomic.Pointer[[]node.File] // our own objects, at the last look for claims
-	lastVersion atomic.Pointer[version]  // that we have tried to write
+	lastVersion atomic.Pointer[version]     // that we have tried to write
 }
 
 func newTenure(s *store, o Options) (t *tenure, err error) {
