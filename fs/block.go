@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -34,6 +35,9 @@ func attachBlock(dir, source string, f mountFlags) (int, error) {
 	if _, err := findFusermount(); err != nil { // see release
 		return -1, errors.New("it needs fusermount3; install the package fuse3")
 	}
+	if _, err := pinNamespace(); err != nil {
+		return -1, fmt.Errorf("it needs /proc: %w", err)
+	}
 	loop, err := newLoopDevice(source)
 	if err != nil {
 		return -1, fmt.Errorf("it needs a loop device: %w", err)
@@ -41,6 +45,12 @@ func attachBlock(dir, source string, f mountFlags) (int, error) {
 	defer loop.Close()
 	return attachDirectly(dir, loop.Name(), blockType, f)
 }
+
+// pinNamespace has our mount namespace outlast our other descriptors. Otherwise the last
+// process in it would unmount as it exits, and wait for ever for its own answer.
+var pinNamespace = sync.OnceValues(func() (int, error) {
+	return unix.Open("/proc/self/ns/mnt", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+})
 
 // newLoopDevice returns a device that holds a label, and goes with its last user.
 func newLoopDevice(label string) (*os.File, error) {

@@ -35,6 +35,11 @@ groups:
         expr: increase(lrcfs_node_faults_total{kind=~"lost|damaged"}[1d]) > 0
         labels: {severity: warning}
         annotations: {summary: "Node {{ $labels.node }} was {{ $labels.kind }} within the last day."}
+      - alert: LrcfsRepairStuck
+        expr: lrcfs_node_backlog_bytes > 0 and delta(lrcfs_node_backlog_bytes[1h]) >= 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} is not catching up; lrcfs status says why."}
       - alert: LrcfsNodeSlow
         expr: rate(lrcfs_node_call_seconds_sum[15m]) / rate(lrcfs_node_call_seconds_count[15m]) > 5
         for: 1h

@@ -29,8 +29,10 @@ tests:
       - {series: 'lrcfs_node_scrubbed_timestamp_seconds{node="3",instance="ill"}', values: 1x180}
       - {series: 'lrcfs_scrub_interval_seconds{instance="well"}', values: 0x180}
       - {series: 'lrcfs_scrub_interval_seconds{instance="ill"}', values: 3600x180}
+      - {series: 'lrcfs_node_backlog_bytes{node="3",instance="well"}', values: 900-1x180}
+      - {series: 'lrcfs_node_backlog_bytes{node="3",instance="ill"}', values: 900x180}
     promql_expr_test:
       - expr: count by (instance) (count by (alertname, instance) (ALERTS{alertstate="firing"}))
         eval_time: 3h
         exp_samples:
-          - {labels: '{instance="ill"}', value: 10}
+          - {labels: '{instance="ill"}', value: 11}

@@ -202,15 +202,16 @@ func (r *restoration) keepRest(offset int64) {
 	}
 }
 
-// noteFaults leaves out the nodes that were only behind, or that may have had their
-// bytes from another.
+// noteFaults leaves out the nodes that may have had their bad bytes from another.
 func (r *restoration) noteFaults() {
 	liars := culprits(r.liars, r.conns, r.id)
 	for _, i := range r.wrong.Nodes() {
 		switch conn := r.conns[i]; {
 		case liars.Has(i):
 			conn.NoteLie(alteredShares)
-		case conn.Size(r.id) >= r.length && !conn.Unchecked(r.id):
+		case conn.Size(r.id) < r.length:
+			conn.NoteGap()
+		case !conn.Unchecked(r.id):
 			conn.NoteDamage("some blocks were wrong, or could not be read")
 		}
 	}

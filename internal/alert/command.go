@@ -27,7 +27,7 @@ const (
 type Command struct {
 	Words    []string
 	Author   int  // the user who owns the configuration file
-	ByAnyone bool // all users can write that file
+	ByAnyone bool // users without the author's rights can write that file
 }
 
 // Check returns why a command could not be started, if there is one.
@@ -49,7 +49,7 @@ func (c Command) prepare(ctx context.Context) (*exec.Cmd, error) {
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	switch self := os.Geteuid(); {
 	case c.ByAnyone:
-		return nil, errors.New("any user can write the configuration file; run chmod o-w on it")
+		return nil, errors.New("other users can write the configuration file; run chmod go-w on it")
 	case c.Author == self, c.Author == 0:
 		return cmd, nil
 	case self == 0:
@@ -74,7 +74,7 @@ func findProgram(name string) (string, error) {
 func environment() []string {
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool {
 		name, _, _ := strings.Cut(entry, "=")
-		return strings.HasPrefix(name, "AWS_") || name == "CREDENTIALS_DIRECTORY" || name == "NOTIFY_SOCKET"
+		return strings.HasPrefix(name, "AWS_") || slices.Contains([]string{"SSH_AUTH_SOCK", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET"}, name)
 	})
 	return append([]string{"PATH=" + usualPath}, env...) // the last of a name counts
 }

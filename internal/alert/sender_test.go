@@ -52,9 +52,10 @@ func shell(script string, args ...string) Command {
 
 func TestCommandGetsTheEventAndNoSecrets(t *testing.T) {
 	t.Setenv("AWS_SECRET_ACCESS_KEY", "secret")
+	t.Setenv("SSH_AUTH_SOCK", "agent")
 	t.Setenv("HOOK", "kept")
 	t.Setenv("PATH", "") // as under mount(8)
-	c := shell(`read -r line; echo "$line $1 $HOOK $AWS_SECRET_ACCESS_KEY" | /bin/tr -d '"'; exit 3`, "$(id); *")
+	c := shell(`read -r line; echo "$line $1 $HOOK $AWS_SECRET_ACCESS_KEY$SSH_AUTH_SOCK" | /bin/tr -d '"'; exit 3`, "$(id); *")
 	err := c.run(t.Context(), Event{Kind: SafetyZero, Message: "m", Config: "c"})
 	if want := `exit status 3: "{event:safety-zero,time:0001-01-01T00:00:00Z,message:m,config:c} $(id); * kept"`; fmt.Sprint(err) != want {
 		t.Errorf("got %v, want %s", err, want)
@@ -93,7 +94,7 @@ func TestCommandHasNoMoreRightsThanItsAuthor(t *testing.T) {
 		t.Error(err)
 	}
 	c.Author, c.ByAnyone = 0, true
-	if err := c.run(t.Context(), Event{}); !strings.Contains(fmt.Sprint(err), "chmod o-w") {
+	if err := c.run(t.Context(), Event{}); !strings.Contains(fmt.Sprint(err), "chmod go-w") {
 		t.Error(err)
 	}
 }

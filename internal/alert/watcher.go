@@ -107,7 +107,7 @@ func (w *Watcher) lookAtNode(n fleet.NodeReport) {
 	trouble(NodeLost, n.State == fleet.Missing || n.State == fleet.Offline, n.Faults.Losses, before.Losses, "was lost")
 	trouble(NodeLying, false, n.Faults.Lies, before.Lies, "has lied, so treat it as exposed")
 	trouble(DamageFound, n.State == fleet.Damaged, n.Faults.Damage, before.Damage, "had damage")
-	trouble(NearlyFull, n.State == fleet.Full, fleet.Tally{}, fleet.Tally{}, "")
+	trouble(NearlyFull, n.NoRoom, fleet.Tally{}, fleet.Tally{}, "")
 	if ended && !raised {
 		w.tell(subject{NodeMended, true, n.ID}, name+" is ok again")
 	}

@@ -57,7 +57,7 @@ func TestEachTroubleIsToldAtOnceAndThenDaily(t *testing.T) {
 		"node-lost:7":     func(c *Condition) { c.Nodes[1].State = fleet.Offline },
 		"node-lost:0":     func(c *Condition) { c.Nodes[0].State = fleet.Missing },
 		"damage-found:7":  func(c *Condition) { c.Nodes[1].State = fleet.Damaged },
-		"nearly-full:7":   func(c *Condition) { c.Nodes[1].State = fleet.Full },
+		"nearly-full:7":   func(c *Condition) { c.Nodes[1].State, c.Nodes[1].NoRoom = fleet.Rebuilding, true },
 		"nearly-full":     func(c *Condition) { c.FreeBytes = 99 },
 		"safety-zero":     func(c *Condition) { c.CanLose = 0 },
 		"data-lost":       func(c *Condition) { c.Lost = 1 },

@@ -50,7 +50,7 @@ type Config struct {
 // An Author is whoever could have written a file.
 type Author struct {
 	UID    int
-	Anyone bool // its mode lets all users write
+	Anyone bool // its mode lets others write
 }
 
 // Load reads and checks the file at path.

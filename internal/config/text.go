@@ -43,7 +43,13 @@ func readText(path string) ([]byte, Author, *Error) {
 		return nil, Author{}, unreadable(err)
 	}
 	text, bad := decodeText(data)
-	return text, Author{UID: int(info.Sys().(*syscall.Stat_t).Uid), Anyone: info.Mode()&0o002 != 0}, bad
+	return text, authorOf(info.Sys().(*syscall.Stat_t)), bad
+}
+
+// authorOf trusts the group of an ordinary user's file, which is often that user alone.
+func authorOf(st *syscall.Stat_t) Author {
+	groupGainsRoot := st.Uid == 0 && st.Gid != 0 && st.Mode&0o020 != 0
+	return Author{UID: int(st.Uid), Anyone: st.Mode&0o002 != 0 || groupGainsRoot}
 }
 
 func unreadable(err error) *Error {

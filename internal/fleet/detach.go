@@ -28,7 +28,7 @@ func (f *Fleet) Detach(id format.NodeID) (location string, _ error) {
 		return "", fmt.Errorf("node %d stays, since %w", id, err)
 	}
 	loc.node.SetDetached(true)
-	loc.disconnect()
+	loc.lose("it was detached")
 	loc.Probe.Err, loc.failure = node.ErrDetached, nil
 	loc.failedAt = time.Now() // this outdates a probe under way
 	loc.breaks++

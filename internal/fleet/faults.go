@@ -25,6 +25,16 @@ func (loc *location) lose(reason string) {
 	loc.disconnect()
 }
 
+// NoteGap counts a segment that the node lacks as a loss, unless an earlier one explains
+// it. So it shows what happened while nobody watched.
+func (c *Connection) NoteGap() {
+	c.update(func(loc *location) {
+		if loc.faults.Losses.Count == 0 {
+			loc.faults.Losses.add("it lacked some segments")
+		}
+	})
+}
+
 // NoteDamage counts a copy that the node has spoilt.
 func (c *Connection) NoteDamage(reason string) {
 	c.update(func(loc *location) { loc.faults.Damage.add(reason) })

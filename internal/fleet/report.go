@@ -41,6 +41,7 @@ type NodeReport struct {
 	Stored   int64
 	Info     node.Info
 	Scrubbed time.Time // zero if it has been rebuilt since
+	NoRoom   bool      // for a commit, or for what it lacks
 	Detached bool
 	Faults   Faults
 	node.Traffic
@@ -102,8 +103,13 @@ func (s *state) reportNode(id format.NodeID, backlog int64) NodeReport {
 	if at := loc.conn.scrubbed; at != 0 {
 		n.Scrubbed = time.Unix(at, 0)
 	}
+	n.NoRoom = s.noRoom(loc, backlog) || s.catalog.Full(loc.Node)
 	n.State, n.Reason = s.condition(loc, backlog, s.catalog.Damage(loc.Node))
 	return n
+}
+
+func (s *state) noRoom(loc *location, backlog int64) bool {
+	return backlog > 0 && backlog > s.catalog.SpareRoom(loc.Node)
 }
 
 // condition gives the state of a node that is present.
@@ -120,7 +126,7 @@ func (s *state) condition(loc *location, backlog int64, damage string) (State, s
 		return Damaged, damage
 	case loc.accused != "":
 		return Damaged, loc.accused
-	case backlog > 0 && backlog > s.catalog.SpareRoom(loc.Node):
+	case s.noRoom(loc, backlog):
 		return Rebuilding, "its disk has no room for what it lacks" + remedy
 	case s.catalog.Full(loc.Node):
 		return Full, "its disk is full" + remedy

@@ -65,6 +65,7 @@ func (f *Fleet) storeStamps(chosen func(*Connection) bool) error {
 // tail: it fell behind, so its last writes may be torn at their full length.
 func (c *Connection) MarkUnchecked(id format.SegmentID) error {
 	var first bool
+	c.NoteGap()
 	c.update(func(*location) {
 		first = len(c.unchecked) == 0
 		for _, id := range append(c.tail, id) {

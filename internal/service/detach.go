@@ -60,22 +60,29 @@ func (s *service) detach(ctx context.Context, id format.NodeID, _ Report) (NodeS
 	return s.nodeStatus(id)
 }
 
+// attach goes by the node's location too, which is all that is known of it if the
+// record is another node's, or has gone with the index.
 func (s *service) attach(ctx context.Context, id format.NodeID) error {
+	n, _ := s.nodeStatus(id) // there may be too few nodes to tell
+	recorded := loadDetached(s.config.Load())[id]
+	if err := s.forgetDetached(func(other format.NodeID, location string) bool { return other == id || location == n.Location }); err != nil {
+		return err
+	}
+	s.fleet.Attach(ctx, recorded)
+	s.fleet.Attach(ctx, n.Location)
+	return nil
+}
+
+func (s *service) forgetDetached(chosen func(id format.NodeID, location string) bool) error {
 	s.detaching.Lock()
 	defer s.detaching.Unlock()
 	cfg := s.config.Load()
 	detached := loadDetached(cfg)
-	if location, ok := detached[id]; ok {
-		delete(detached, id)
-		if err := detached.store(cfg); err != nil {
-			return err
-		}
-		s.fleet.Attach(ctx, location)
+	before := len(detached)
+	if maps.DeleteFunc(detached, chosen); len(detached) == before {
+		return nil
 	}
-	if n, err := s.nodeStatus(id); err == nil { // the record may have gone with the index
-		s.fleet.Attach(ctx, n.Location)
-	}
-	return nil
+	return detached.store(cfg)
 }
 
 func (s *service) nodeStatus(id format.NodeID) (NodeStatus, error) {

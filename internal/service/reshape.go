@@ -74,7 +74,7 @@ func (s *service) beginReshape(ctx context.Context, next *config.Config, resumed
 	if err := limits.Read().Check(volumeNeeds(now, both)); err != nil {
 		return err
 	}
-	next.Path = pendingPath(now)
+	next.Path, next.OnEvent = pendingPath(now), nil // the command may hold a secret, and this file is not private
 	if err := next.Replace(); err != nil {
 		return err
 	}
@@ -246,6 +246,9 @@ func (s *service) updateConfig() error {
 		running := *cfg
 		running.Nodes, running.Code, running.Rotate = next.Nodes, next.Code, next.Rotate
 		s.config.Store(&running)
+	}
+	if err := s.forgetDetached(func(_ format.NodeID, location string) bool { return !slices.Contains(s.locations(), location) }); err != nil {
+		return err
 	}
 	if err := os.Remove(pendingPath(cfg)); !errors.Is(err, fs.ErrNotExist) {
 		return err

@@ -96,6 +96,10 @@ func TestCommandThatCannotRunIsNamedAtMount(t *testing.T) {
 	v.WriteConfig(v.Config, v.Nodes, `"on_event": ["./absent"]`)
 	v.Mount()
 	awaitServerLine(v, "on_event will not run")
+	v.WriteConfig(v.Config, v.Nodes, `"on_event": ["true"]`)
+	v.Sh("chgrp 65534 vol.json; chmod g+w vol.json")
+	v.Remount()
+	awaitServerLine(v, "chmod go-w")
 }
 
 func TestAlertRulesNameMetricsThatExist(t *testing.T) {
@@ -113,4 +117,57 @@ func TestAlertRulesNameMetricsThatExist(t *testing.T) {
 			t.Errorf("there is no metric %s", name)
 		}
 	}
+}
+
+func TestFilesLostWhileNobodyWatchedAreTold(t *testing.T) {
+	t.Parallel()
+	for _, mend := range []string{"mount", "repair", "scrub"} {
+		t.Run(mend, func(t *testing.T) {
+			t.Parallel()
+			v := harness.Prepare(t, harness.Options{Memory: true, Plain: true, Deadline: time.Minute})
+			fillDataSegment(t, v, "a")
+			v.WriteConfig(v.Config, v.Nodes, onEvent(v, ""))
+			v.Sh("rm nodes/1/*.data; truncate -s 5000 nodes/6/*.data")
+			if mend == "mount" {
+				v.Mount()
+			} else {
+				v.Must(mend, v.Config)
+			}
+			awaitEvents(t, v, "node-lost:1", "node-lost:6", "node-mended:1", "node-mended:6")
+		})
+	}
+}
+
+func TestCrashesRaiseNoAlarmAndABriefDetachDoes(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Memory: true, Plain: true, Deadline: time.Minute})
+	fillNodes(t, v, onEvent(v, ""))
+	for i := range 5 {
+		v.Sh(fmt.Sprintf(`(sleep 0.%d; kill -9 %d) & while head -c 400K /dev/urandom > mnt/file && sync mnt; do :; done; wait`, i+1, v.Server().PID()))
+		v.Kill()
+		v.Mount()
+		v.Must("repair", v.Config)
+	}
+	v.Sh("lrcfs detach mnt --node 3; lrcfs attach mnt --node 3")
+	v.Unmount()
+	if got := events(t, v); len(got) == 0 || got[0] != "node-lost:3" {
+		t.Errorf("the events are %q", got)
+	}
+}
+
+func TestReshapeKeepsTheCommandToItsOwnFile(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 4, Memory: true, Plain: true, Deadline: time.Minute})
+	fillNodes(t, v, `"on_event": ["true", "secret"]`, `"snapshots": {"daily": 3}`, `"repair_rate": "500kB/s"`)
+	v.WriteConfig(v.Path("next.json"), v.Nodes[:3])
+	reshape := v.Start("reshape", v.Config, "next.json")
+	var pending []byte
+	v.Await("the reshape has begun", func() bool {
+		pending, _ = os.ReadFile(v.Config + ".reshape")
+		return len(pending) > 0
+	})
+	if code := reshape.Wait(); code != 0 || bytes.Contains(pending, []byte("secret")) {
+		t.Errorf("exit %d, by way of %s", code, pending)
+	}
+	v.Sh(`grep -q secret vol.json; grep -q '"daily": 3' vol.json`)
 }

@@ -117,3 +117,17 @@ func TestDetachOfADiskThatHangsSaysSo(t *testing.T) {
 	v.Await("it is let go of", func() bool { return v.Run("detach", v.Config, "--node", "4").Code == 0 })
 	harness.Check(t, unix.Unmount(v.Path("disks", "4"), 0))
 }
+
+func TestNodeThatLeftDetachedDoesNotTakeItsPlaceAlong(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 5, Memory: true, Plain: true})
+	fillNodes(t, v)
+	v.Must("detach", v.Config, "--node", "4")
+	for _, nodes := range [][]string{v.Nodes[:4], v.Nodes} {
+		v.DeleteNodes(4)
+		v.WriteConfig(v.Path("next.json"), nodes)
+		v.Must("reshape", v.Config, "next.json")
+	}
+	v.Remount()
+	v.Must("status", v.Config)
+}

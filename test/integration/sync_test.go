@@ -96,3 +96,22 @@ func TestOldKernelDrawsAWarning(t *testing.T) {
 		}
 	}
 }
+
+func TestServerThatIsAloneInItsNamespaceCanBeKilled(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, cliOptions)
+	v.Init()
+	if !syncfsWorks(v) {
+		return
+	}
+	// If it hangs all the same, only an abort of its connection ends it.
+	v.Sh(`mkdir control; mount -t fusectl none control; trap 'umount control' EXIT
+		for _ in 1 2 3 4 5; do
+			: > log
+			unshare --mount lrcfs mount --foreground -o syncfs vol.json mnt 2> log & server=$!
+			until grep -q '"mounted"' log; do kill -0 $server; sleep 0.02; done
+			IFS=: read -r major minor < <(awk '/ fuseblk.lrcfs / && $5 == "'$PWD/mnt'" {print $3}' /proc/$server/mountinfo)
+			kill -9 $server
+			timeout 20 tail -s 0.02 --pid $server -f /dev/null || { echo > control/$((major << 20 | minor))/abort; exit 1; }
+		done`)
+}
