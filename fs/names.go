@@ -22,7 +22,7 @@ func (h *handler) fillEntry(out *fuse.EntryOut, dir volume.Ino, attr volume.Attr
 }
 
 func (h *handler) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := h.volume.Lookup(inode(in), name)
+	attr, err := h.lookup(inode(in), name)
 	if errors.Is(err, syscall.ENOENT) {
 		// Success with node ID 0 is a miss that the kernel may remember.
 		out.SetEntryTimeout(lifetime(inode(in)))
@@ -34,6 +34,13 @@ func (h *handler) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	}
 	h.fillEntry(out, inode(in), attr)
 	return status(err)
+}
+
+func (h *handler) lookup(dir volume.Ino, name string) (volume.Attr, error) {
+	if name == "." || name == ".." { // a path walk never asks for these
+		return h.volume.LookupHandle(dir, name == "..")
+	}
+	return h.volume.Lookup(dir, name)
 }
 
 func (h *handler) Forget(node, count uint64) {

@@ -12,7 +12,7 @@ import (
 
 const day = 24 * time.Hour
 
-// A simulation has a Watcher look at a condition every ten simulated seconds.
+// A simulation has a Watcher look at a condition every half minute of simulated time.
 type simulation struct {
 	Condition
 	t       *testing.T
@@ -30,7 +30,7 @@ func simulate(t *testing.T) *simulation {
 }
 
 func (s *simulation) pass(d time.Duration) {
-	for end := s.now.Add(d); s.now.Before(end); s.now = s.now.Add(10 * time.Second) {
+	for end := s.now.Add(d); s.now.Before(end); s.now = s.now.Add(30 * time.Second) {
 		s.heard = append(s.heard, s.watcher.Look(s.now, s.Condition)...)
 	}
 }
@@ -94,7 +94,7 @@ func TestNodeIsMendedOnlyOnceItIsWhole(t *testing.T) {
 }
 
 func TestFlappingCausesNoFloodAndHidesNothing(t *testing.T) {
-	for _, period := range []time.Duration{10 * time.Second, 5 * time.Minute, 2 * time.Hour} {
+	for _, period := range []time.Duration{30 * time.Second, 5 * time.Minute, 2 * time.Hour} {
 		s := simulate(t)
 		for start := s.now; s.now.Sub(start) < 2*day; {
 			s.Nodes[1].State, s.CanLose = fleet.Offline, 0

@@ -62,12 +62,12 @@ func (v *Volume) Generation(ino Ino) uint32 {
 	return v.generations[after-1].stamp
 }
 
-// lookupDots finds an inode, or a directory's parent, for a file handle that the
+// LookupHandle finds an inode, or a directory's parent, for a file handle that the
 // kernel has forgotten.
-func (v *Volume) lookupDots(ino Ino, parent bool) (attr Attr, err error) {
+func (v *Volume) LookupHandle(ino Ino, parent bool) (attr Attr, err error) {
 	switch {
 	case ino == Snapshots && parent:
-		return v.lookupDots(Root, false)
+		return v.LookupHandle(Root, false)
 	case ino == Snapshots, parent && ino.frozen() && ino.local() == Root:
 		return v.snapshotsAttr()
 	}

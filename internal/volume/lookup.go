@@ -7,11 +7,8 @@ import (
 	"github.com/lrcfs/lrcfs/internal/ledger"
 )
 
-// Lookup returns the inode that name refers to in dir. For "." dir may be any file.
+// Lookup returns the inode that name refers to in dir.
 func (v *Volume) Lookup(dir Ino, name string) (attr Attr, err error) {
-	if name == "." || name == ".." {
-		return v.lookupDots(dir, name == "..")
-	}
 	if isSnapshots(dir, name) {
 		return v.snapshotsAttr()
 	}

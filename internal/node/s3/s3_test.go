@@ -86,8 +86,8 @@ func TestContract(t *testing.T) {
 	}
 }
 
+// It cannot be parallel, since the contract counts allocations.
 func TestContractInBadWeather(t *testing.T) {
-	t.Parallel()
 	server, nodes := s3test.New(t), 0
 	weather := &s3test.Weather{Every: 4, Faults: []s3test.Fault{
 		s3test.Busy, s3test.Cut, s3test.Drop, s3test.Stall, s3test.Cut, s3test.Busy, s3test.Cut,
