@@ -42,7 +42,7 @@ func TestCLIWrongUsageExitsTwoAndChangesNothing(t *testing.T) {
 		"completion bogus":                  `unknown command "bogus"`,
 		"snapshot":                          "Available Commands",
 		"snapshot bogus":                    `unknown command "bogus"`,
-		"snapshot create vol.json":          "create takes CONFIG NAME, and was given 1 argument\n",
+		"snapshot delete vol.json":          "delete takes CONFIG NAME, and was given 1 argument\n",
 		"status":                            "status takes CONFIG, and was given 0 arguments\nUsage: lrcfs status CONFIG",
 		"status vol.json mnt":               "was given 2 arguments",
 		"status absent.json":                "absent.json: there is no such file",

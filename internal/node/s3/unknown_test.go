@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/lrcfs/lrcfs/internal/node"
@@ -17,6 +18,7 @@ func TestListingThatEndsEarlyIsAnError(t *testing.T) {
 	server, n := filled(t, Options{})
 	start := "<ListBucketResult><Name>" + server.Bucket + "</Name><Contents><Key>n/a</Key><Size>1</Size></Contents>"
 	firstPage := plain(200, start+"<IsTruncated>true</IsTruncated><NextContinuationToken>x</NextContinuationToken></ListBucketResult>")
+	var closing sync.Mutex // a Close ends the listing before it has freed the lease
 	for name, second := range map[string]s3test.Fault{
 		"empty":         plain(200, ""),
 		"cut short":     plain(200, start),
@@ -24,11 +26,15 @@ func TestListingThatEndsEarlyIsAnError(t *testing.T) {
 		"an error":      plain(200, "<Error><Code>InternalError</Code></Error>"),
 		"an absent key": s3test.Refuse(404, "NoSuchKey"),
 		"cancelled": func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+			closing.Lock()
 			n.Close()
+			closing.Unlock()
 			s3test.Hang(w, r, store)
 		},
 	} {
+		closing.Lock()
 		server.Inject(nil)
+		closing.Unlock()
 		must(t, probe(n))
 		server.Inject(s3test.When(func(r *http.Request) bool { return r.URL.Query().Get("max-keys") == "1000" },
 			func(w http.ResponseWriter, r *http.Request, store http.Handler) {
