@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -31,7 +32,7 @@ func newStatus() *cobra.Command {
 				time.Sleep(min(250*time.Millisecond, wait))
 				status, err = do(cmd, args[0], service.Status, service.None{})
 			}
-			if err == nil {
+			if err = cmp.Or(err, cmd.Context().Err()); err == nil { // a look that was cut short proves nothing
 				err = report(cmd, status, describeStatus)
 			}
 			if err == nil && status.State != service.Healthy {

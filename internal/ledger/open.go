@@ -100,14 +100,35 @@ func Open(f *fleet.Fleet, store *stripe.Store, o Options) (*Ledger, error) {
 		return nil, err
 	}
 	if !o.ReadOnly && !o.Manual {
-		if err := l.commitWith(nil); err != nil {
-			l.log.Warn().Err(err).Msg("the volume cannot be written for now")
-		} else if err := l.protectKeys(); err != nil {
-			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
+		if err := l.takeOver(); err != nil {
+			store.Seal()
+			l.receipt.close()
+			return nil, errors.Join(err, l.index.Close(l.stamp()))
 		}
 	}
 	l.start(o)
 	return l, nil
+}
+
+// takeOver makes a mount's first commit. It fails only if another writer has got ahead.
+func (l *Ledger) takeOver() error {
+	err := l.commitWith(nil)
+	// Where locks fail, another writer's deletions take the nodes offline until they are
+	// listed again, as Overtaken does.
+	if errors.Is(err, fleet.ErrNoQuorum) && !l.store.Overtaken(l.head) && l.fleet.Writable() == nil {
+		err = l.commitWith(nil)
+	}
+	switch {
+	case err != nil && l.fleet.Fenced() != nil:
+		return fleet.ErrFenced
+	case err != nil:
+		l.log.Warn().Err(err).Msg("the volume cannot be written for now")
+	default:
+		if err := l.protectKeys(); err != nil {
+			l.log.Warn().Err(err).Msg("the keys have no second copy for now")
+		}
+	}
+	return nil
 }
 
 func (l *Ledger) start(o Options) {

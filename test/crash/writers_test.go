@@ -117,6 +117,40 @@ func TestMountBesideAWriterOffersNoRollback(t *testing.T) {
 	}
 }
 
+// A mount that has lost the race must not come up, and show files whose bytes have gone.
+func TestMountBesideAWriterTakesOverOrGivesUp(t *testing.T) {
+	t.Parallel()
+	for n, more := int64(1), true; more; n++ {
+		first := newWorld(t, three, ledgertest.Nodes(0, 3), uint64(n))
+		first.must("a commit", first.store(1, 0, 9000))
+		f := first.NewFleet()
+		store, err := stripe.Open(f, stripe.Options{})
+		first.must("opening the keys", err)
+		var reads atomic.Int64
+		for _, node := range first.Nodes {
+			node.SetHook(func(op nodetest.Op) error {
+				if op.Kind == nodetest.OpRead && reads.Add(1) == n {
+					_ = first.store(1, 0, 9000) // either writer may lose
+				}
+				return nil
+			})
+		}
+		second, err := ledger.Open(f, store, ledger.Options{})
+		more = reads.Swap(n) >= n
+		if err == nil {
+			err = f.Writable()
+			second.Abandon()
+		} else if errors.Is(err, fleet.ErrFenced) {
+			err = nil
+		}
+		if err != nil {
+			t.Errorf("at read %d: %v", n, err)
+		}
+		first.Kill()
+		first.must("closing", f.Close())
+	}
+}
+
 func TestWritersThatShareOneNodeSeeEachOther(t *testing.T) {
 	first := staged(t, five)
 	first.setOffline(true, 0, 1)
