@@ -48,7 +48,8 @@ type change struct {
 	key     string
 	old     []byte
 	value   []byte // or, with extents, what goes before them
-	extents chunk
+	window  window // on the extents that may need new addresses
+	extents chunk  // those in the window
 	moved   bool // by compaction
 }
 
@@ -149,8 +150,12 @@ func (b *batch) change(key string, value []byte) (change, error) {
 	old, err := b.ledger.index.Get(key)
 	c := change{key: key, old: old, value: value}
 	if lead, list := extentsIn(key, value); err == nil && len(list) > 0 {
-		c.value = lead
-		c.extents, err = decodeChunk(list)
+		c.value, c.window = lead, window{body: list}
+		// Committed extents have their last addresses, unless compaction is moving them.
+		if _, oldList := extentsIn(key, old); len(b.ledger.forward) == 0 {
+			_, c.window = differences(oldList, list)
+		}
+		c.extents, err = c.window.decode(nil)
 	}
 	return c, err
 }
@@ -260,7 +265,7 @@ func (b *batch) encode(out *written) []byte {
 					extents[k].frame = out.data
 				}
 			}
-			value = slices.Concat(value, extents.encode())
+			value = slices.Concat(value, c.window.with(extents))
 		}
 		out.state.tally.count(c.key, c.old, -1)
 		out.state.tally.count(c.key, value, +1)

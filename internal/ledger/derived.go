@@ -70,10 +70,7 @@ func (d *deriver) change(key string, old, value []byte, moved bool) {
 	if len(oldList)+len(newList) == 0 {
 		return
 	}
-	// Every commit has decoded these. Extents that were missed would keep their segments.
-	was, _ := d.scratch[0][:0].decodeAfter(oldList, extent{})
-	now, _ := d.scratch[1][:0].decodeAfter(newList, extent{})
-	d.scratch = [2]chunk{was, now}
+	was, now := d.decode(differences(oldList, newList))
 	hash, home := xxhash.Sum64String(key), bucketOf(key)
 	was.except(now, func(e extent) {
 		count := d.count(e.frame.Segment)
@@ -84,15 +81,25 @@ func (d *deriver) change(key string, old, value []byte, moved bool) {
 		d.added = append(d.added, reference{e, hash})
 		d.note(referrer{e.frame.Segment, home})
 	})
-	if !isChunkKey(key) {
+	if !isChunkKey(key) || was.breaks() == now.breaks() {
 		return
 	}
+	was, now = d.decode(window{body: oldList}, window{body: newList})
 	switch before, after := was.breaks()/scatteredAt, now.breaks()/scatteredAt; {
 	case after > before && !moved: // or two files that share bytes could reorder each other for ever
 		d.entries = append(d.entries, index.Entry{Key: scatteredPrefix + key, Value: present})
 	case after == 0 && before > 0:
 		d.entries = append(d.entries, index.Entry{Key: scatteredPrefix + key})
 	}
+}
+
+// decode cannot fail, since commits have decoded every extent. Any that were missed
+// would keep their segments.
+func (d *deriver) decode(old, next window) (was, now chunk) {
+	was, _ = old.decode(d.scratch[0][:0])
+	now, _ = next.decode(d.scratch[1][:0])
+	d.scratch = [2]chunk{was, now}
+	return was, now
 }
 
 func (d *deriver) count(id format.SegmentID) liveCount {

@@ -111,24 +111,28 @@ func checkRange(off, n int64) error {
 
 // splice maps a range of one chunk anew, and returns the change in its pages.
 func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
-	// Addresses are brought up to date once for each commit. After that, a write
-	// costs little however many extents its chunk has.
-	value, changed := tx.ledger.dirty.get(key)
-	w := windowOn(value, from, to)
-	var err error
-	if !changed {
-		if w.body, err = tx.Get(key); err != nil {
-			return 0, err
-		}
+	l := tx.ledger
+	was, err := tx.Get(key)
+	if err != nil {
+		return 0, err
 	}
-	scratch := &tx.ledger.scratch
-	old, err := scratch[0][:0].decodeAfter(w.body, w.before)
+	// A write costs little however many extents its chunk has, unless their addresses
+	// must be brought up to date. That is done once for each commit.
+	_, changed := l.dirty.get(key)
+	_, committing := l.frozen.get(key)
+	stale := !changed && (committing || len(l.forward) > 0)
+	w := window{body: was}
+	if !stale {
+		w = windowOn(was, from, to)
+	}
+	scratch := &l.scratch
+	old, err := w.decode(scratch[0][:0])
 	if err != nil {
 		return 0, err
 	}
 	scratch[0] = old
-	if !changed {
-		old = tx.ledger.resolve(old)
+	if stale {
+		old = l.resolve(old)
 	}
 	c := scratch[1][:0].addReplaced(old, from, to, with)
 	scratch[1] = c
@@ -136,10 +140,10 @@ func (tx *Tx) splice(key string, from, to uint32, with chunk) (int64, error) {
 	if extents > extentLimit && len(c) > len(old) {
 		return 0, fmt.Errorf("a part of the file is in too many pieces: %w", syscall.ENOSPC)
 	}
-	value = w.with(c)
+	value := w.with(c)
 	tx.Put(key, value)
 	if !changed {
-		tx.ledger.dirty.replaced += int64(max(len(w.body)-len(value), 0))
+		l.dirty.replaced += int64(max(len(was)-len(value), 0))
 	}
 	if extents > maxExtents {
 		tx.fragmented = append(tx.fragmented, key)

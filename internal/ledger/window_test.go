@@ -3,6 +3,7 @@ package ledger
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/lrcfs/lrcfs/internal/format"
@@ -23,7 +24,7 @@ func TestChangeInAWindowEqualsChangeOfTheWhole(t *testing.T) {
 			want := chunk(nil).addReplaced(whole, from, to, with)
 
 			w := windowOn(whole.encode(), from, to)
-			old, err := chunk(nil).decodeAfter(w.body, w.before)
+			old, err := w.decode(nil)
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -34,5 +35,51 @@ func TestChangeInAWindowEqualsChangeOfTheWhole(t *testing.T) {
 			}
 			whole = want
 		}
+	}
+}
+
+func TestDifferencesHoldAllThatChanged(t *testing.T) {
+	rng := rand.New(rand.NewPCG(3, 4))
+	stored := func(epoch uint64) format.Frame {
+		return format.Frame{Segment: format.SegmentID{Epoch: epoch, Seq: 2, Kind: format.KindData}, Offset: 1 << 20, Stripes: 32}
+	}
+	committed := func(c chunk, f format.Frame) chunk {
+		c = slices.Clone(c)
+		for i := range c {
+			if c[i].frame.Segment.Epoch == 0 {
+				c[i].frame = f
+			}
+		}
+		return c
+	}
+	except := func(c, other chunk) (rest chunk) {
+		c.except(other, func(e extent) { rest = append(rest, e) })
+		return rest
+	}
+	var old chunk
+	var decoded, all int
+	for round := range 6000 {
+		next := old
+		for range rng.IntN(3) {
+			from := rng.Uint32N(1+uint32(round%200)) * PageSize
+			to := from + rng.Uint32N(3)*PageSize
+			// Few frames and offsets, so that different extents often have equal bytes.
+			with := chunk{{from, to - from, []format.Frame{placeholder(2), stored(1), stored(2)}[rng.IntN(3)], rng.Uint32N(2) * PageSize}}
+			next = chunk(nil).addReplaced(next, from, to, with[:min(rng.IntN(5), 1)])
+		}
+		inOld, inNext := differences(old.encode(), next.encode())
+		was, _ := inOld.decode(nil)
+		now, _ := inNext.decode(nil)
+		frame := stored(1 + rng.Uint64N(2))
+		if !bytes.Equal(inNext.with(committed(now, frame)), committed(next, frame).encode()) || len(now) == 0 && len(next) > 0 ||
+			!slices.Equal(except(was, now), except(old, next)) || !slices.Equal(except(now, was), except(next, old)) ||
+			now.breaks()-was.breaks() != next.breaks()-old.breaks() {
+			t.Fatalf("from %v to %v, the windows held %v and %v", old, next, was, now)
+		}
+		decoded, all = decoded+len(now), all+len(next)
+		old = committed(next, frame)
+	}
+	if 4*decoded > all {
+		t.Errorf("%d of %d extents were decoded", decoded, all)
 	}
 }
