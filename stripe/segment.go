@@ -11,6 +11,9 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
+// smallAppend is the most, for each node, that is not worth copying on several cores.
+const smallAppend = 32 << 10
+
 // A segment is one that is being written.
 type segment struct {
 	store    *Store
@@ -75,7 +78,11 @@ func (seg *segment) append(sync bool, frames ...frame) error {
 	if !seg.started {
 		start, seg.started = seg.scheme.SegmentHeader(seg.id), true
 	}
-	errs := seg.conns.Each(seg.members, func(i int, _ *fleet.Connection) error {
+	each := seg.conns.Each
+	if end-seg.size <= smallAppend {
+		each = seg.conns.EachSmall
+	}
+	errs := each(seg.members, func(i int, _ *fleet.Connection) error {
 		parts := make([][]byte, 0, 1+len(bufs))
 		if start != nil {
 			parts = append(parts, start)

@@ -66,6 +66,20 @@ func (conns Connections) Each(positions lrc.Set, fn func(position int, c *Connec
 	return errs
 }
 
+// EachSmall is Each for calls that move few bytes. A node in memory answers those
+// sooner than a goroutine starts.
+func (conns Connections) EachSmall(positions lrc.Set, fn func(position int, c *Connection) error) []error {
+	all := positions.Nodes()
+	if slices.ContainsFunc(all, func(i int) bool { return !conns[i].loc.node.InMemory() }) {
+		return conns.Each(positions, fn)
+	}
+	errs := make([]error, len(conns))
+	for _, i := range all {
+		errs[i] = fn(i, conns[i])
+	}
+	return errs
+}
+
 // Appends reports whether a segment on this node can grow after a sync.
 func (c *Connection) Appends() bool { return c.loc.node.Appends() }
 

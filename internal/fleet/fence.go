@@ -153,7 +153,7 @@ func (f *Fleet) Confirm(s *format.Scheme, conns Connections, members lrc.Set) er
 		for len(left) > 0 && !enough(confirmed|asked) {
 			asked, left = asked.With(left[0]), left[1:]
 		}
-		errs := conns.Each(asked, func(_ int, c *Connection) error { return c.confirm() })
+		errs := conns.EachSmall(asked, func(_ int, c *Connection) error { return c.confirm() })
 		for _, i := range asked.Nodes() {
 			if errs[i] == nil {
 				confirmed = confirmed.With(i)

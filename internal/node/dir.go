@@ -41,6 +41,13 @@ func (d *Dir) Location() string { return d.path }
 // Appends implements Node.
 func (d *Dir) Appends() bool { return true }
 
+// InMemory implements Node.
+func (d *Dir) InMemory() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.at != nil && d.at.inMemory
+}
+
 // Make implements Node.
 func (d *Dir) Make() error {
 	if err := hostfs.MakeDir(d.path); err != nil {

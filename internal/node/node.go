@@ -98,6 +98,8 @@ type Node interface {
 	// Remote is true for a node across a network, where requests are slow or billed. It
 	// keeps deadlines of its own, which run on the progress of a call.
 	Remote() bool
+	// InMemory is true while calls on files have no device to wait for, and cannot hang.
+	InMemory() bool
 	// Close gives up the lock and every open file, without waiting for calls that
 	// hang. A later Probe attaches again.
 	Close() error

@@ -65,6 +65,21 @@ func (t *Timed) do(call func() error) error {
 	return t.follow(func(*clock.Timer) error { return call() })
 }
 
+// onFile is do for a call that stays within the attached directory. In memory that
+// cannot hang, and so needs no goroutine to watch it.
+func (t *Timed) onFile(call func() error) error {
+	if !t.InMemory() || t.Detached() || t.Hung() {
+		return t.do(call)
+	}
+	defer t.count(time.Now())
+	return call()
+}
+
+func (t *Timed) count(start time.Time) {
+	t.calls.Add(1)
+	t.nanos.Add(int64(time.Since(start)))
+}
+
 // follow is do for a call that may put its deadline off.
 func (t *Timed) follow(call func(deadline *clock.Timer) error) error {
 	if t.Detached() {
@@ -92,8 +107,7 @@ func (t *Timed) await(call func(deadline *clock.Timer) error) error {
 	}()
 	select {
 	case <-done:
-		t.calls.Add(1)
-		t.nanos.Add(int64(time.Since(start)))
+		t.count(start)
 		return err
 	case <-expired:
 		t.overdue.Add(1)
@@ -105,10 +119,10 @@ func (t *Timed) await(call func(deadline *clock.Timer) error) error {
 	}
 }
 
-// fetch is do for a call with a result.
-func fetch[T Info | []byte | int](t *Timed, call func() (T, error)) (T, error) {
+// fetch has do make a call with a result.
+func fetch[T Info | []byte | int](do func(func() error) error, call func() (T, error)) (T, error) {
 	var result, none T
-	err := t.do(func() (err error) {
+	err := do(func() (err error) {
 		result, err = call()
 		return err
 	})
@@ -137,8 +151,11 @@ func (t *Timed) Appends() bool { return t.node.Appends() }
 // Remote implements Node.
 func (t *Timed) Remote() bool { return t.node.Remote() }
 
+// InMemory implements Node.
+func (t *Timed) InMemory() bool { return t.node.InMemory() }
+
 // Probe implements Node.
-func (t *Timed) Probe() (Info, error) { return fetch(t, t.node.Probe) }
+func (t *Timed) Probe() (Info, error) { return fetch(t.do, t.node.Probe) }
 
 // Make implements Node.
 func (t *Timed) Make() error { return t.do(t.node.Make) }
@@ -181,12 +198,12 @@ func (t *Timed) Remove(name string) error { return t.do(func() error { return t.
 
 // Get implements Node.
 func (t *Timed) Get(name string, limit int64) ([]byte, error) {
-	return fetch(t, func() ([]byte, error) { return t.node.Get(name, limit) })
+	return fetch(t.onFile, func() ([]byte, error) { return t.node.Get(name, limit) })
 }
 
 // ReadAt implements Node.
 func (t *Timed) ReadAt(name string, p []byte, off int64) (int, error) {
-	n, err := fetch(t, func() (int, error) { return t.node.ReadAt(name, p, off) })
+	n, err := fetch(t.onFile, func() (int, error) { return t.node.ReadAt(name, p, off) })
 	t.reads.Add(1)
 	t.read.Add(int64(n))
 	return n, err
@@ -241,7 +258,7 @@ type TimedWriter struct {
 
 // Append writes the parts, and syncs if asked to, as one call.
 func (w *TimedWriter) Append(sync bool, parts ...[]byte) error {
-	return w.node.do(func() error {
+	return w.node.onFile(func() error {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		for _, part := range parts {

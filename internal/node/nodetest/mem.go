@@ -314,5 +314,8 @@ func (m *Mem) Appends() bool {
 // Remote implements node.Node.
 func (m *Mem) Remote() bool { return false }
 
+// InMemory implements node.Node. It is false, since a Mem plays a disk, and can hang.
+func (m *Mem) InMemory() bool { return false }
+
 // Close implements node.Node, and leaves the node as it is.
 func (m *Mem) Close() error { return nil }

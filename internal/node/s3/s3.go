@@ -63,6 +63,9 @@ func New(location string, o Options) (*Node, error) {
 // Remote is true.
 func (n *Node) Remote() bool { return true }
 
+// InMemory implements node.Node.
+func (n *Node) InMemory() bool { return false }
+
 // Location returns the location as it was written.
 func (n *Node) Location() string { return n.location }
 

@@ -58,6 +58,9 @@ func (n *Node) Appends() bool { return true }
 // Remote is true.
 func (n *Node) Remote() bool { return true }
 
+// InMemory implements node.Node.
+func (n *Node) InMemory() bool { return false }
+
 // TryReadAt is false: every read waits for the network.
 func (n *Node) TryReadAt(string, []byte, int64) bool { return false }
 
