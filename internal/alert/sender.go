@@ -64,10 +64,16 @@ func (s *Sender) deliver(ctx context.Context, e Event) {
 	<-next.Done()
 }
 
-// Close gives the commands that are left some time, and then kills them.
+// Close gives the commands that are left some time, and then kills them. It leaves
+// behind one that does not die, since the last commit comes after this.
 func (s *Sender) Close(grace time.Duration) {
 	close(s.queue)
 	defer s.abort()
 	defer clock.AfterFunc(grace, s.abort).Stop()
-	s.running.Wait()
+	wait, ended := clock.WithTimeout(context.Background(), grace+turn)
+	go func() {
+		s.running.Wait()
+		ended()
+	}()
+	<-wait.Done()
 }

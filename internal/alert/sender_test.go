@@ -46,6 +46,23 @@ func TestCommandThatHangsHoldsUpNothing(t *testing.T) {
 	})
 }
 
+// Such is one that sudo has made root's, or that waits for a dead disk.
+func TestCommandThatCannotBeKilledIsLeftBehind(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSender(func(context.Context, Event) error {
+			time.Sleep(time.Hour)
+			return nil
+		}, zerolog.Nop())
+		start := time.Now()
+		s.Send(Event{})
+		s.Close(3 * time.Second)
+		if took := time.Since(start); took > 5*time.Second {
+			t.Errorf("closing took %s", took)
+		}
+		time.Sleep(time.Hour) // the simulation must not end before the command
+	})
+}
+
 func shell(script string, args ...string) Command {
 	return Command{Words: append([]string{"sh", "-c", script, "sh"}, args...), Author: os.Geteuid()}
 }
