@@ -27,6 +27,18 @@ type tier struct {
 
 func (t tier) same(a, b time.Time) bool { return t.start(a).Equal(t.start(b)) }
 
+// kept returns positions in taken. A period counts once, however often a clock that is
+// wrong at each boot comes back to it.
+func (t tier) kept(taken []time.Time) (earliest []int) {
+	seen := map[int64]bool{}
+	for i, at := range taken {
+		if period := t.start(at).Unix(); !seen[period] {
+			seen[period], earliest = true, append(earliest, i)
+		}
+	}
+	return earliest[max(len(earliest)-t.keep, 0):]
+}
+
 // tiers go by UTC, so that no period is skipped or repeated.
 func (p Policy) tiers() []tier {
 	const day = 24 * time.Hour
@@ -48,11 +60,8 @@ func (p Policy) Due(last, now time.Time) bool {
 func (p Policy) Expired(taken []time.Time) (expired []int) {
 	kept := map[int]bool{len(taken) - 1: true}
 	for _, t := range p.tiers() {
-		for i := len(taken) - 1; i >= 0 && t.keep > 0; i-- {
-			if i == 0 || !t.same(taken[i-1], taken[i]) {
-				kept[i] = true
-				t.keep--
-			}
+		for _, i := range t.kept(taken) {
+			kept[i] = true
 		}
 	}
 	for i := range taken {

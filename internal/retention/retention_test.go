@@ -61,3 +61,14 @@ func TestNewestStaysWhenThePolicyChanges(t *testing.T) {
 		t.Errorf("%v have expired", got)
 	}
 }
+
+func TestClockThatStartsOverAtEachBootCostsOnePeriod(t *testing.T) {
+	all := hours(100 * 24)
+	times := slices.Clone(all)
+	for boot := range 20 {
+		times = append(times, time.Unix(0, 0), all[len(all)-1].Add(time.Duration(boot)*time.Second))
+	}
+	if got, want := follow(Policy{Monthly: 4}, times), "02-01T00 03-01T00 04-01T00 01-01T00 04-10T23"; got != want {
+		t.Errorf("%s are left, want %s", got, want)
+	}
+}
