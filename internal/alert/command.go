@@ -14,6 +14,8 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/lrcfs/lrcfs/internal/hostfs"
 )
 
 const (
@@ -25,9 +27,10 @@ const (
 
 // A Command is the user's. It runs with no more rights than whoever wrote it down.
 type Command struct {
-	Words    []string
-	Author   int  // the user who owns the configuration file
-	ByAnyone bool // users without the author's rights can write that file
+	Words      []string
+	Author     int    // the user who owns the configuration file
+	ByAnyone   bool   // users without the author's rights can write that file
+	MountPoint string // the one that this process serves, if any
 }
 
 // Check returns why a command could not be started, if there is one.
@@ -43,6 +46,10 @@ func (c Command) prepare(ctx context.Context) (*exec.Cmd, error) {
 	program, err := findProgram(c.Words[0])
 	if err != nil {
 		return nil, err
+	}
+	// Go cannot collect garbage until the program is loaded, so the server could wait for itself.
+	if c.MountPoint != "" && strings.HasPrefix(hostfs.Resolve(program), c.MountPoint+"/") {
+		return nil, errors.New("the program is inside the mount point; keep it outside the volume that it reports on")
 	}
 	cmd := exec.CommandContext(ctx, program, c.Words[1:]...)
 	cmd.Dir, cmd.Env, cmd.SysProcAttr = "/", environment(), &syscall.SysProcAttr{Setsid: true}

@@ -17,8 +17,8 @@ const (
 	commandGrace = 15 * time.Second
 )
 
-func eventCommand(cfg *config.Config) alert.Command {
-	return alert.Command{Words: cfg.OnEvent, Author: cfg.Author.UID, ByAnyone: cfg.Author.Anyone}
+func eventCommand(cfg *config.Config, mountPoint string) alert.Command {
+	return alert.Command{Words: cfg.OnEvent, Author: cfg.Author.UID, ByAnyone: cfg.Author.Anyone, MountPoint: mountPoint}
 }
 
 // newAlerts looks at the volume now, before anything is mended, and returns the job that
@@ -28,7 +28,7 @@ func (s *service) newAlerts(grace time.Duration) func(context.Context) {
 	if len(cfg.OnEvent) == 0 {
 		return func(context.Context) {}
 	}
-	sender, watcher := alert.NewSender(eventCommand(cfg), s.log), alert.NewWatcher(cfg.Path, cfg.ScrubEvery)
+	sender, watcher := alert.NewSender(eventCommand(cfg, s.mountPoint), s.log), alert.NewWatcher(cfg.Path, cfg.ScrubEvery)
 	look := func() {
 		for _, event := range watcher.Look(time.Now(), s.condition()) {
 			sender.Send(event)

@@ -125,7 +125,7 @@ func warnOfHost(cfg *config.Config, dir string, log zerolog.Logger) {
 			log.Warn().Str("mount_point", dir).Msg("the mount point is not empty; what it holds is hidden until the unmount, and is not on the volume")
 		}
 	}
-	if err := alert.Check(eventCommand(cfg)); err != nil {
+	if err := alert.Check(eventCommand(cfg, dir)); err != nil {
 		log.Warn().Err(err).Msg("on_event will not run")
 	}
 }

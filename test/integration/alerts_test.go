@@ -102,6 +102,16 @@ func TestCommandThatCannotRunIsNamedAtMount(t *testing.T) {
 	awaitServerLine(v, "chmod go-w")
 }
 
+func TestCommandIsNotStartedFromTheVolumeItself(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 4, Memory: true, Plain: true, Deadline: time.Minute})
+	v.Env = []string{v.PathWith(v.At("bin"))}
+	fillNodes(t, v, `"on_event": ["notify"]`)
+	v.Sh(`mkdir mnt/bin; cp /bin/true mnt/bin/notify`)
+	v.Must("detach", v.Config, "--node", "2")
+	awaitServerLine(v, "is inside the mount point")
+}
+
 func TestAlertRulesNameMetricsThatExist(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, cliOptions)
