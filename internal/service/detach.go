@@ -21,6 +21,9 @@ var Detach = Operation[format.NodeID, NodeStatus]{name: "detach", keyless: true,
 // Attach takes a node back. It fails if that is then not there.
 var Attach = Operation[format.NodeID, NodeStatus]{name: "attach", partial: true, listFor: aMoment,
 	run: func(s *service, ctx context.Context, id format.NodeID, _ Report) (NodeStatus, error) {
+		if err := s.followConfig(ctx); err != nil { // the disk may have come back elsewhere
+			return NodeStatus{}, err
+		}
 		if err := s.attach(ctx, id); err != nil {
 			return NodeStatus{}, err
 		}

@@ -94,6 +94,24 @@ func TestDetachKeepsTheQuorumAndLastsMountedOrNot(t *testing.T) {
 	v.Must("attach", v.Config, "--node", "2")
 }
 
+func TestAttachFindsADiskAtItsNewPlace(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, harness.Options{Nodes: 4, Memory: true, Plain: true})
+	fillNodes(t, v)
+	v.Must("detach", v.Config, "--node", "2")
+	old, moved := v.Nodes[2], v.Path("moved")
+	harness.Check(t, os.Rename(old, moved))
+	v.Nodes[2] = moved
+	v.WriteConfig(v.Config, v.Nodes)
+	if n, code := harness.JSON[service.NodeStatus](v, "attach", v.Config, "--node", "2"); code != 0 || n.Location != moved {
+		t.Fatalf("exit %d, %+v", code, n)
+	}
+	v.AwaitHealth()
+	if _, err := os.Stat(old); err == nil {
+		t.Error("the node was made anew at its old place")
+	}
+}
+
 func TestDetachKeepsTheLastHolderOfAFile(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, harness.Options{Nodes: 4, Memory: true, Plain: true})
