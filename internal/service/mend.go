@@ -175,7 +175,7 @@ type CompactResult struct {
 }
 
 // Compact frees dead space now.
-var Compact = Operation[None, CompactResult]{name: "compact", run: (*service).compact}
+var Compact = Operation[None, CompactResult]{name: "compact", alerts: true, run: (*service).compact}
 
 func (s *service) compact(ctx context.Context, _ None, report Report) (CompactResult, error) {
 	stored := func() (bytes int64) {

@@ -8,10 +8,10 @@ import (
 )
 
 // Refresh rewrites everything with new randomness and new keys.
-var Refresh = Operation[None, ReshapeResult]{name: "refresh", run: (*service).refresh}
+var Refresh = Operation[None, ReshapeResult]{name: "refresh", alerts: true, run: (*service).refresh}
 
 // Upgrade is a refresh into the newest format, unless the volume is in that.
-var Upgrade = Operation[None, UpgradeResult]{name: "upgrade", run: (*service).upgrade}
+var Upgrade = Operation[None, UpgradeResult]{name: "upgrade", alerts: true, run: (*service).upgrade}
 
 // UpgradeResult tells of an upgrade that has ended.
 type UpgradeResult struct {

@@ -51,7 +51,7 @@ type ReshapeResult struct {
 }
 
 // Reshape moves the volume to other nodes or another layout, or goes on doing so.
-var Reshape = Operation[ReshapeRequest, ReshapeResult]{name: "reshape", run: (*service).reshape}
+var Reshape = Operation[ReshapeRequest, ReshapeResult]{name: "reshape", alerts: true, run: (*service).reshape}
 
 func (s *service) reshape(ctx context.Context, req ReshapeRequest, report Report) (ReshapeResult, error) {
 	if err := s.awaitTurn(ctx, report); err != nil {

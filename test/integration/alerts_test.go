@@ -112,6 +112,46 @@ func TestCommandIsNotStartedFromTheVolumeItself(t *testing.T) {
 	awaitServerLine(v, "is inside the mount point")
 }
 
+func TestCommandsThatRewriteTellOfALostNode(t *testing.T) {
+	t.Parallel()
+	for _, args := range [][]string{{"compact"}, {"refresh"}, {"upgrade"}, {"reshape", "next.json"}} {
+		t.Run(args[0], func(t *testing.T) {
+			t.Parallel()
+			v := harness.Prepare(t, harness.Options{Nodes: 5, Format: 1, Memory: true, Plain: true, Deadline: time.Minute})
+			fillNodes(t, v, onEvent(v, ""))
+			v.Unmount()
+			v.WriteConfig(v.Path("next.json"), v.Nodes[:4])
+			v.DeleteNodes(4)
+			v.Must(slices.Insert(args, 1, v.Config)...)
+			if got := events(t, v); !slices.Contains(got, "node-lost:4") {
+				t.Errorf("the events are %q", got)
+			}
+		})
+	}
+}
+
+func TestRewritingASoundVolumeRaisesNoAlarm(t *testing.T) {
+	t.Parallel()
+	for _, mounted := range []bool{true, false} {
+		v := harness.Prepare(t, harness.Options{Nodes: 5, Format: 1, Memory: true, Plain: true, Deadline: time.Minute})
+		fillNodes(t, v, onEvent(v, ""), `"repair_rate": "500kB/s"`)
+		if !mounted {
+			v.Unmount()
+		}
+		v.Must("upgrade", v.Config)
+		for _, nodes := range [][]string{v.Nodes[1:], v.Nodes} {
+			v.WriteConfig(v.Path("next.json"), nodes)
+			v.Must("reshape", v.Config, "next.json")
+		}
+		if mounted {
+			v.Unmount()
+		}
+		if got := slices.DeleteFunc(events(t, v), func(name string) bool { return name == "scrub-ended" }); len(got) > 0 {
+			t.Errorf("mounted %t: the events are %q", mounted, got)
+		}
+	}
+}
+
 func TestAlertRulesNameMetricsThatExist(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, cliOptions)
