@@ -96,18 +96,18 @@ func takeFreeLoop(control, backing *os.File) (*os.File, error) {
 }
 
 // label returns the Source that a mount was made with, or else what the table shows.
-func (m mountEntry) label() string {
+func (m mountEntry) label() (string, error) {
 	if m.fsType != blockType {
-		return m.source
+		return m.source, nil
 	}
 	loop, err := os.Open(m.source)
 	if err != nil {
-		return m.source
+		return m.source, err
 	}
 	defer loop.Close()
 	block := make([]byte, blockSize)
 	if _, err := io.ReadFull(loop, block); err != nil {
-		return m.source
+		return m.source, err
 	}
-	return string(bytes.TrimRight(block, "\x00"))
+	return string(bytes.TrimRight(block, "\x00")), nil
 }

@@ -24,15 +24,26 @@ func Mounted(dir string) (source string, ok bool, err error) {
 	if errors.Is(err, ErrNotMounted) {
 		return "", false, nil
 	}
-	return m.label(), err == nil, err
+	source, _ = m.label()
+	return source, err == nil, err
 }
 
 // MountPoints returns the directories at which a Source is mounted, dead or alive,
-// the oldest mount first. Like Mounted, it cannot hang.
+// the oldest mount first. Like Mounted, it cannot hang. If it finds none, and may not
+// read the Source of a mount with the option syncfs, it fails.
 func MountPoints(source string) (dirs []string, _ error) {
-	mounts, err := mountsWhere(func(m mountEntry) bool { return m.ours() && m.label() == source })
+	mounts, err := mountsWhere(mountEntry.ours)
+	var hidden error
 	for _, m := range mounts {
-		dirs = append(dirs, m.dir)
+		switch label, err := m.label(); {
+		case label == source:
+			dirs = append(dirs, m.dir)
+		case errors.Is(err, os.ErrPermission):
+			hidden = fmt.Errorf("cannot tell which volume is mounted at %q: %w; run the command as root", m.dir, err)
+		}
+	}
+	if len(dirs) == 0 && hidden != nil {
+		return nil, hidden
 	}
 	return dirs, err
 }

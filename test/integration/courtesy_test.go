@@ -29,6 +29,17 @@ func TestMountPointDoesForTheConfiguration(t *testing.T) {
 	}
 }
 
+func TestAnotherUserIsNotToldThatAMountedVolumeIsUnmounted(t *testing.T) {
+	t.Parallel()
+	v := harness.Prepare(t, cliOptions)
+	v.Init()
+	v.Mount("-o", "syncfs=auto")
+	said := v.Sh("if setpriv --reuid 65534 --regid 65534 --clear-groups lrcfs unmount vol.json 2>&1; then exit 1; fi")
+	if !strings.Contains(said, "as root") {
+		t.Errorf("it said %q", said)
+	}
+}
+
 func TestMountingOverFilesWarns(t *testing.T) {
 	t.Parallel()
 	v := harness.Prepare(t, cliOptions)
