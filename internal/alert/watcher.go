@@ -57,9 +57,10 @@ func NewWatcher(config string, scrubEvery time.Duration) *Watcher {
 
 // Look returns the events that are due.
 func (w *Watcher) Look(now time.Time, c Condition) []Event {
+	first := w.now.IsZero()
 	w.now, w.events = now, nil
 	for _, n := range c.Nodes {
-		w.lookAtNode(n)
+		w.lookAtNode(n, first)
 	}
 	w.lookAtVolume(c)
 	w.lookAtScrubs(c)
@@ -90,7 +91,7 @@ func (w *Watcher) check(s subject, bad, well bool, message string) (ended bool) 
 	return w.alarm(s).rest(w.now, well)
 }
 
-func (w *Watcher) lookAtNode(n fleet.NodeReport) {
+func (w *Watcher) lookAtNode(n fleet.NodeReport, first bool) {
 	before, ok := w.faults[n.ID], n.State == fleet.OK
 	w.faults[n.ID] = n.Faults
 	name := fmt.Sprintf("node %d at %q", n.ID, n.Location)
@@ -104,7 +105,9 @@ func (w *Watcher) lookAtNode(n fleet.NodeReport) {
 		ended = w.check(s, shows || tally.Count > earlier.Count, ok, message) || ended
 		raised = raised || w.alarm(s).raised
 	}
-	trouble(NodeLost, n.State == fleet.Missing || n.State == fleet.Offline, n.Faults.Losses, before.Losses, "was lost")
+	// What a node lacks from the start may be replaced by a rewrite, and so never be counted.
+	lost := n.State == fleet.Missing || n.State == fleet.Offline || first && n.State == fleet.Rebuilding
+	trouble(NodeLost, lost, n.Faults.Losses, before.Losses, "was lost")
 	trouble(NodeLying, false, n.Faults.Lies, before.Lies, "has lied, so treat it as exposed")
 	trouble(DamageFound, n.State == fleet.Damaged, n.Faults.Damage, before.Damage, "had damage")
 	trouble(NearlyFull, n.NoRoom, fleet.Tally{}, fleet.Tally{}, "")

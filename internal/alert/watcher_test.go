@@ -93,6 +93,15 @@ func TestNodeIsMendedOnlyOnceItIsWhole(t *testing.T) {
 	s.want(time.Second, "node-mended:7")
 }
 
+func TestNodeThatLacksFilesFromTheStartIsToldOnce(t *testing.T) {
+	s := simulate(t)
+	s.watcher, s.Nodes[1].State = NewWatcher("/vol.json", 0), fleet.Rebuilding
+	s.want(time.Minute, "node-lost:7")
+	s.Nodes[1].Faults.Losses.Count++
+	s.Nodes[1].State = fleet.OK
+	s.want(time.Minute, "node-mended:7")
+}
+
 func TestFlappingCausesNoFloodAndHidesNothing(t *testing.T) {
 	for _, period := range []time.Duration{30 * time.Second, 5 * time.Minute, 2 * time.Hour} {
 		s := simulate(t)

@@ -171,7 +171,7 @@ func TestAlertRulesNameMetricsThatExist(t *testing.T) {
 
 func TestFilesLostWhileNobodyWatchedAreTold(t *testing.T) {
 	t.Parallel()
-	for _, mend := range []string{"mount", "repair", "scrub"} {
+	for _, mend := range []string{"mount", "repair", "scrub", "refresh"} {
 		t.Run(mend, func(t *testing.T) {
 			t.Parallel()
 			v := harness.Prepare(t, harness.Options{Memory: true, Plain: true, Deadline: time.Minute})
