@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"errors"
+	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -12,6 +13,36 @@ import (
 
 func TestTimedKeepsTheContract(t *testing.T) {
 	nodetest.Contract(t, func(*testing.T) node.Node { return node.NewTimed(nodetest.NewMem("mem"), time.Minute) })
+}
+
+func timedInMemory(t *testing.T) *node.Timed {
+	dir, err := os.MkdirTemp("/dev/shm", "lrcfs")
+	must(t, err)
+	n := node.NewTimed(node.NewDir(dir), time.Minute)
+	t.Cleanup(func() { must(t, errors.Join(n.Close(), os.RemoveAll(dir))) })
+	return n
+}
+
+func TestTimedKeepsTheContractInMemory(t *testing.T) {
+	nodetest.Contract(t, func(t *testing.T) node.Node { return timedInMemory(t) })
+}
+
+func TestNodeInMemoryIsCountedAndCanBeDetached(t *testing.T) {
+	n := timedInMemory(t)
+	if n.InMemory() {
+		t.Error("it is in memory before anything has looked")
+	}
+	must(t, n.Make())
+	w, err := n.Create("file")
+	must(t, err)
+	before := n.Traffic().Calls
+	must(t, w.Write([]byte("x")))
+	if calls := n.Traffic().Calls - before; !n.InMemory() || calls != 1 {
+		t.Errorf("in memory: %t, with %d calls", n.InMemory(), calls)
+	}
+	n.SetDetached(true)
+	want(t, w.Sync(), node.ErrDetached)
+	want(t, failure(n.Get("file", 1)), node.ErrDetached)
 }
 
 func TestEveryCallHasADeadline(t *testing.T) {
