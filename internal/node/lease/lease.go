@@ -36,6 +36,8 @@ const (
 	renewAfter = Term / 2
 	checkEvery = 5 * time.Second
 
+	maxRenewals = 5 // for one call
+
 	// A claim younger than contestFor may be that of a rival who is about to give way.
 	contestFor   = 10 * time.Second
 	contestPause = 200 * time.Millisecond
@@ -118,10 +120,16 @@ func (l *Lease) youngerThan(d time.Duration) bool {
 func (l *Lease) Held() bool { return l.youngerThan(trustFor) }
 
 // Hold takes the lease unless it is Held.
-func (l *Lease) Hold() error {
-	// A renewal with a pause in it may have run out by the time that it returns.
-	for !l.Held() {
-		if err := l.Renew(); err != nil {
+func (l *Lease) Hold() error { return RenewUntil(l.Held, l.Renew) }
+
+// RenewUntil renews a lease until it is held. A renewal with a pause in it may have run
+// out by the time that it returns, but only a store whose clock races makes all do so.
+func RenewUntil(held func() bool, renew func() error) error {
+	for renewals := 0; !held(); renewals++ {
+		if renewals == maxRenewals {
+			return fmt.Errorf("%w: its lease runs out as fast as it is renewed; check the store's clock", node.ErrOffline)
+		}
+		if err := renew(); err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -122,6 +123,23 @@ func TestLapsedClaimGoesOnUnlessItWasTaken(t *testing.T) {
 		wantError(t, first.Put(identity, []byte("stale")), node.ErrLocked, "mount again")
 		wantError(t, first.Remove("a"), node.ErrLocked, "mount again")
 		holds(t, first, identity, "second")
+	})
+}
+
+func TestStoreWhoseClockRacesHoldsNoCallForEver(t *testing.T) {
+	inEachDialect(t, func(t *testing.T, server *s3test.Server, here *machine, first *Node) {
+		var requests atomic.Int64
+		server.Inject(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+			if n := requests.Add(1); n < 500 {
+				s3test.Later(time.Duration(n)*lease.Term)(w, r, store)
+			} else {
+				s3test.Refuse(http.StatusForbidden, "Enough")(w, r, store)
+			}
+		})
+		here.pass(lease.Term)
+		wantError(t, first.Put("b", nil), node.ErrOffline, "runs out")
+		server.Inject(nil)
+		must(t, first.Put("b", nil))
 	})
 }
 

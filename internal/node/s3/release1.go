@@ -91,13 +91,7 @@ func (l *sharedLease) youngerThan(d time.Duration) bool {
 
 // hold returns nil if no other writer can have the lease now.
 func (l *sharedLease) hold(c call) error {
-	// A renewal with a pause in it may have run out by the time that it returns.
-	for !l.youngerThan(trustFor) {
-		if err := l.maintain(c, true); err != nil {
-			return err
-		}
-	}
-	return nil
+	return lease.RenewUntil(func() bool { return l.youngerThan(trustFor) }, func() error { return l.maintain(c, true) })
 }
 
 // maintain looks at the lease, and takes or renews it if that is due.
