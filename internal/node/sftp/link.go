@@ -122,9 +122,22 @@ func (l *link) start(cmd *exec.Cmd) error {
 	l.ssh, l.to, l.from = cmd.Process, to, from
 	go func() {
 		defer close(l.exited)
-		_ = cmd.Wait() // what it said tells more
+		reap(cmd)
 	}()
 	return nil
+}
+
+// reap waits for ssh, and ends what it has started, such as the ssh of a jump host that
+// has stalled. Until ssh is reaped, no other group of processes can have its number.
+func reap(ssh *exec.Cmd) {
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Waitid(unix.P_PID, ssh.Process.Pid, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
+	}
+	if err == nil {
+		_ = unix.Kill(-ssh.Process.Pid, unix.SIGKILL) // there may be none
+	}
+	_ = ssh.Wait() // what it said tells more
 }
 
 // hangUp fails every call under way.

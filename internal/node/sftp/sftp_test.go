@@ -217,6 +217,27 @@ func TestUnknownHostKeyIsNoPrompt(t *testing.T) {
 	wantError(t, probe(open(t, unknown.Location("/n"), Options{})), node.ErrOffline, "Host key verification failed")
 }
 
+// The ssh of a jump host that has stalled would wait for ever, and each dial would add one.
+func TestLinkLeavesNoProcessBehind(t *testing.T) {
+	for name, ending := range map[string]string{"stalled": "wait", "failed": "exit 255"} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			fifo := filepath.Join(dir, "fifo")
+			must(t, syscall.Mkfifo(fifo, 0o600))
+			held, err := os.OpenFile(fifo, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+			must(t, err)
+			defer held.Close()
+			must(t, os.WriteFile(filepath.Join(dir, "ssh"), []byte("#!/bin/sh\nexec 3>'"+fifo+"'\necho >&3\nsleep 20 >/dev/null &\n"+ending+"\n"), 0o755))
+			t.Setenv("PATH", dir+":"+os.Getenv("PATH"))
+			wantError(t, probe(open(t, "sftp://127.0.0.1/n", Options{Timeout: 2 * time.Second})), node.ErrOffline, "")
+			must(t, held.SetReadDeadline(time.Now().Add(10*time.Second)))
+			if said, err := io.ReadAll(held); err != nil || len(said) == 0 {
+				t.Errorf("what ssh started has not ended: %q, %v", said, err)
+			}
+		})
+	}
+}
+
 func TestNothingInALocationIsAnOption(t *testing.T) {
 	place, err := config.ParseSFTP("sftp://ann@host:2222/-oProxyCommand=x")
 	must(t, err)
