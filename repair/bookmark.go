@@ -23,7 +23,7 @@ const (
 	maxAskedAge = 30 * 24 * time.Hour
 )
 
-// A bookmark tells how far a scrub of everything has got. Losing it only makes the
+// A bookmark tells how far a scrub of all segments has got. Losing it only makes the
 // scrub start over, so it is not synced, and its errors are passed over.
 type bookmark struct {
 	path    string // empty if it is not kept
@@ -51,16 +51,28 @@ func (r *Repairer) loadBookmark(conns fleet.Connections, asked bool) *bookmark {
 	defer r.marking.Unlock()
 	r.rebuilt = format.SegmentID{}
 	fresh := &bookmark{path: r.options.Bookmark, volume: r.fleet.Volume(), asked: asked, started: time.Now()}
-	b := *fresh
-	if !b.load() || r.fleet.LostBefore() || asked && (!b.asked || time.Since(b.started).Abs() > maxAskedAge) {
+	b := r.storedBookmark()
+	if !b.moved() || asked && (!b.asked || time.Since(b.started).Abs() > maxAskedAge) {
 		return fresh
 	}
-	for _, c := range conns {
-		if c != nil && (!slices.Contains(b.nodes, visit(c)) || c.ScrubbedAfter(b.started)) {
-			return fresh
-		}
+	if slices.ContainsFunc(conns, func(c *fleet.Connection) bool { return c != nil && !b.credits(c) }) {
+		return fresh
 	}
-	return &b
+	return b
+}
+
+// storedBookmark returns one that has not moved if there is none to go on from.
+func (r *Repairer) storedBookmark() *bookmark {
+	b := &bookmark{path: r.options.Bookmark, volume: r.fleet.Volume()}
+	if !b.load() || r.fleet.LostBefore() {
+		return new(bookmark)
+	}
+	return b
+}
+
+// credits reports whether the scrub so far has taken in the node as it is.
+func (b *bookmark) credits(c *fleet.Connection) bool {
+	return slices.Contains(b.nodes, visit(c)) && !c.ScrubbedAfter(b.started)
 }
 
 // noteRebuilt comes before a node gets an unchecked copy, which no bookmark may cover.

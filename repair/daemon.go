@@ -3,7 +3,6 @@ package repair
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -73,7 +72,7 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 func (r *Repairer) keepScrubbing(ctx context.Context) {
 	for wait := scrubCheckEvery; clock.Sleep(ctx, wait); {
 		wait = scrubCheckEvery
-		if err := r.scrubIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errOvertaken) {
+		if err := r.scrubIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errOvertaken) && !errors.Is(err, errPaused) {
 			r.log.Warn().Err(err).Msg("the scrub could not mend everything")
 			wait = 20 * retryAfter
 		}
@@ -90,7 +89,7 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	}
 	defer r.scrubTurn.Release(1)
 	oldest, ok := r.fleet.LastScrubbed()
-	repairing, _, totals := r.State()
+	repairing, _, _ := r.State()
 	if !ok || repairing.Total > 0 || !r.fleet.Listed() {
 		return nil
 	}
@@ -101,19 +100,29 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 		}
 		return pacer.Pace(read)
 	}
-	how, conns := check(r.restoreAll), r.connections()
-	if conns.Remote() { // downloads may be billed, and the other nodes' turn comes on schedule
-		how = r.store.CheckRebuilt
-		if oldest.IsZero() {
-			return r.checkRebuilt(ctx, slices.DeleteFunc(conns, func(c *fleet.Connection) bool { return !c.NeverScrubbed() }), step)
-		}
+	switch {
+	case r.connections().Remote():
+		return r.scrubRemote(ctx, oldest, step)
+	case r.scheduled(oldest), oldest.IsZero(), r.lossesUnknown():
+		return r.scrubUnasked(ctx, func(conns fleet.Connections) stretch { return r.resume(conns, false) }, step)
 	}
-	scheduled := r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
-	if oldest.IsZero() || scheduled || totals.Scrubs == 0 && r.fleet.LostBefore() {
-		return r.scrubUnasked(ctx, step)
-	}
+	return r.checkRepairs(ctx, r.restoreAll, step)
+}
+
+func (r *Repairer) scheduled(oldest time.Time) bool {
+	return r.options.ScrubEvery > 0 && r.scrubAge.of(oldest, time.Now(), clock.Now()) > r.options.ScrubEvery
+}
+
+// lossesUnknown reports whether stripes are lost, and only an earlier process knew which.
+func (r *Repairer) lossesUnknown() bool {
+	_, _, totals := r.State()
+	return totals.Scrubs == 0 && r.fleet.LostBefore()
+}
+
+// checkRepairs goes through the segments that this process has rebuilt.
+func (r *Repairer) checkRepairs(ctx context.Context, how check, pace func(int64) error) error {
 	if ids := r.fleet.Unchecked(); len(ids) > 0 {
-		found, _, err := r.scrub(ctx, ids, how, step, func(format.SegmentID, bool) {})
+		found, _, err := r.scrub(ctx, ids, how, pace, func(format.SegmentID, bool) error { return nil })
 		if err != nil {
 			return err
 		}
@@ -123,37 +132,15 @@ func (r *Repairer) scrubIfDue(ctx context.Context) error {
 	return nil
 }
 
-// checkRebuilt goes through all that some nodes hold, and then stamps them.
-func (r *Repairer) checkRebuilt(ctx context.Context, nodes fleet.Connections, pace func(int64) error) error {
-	began := time.Now()
-	r.store.Seal()
-	ids := r.fleet.Unchecked()
-	for _, s := range r.fleet.Segments() {
-		if !s.Open {
-			ids = append(ids, s.ID)
-		}
-	}
-	slices.SortFunc(ids, format.SegmentID.Compare)
-	found, _, err := r.scrub(ctx, slices.Compact(ids), r.store.CheckRebuilt, pace, func(format.SegmentID, bool) {})
-	if err != nil {
-		return err
-	}
-	r.fleet.MarkScrubbed(nodes, began, false)
-	r.logScrub(found, "checked what was rebuilt")
-	return r.fleet.StoreStamps()
-}
-
 // scrubUnasked checks everything, or the rest of it if the bookmark allows.
-func (r *Repairer) scrubUnasked(ctx context.Context, pace func(int64) error) error {
+func (r *Repairer) scrubUnasked(ctx context.Context, resume func(fleet.Connections) stretch, pace func(int64) error) error {
 	var indexErr error
-	if !r.loadBookmark(r.connections(), false).moved() {
+	if !resume(r.connections()).mark.moved() {
 		// These go first, since the stamp of the scrub puts off the next try.
 		indexErr = r.checkIndex(ctx)
 		r.fleet.Relist(ctx)
 	}
-	conns := r.connections()
-	mark := r.loadBookmark(conns, false)
-	_, err := r.scrubAll(ctx, conns, mark, pace)
+	_, err := r.scrubAll(ctx, resume(r.connections()), pace)
 	return errors.Join(indexErr, err)
 }
 

@@ -47,6 +47,7 @@ type Repairer struct {
 
 	failed   map[attempt]time.Time // guarded by turn, and by mu among workers: when to try again
 	scrubAge scrubAge              // guarded by scrubTurn
+	outage   outage                // likewise
 
 	marking sync.Mutex       // guards the bookmark's file, and rebuilt
 	rebuilt format.SegmentID // the oldest since the scrub began, or zero

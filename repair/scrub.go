@@ -38,8 +38,7 @@ func (r *Repairer) Scrub(ctx context.Context) (Findings, error) {
 	}
 	defer r.scrubTurn.Release(1)
 	adopted, adoptErr := r.adoptAll(ctx)
-	conns := r.connections()
-	found, err := r.scrubAll(ctx, conns, r.loadBookmark(conns, true), r.newPacer(ctx, true).Pace)
+	found, err := r.scrubAll(ctx, r.resume(r.connections(), true), r.newPacer(ctx, true).Pace)
 	found.Suspects = union(found.Suspects, adopted)
 	return found, errors.Join(adoptErr, err)
 }
@@ -51,10 +50,24 @@ func (r *Repairer) connections() (conns fleet.Connections) {
 	return conns
 }
 
-// scrubAll goes through all that the bookmark does not cover, and then stamps the nodes.
-func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *bookmark, pace func(int64) error) (Findings, error) {
-	fromStart := !mark.moved()
-	r.fleet.Recount()
+// A stretch is the part of a scrub that runs in one go.
+type stretch struct {
+	nodes fleet.Connections // those that get its stamp
+	mark  *bookmark
+	// checked is told of each segment, and whether it is now sound. Its error ends the stretch.
+	checked func(id format.SegmentID, sound bool) error
+}
+
+func (r *Repairer) resume(conns fleet.Connections, asked bool) stretch {
+	mark := r.loadBookmark(conns, asked)
+	return stretch{conns, mark, func(id format.SegmentID, sound bool) error {
+		r.advance(mark, id, sound, conns)
+		return nil
+	}}
+}
+
+// remaining closes the open segments, and returns those that are still to be checked, in order.
+func (r *Repairer) remaining(mark *bookmark) []format.SegmentID {
 	r.store.Seal()
 	ids := r.fleet.Unchecked() // some may have been dropped, and need only be forgotten
 	for _, s := range r.fleet.Segments() {
@@ -63,18 +76,23 @@ func (r *Repairer) scrubAll(ctx context.Context, conns fleet.Connections, mark *
 		}
 	}
 	slices.SortFunc(ids, func(a, b format.SegmentID) int { return cmp.Or(format.KeysFirst(a, b), a.Compare(b)) })
-	all, ended, err := r.scrub(ctx, slices.Compact(ids), r.restoreAll, pace, func(id format.SegmentID, sound bool) {
-		r.advance(mark, id, sound, conns)
-	})
+	return slices.Compact(ids)
+}
+
+// scrubAll goes through all that the bookmark does not cover, and then stamps the nodes.
+func (r *Repairer) scrubAll(ctx context.Context, s stretch, pace func(int64) error) (Findings, error) {
+	fromStart := !s.mark.moved()
+	r.fleet.Recount()
+	all, ended, err := r.scrub(ctx, r.remaining(s.mark), r.restoreAll, pace, s.checked)
 	all.Resumed = !fromStart
 	if !ended {
 		return all, err
 	}
 	_ = os.Remove(r.options.Bookmark) // one that stays is older than the stamps, and so unused
 	r.update(func() { r.totals.Scrubs++ })
-	r.fleet.MarkScrubbed(conns, mark.started, fromStart && !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
-		s, needed := r.fleet.Segment(id)
-		return needed && !s.Lost
+	r.fleet.MarkScrubbed(s.nodes, s.mark.started, fromStart && !slices.ContainsFunc(all.Unsolved, func(id format.SegmentID) bool {
+		segment, needed := r.fleet.Segment(id)
+		return needed && !segment.Lost
 	}))
 	err = errors.Join(err, r.vouchForWhole(nil), r.fleet.StoreStamps())
 	r.logScrub(all, "scrub ended")
@@ -93,10 +111,9 @@ func (r *Repairer) restoreAll(segment fleet.Segment, pace func(int64) error) (st
 	return r.store.Restore(segment, lrc.All(lrc.MaxNodes), pace)
 }
 
-// scrub goes through the given segments, and reports whether pace let it end. checked
-// is told of each, and whether it is now sound.
+// scrub goes through the given segments, and reports whether pace and checked let it end.
 func (r *Repairer) scrub(
-	ctx context.Context, ids []format.SegmentID, how check, pace func(int64) error, checked func(id format.SegmentID, sound bool),
+	ctx context.Context, ids []format.SegmentID, how check, pace func(int64) error, checked func(id format.SegmentID, sound bool) error,
 ) (all Findings, ended bool, err error) {
 	progress, sizes := Progress{Started: time.Now()}, make([]int64, len(ids))
 	for i, id := range ids {
@@ -121,13 +138,15 @@ func (r *Repairer) scrub(
 		}
 		err = cmp.Or(err, failure)
 		all.add(id, found)
-		checked(id, failure == nil && !found.Unsolved)
 		progress.Done += sizes[i]
 		r.update(func() {
 			r.totals.CheckedBytes += found.ReadBytes
 			r.totals.DamagedBlocks += int64(found.Damaged)
 			r.totals.RepairedBlocks += int64(found.Repaired)
 		})
+		if stop := checked(id, failure == nil && !found.Unsolved); stop != nil {
+			return all, false, stop
+		}
 	}
 	return all, true, err
 }

@@ -35,6 +35,7 @@ type volume struct {
 	*repair.Repairer
 	t       testing.TB
 	nodes   []*nodetest.Mem
+	remote  bool // from the next open on
 	options repair.Options
 	log     logLines
 	fleet   *fleet.Fleet
@@ -79,6 +80,9 @@ func (v *volume) connect() {
 	nodes := make([]node.Node, len(v.nodes))
 	for i, n := range v.nodes {
 		nodes[i] = n
+		if v.remote {
+			nodes[i] = remoteMem{n}
+		}
 	}
 	v.options.Log = zerolog.New(&v.log)
 	v.fleet = fleet.New(nodes, fleet.Options{Log: v.options.Log, Timeout: deadline})

@@ -13,6 +13,11 @@ import (
 // CheckRebuilt is Restore for a segment of which only the copies that repair has made are
 // in doubt, since a helper may have lied.
 func (s *Store) CheckRebuilt(segment fleet.Segment, pace func(bytes int64) error) (Findings, error) {
+	return s.CheckCopies(segment, func(c *fleet.Connection) bool { return c.Unchecked(segment.ID) }, pace)
+}
+
+// CheckCopies is Restore for a segment of which only some nodes' copies are in doubt.
+func (s *Store) CheckCopies(segment fleet.Segment, doubted func(*fleet.Connection) bool, pace func(bytes int64) error) (Findings, error) {
 	scheme, err := s.scheme(segment.ID)
 	if err != nil {
 		return Findings{}, err
@@ -20,7 +25,7 @@ func (s *Store) CheckRebuilt(segment fleet.Segment, pace func(bytes int64) error
 	conns := s.fleet.Connections(scheme)
 	var targets lrc.Set
 	for _, i := range conns.Alive().Nodes() {
-		if conns[i].Unchecked(segment.ID) {
+		if doubted(conns[i]) {
 			targets = targets.With(i)
 		}
 	}
