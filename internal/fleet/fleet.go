@@ -11,8 +11,8 @@
 //  5. location.busy, shared by calls, so that the node is not closed under them
 //  6. Fleet.mu, for the state; it is never held during I/O
 //
-// Two cases leave that order: park and LetGo only try for busy, and install shares busy
-// while it probes and lists, which is safe since nothing else ever waits to own it.
+// Two cases leave that order: park, LetGo and giveLeaseBack only try for busy, and install
+// shares busy while it probes and lists, which is safe since nothing else ever waits to own it.
 package fleet
 
 import (

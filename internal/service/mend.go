@@ -46,6 +46,9 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 			return RepairResult{}, err
 		}
 	}
+	if err := s.leaseToMend(); err != nil {
+		return RepairResult{}, err
+	}
 	// Dead segments go only after a commit of our own, which no mount has made.
 	if s.unavailable == nil && s.fleet.Cramped() {
 		if err := s.ledger.Shed(ctx); err != nil {
@@ -64,6 +67,26 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 		done, err = s.repairSafely(ctx, func(ctx context.Context) (repair.Result, error) { return s.repairer.RepairNode(ctx, *req.Node) })
 	}
 	return RepairResult{done.ReadBytes, done.WrittenBytes, listed(done.Helpers), s.problems(err, req.Node)}, ctx.Err()
+}
+
+var errStale = errors.New("another machine or process has written since the volume was opened here; mount it again, and mend it then")
+
+// leaseToMend comes before a reader changes any node. One that is rebuilt from an old
+// state would pass for whole, and lack the later commits.
+func (s *service) leaseToMend() error {
+	if !s.reader {
+		return nil
+	}
+	current := func() error {
+		if s.ledger.Outdated() {
+			return errStale
+		}
+		return nil
+	}
+	if err := current(); err != nil { // so no writer is kept from starting in vain
+		return err
+	}
+	return s.fleet.TakeLeases(current)
 }
 
 // followConfig takes up the new locations in a configuration that was edited

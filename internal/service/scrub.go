@@ -32,6 +32,9 @@ func (s *service) scrub(ctx context.Context, _ None, report Report) (ScrubResult
 	if s.salvaging {
 		return ScrubResult{}, errSalvaging
 	}
+	if err := s.leaseToMend(); err != nil {
+		return ScrubResult{}, err
+	}
 	defer s.relayRepair(report)()
 	rebuilt, indexErr := s.ledger.CheckIndex(ctx)
 	found, err := s.repairer.Scrub(ctx)

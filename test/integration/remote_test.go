@@ -197,6 +197,39 @@ func TestRemoteReadersBesideAWriter(t *testing.T) {
 	})
 }
 
+// A node that is rebuilt from an old state would pass for whole, and lack the later commits.
+func TestRemoteReaderMendsOnlyTheNewestState(t *testing.T) {
+	withEachProvider(t, func(t *testing.T, v remoteVolume) {
+		v.Init()
+		v.Mount()
+		reader := harness.Prepare(t, harness.Options{Plain: true})
+		reader.Nodes, reader.Env = v.Nodes, v.Env
+		reader.WriteConfig(reader.Config, reader.Nodes)
+		reader.Mount("-o", "ro")
+		beside := reader.Run("repair", reader.Config)
+
+		harness.Check(t, harness.WriteRandom(v.At("late"), 1, 1<<20))
+		v.Unmount()
+		v.wipe(1)
+		for _, command := range []string{"repair", "scrub"} {
+			reader.Expect(1, "mount it again", command, reader.Config)
+		}
+		if beside.Code != 1 || !strings.Contains(beside.Stderr, "has its lease") {
+			t.Errorf("beside the writer, a repair gave %s", beside)
+		}
+		if made := v.names("1"); len(made) > 0 {
+			t.Errorf("the reader has made %v", made)
+		}
+		v.Must("repair", v.Config) // so the reader has kept no lease
+
+		v.wipe(2)
+		reader.Remount("-o", "ro")
+		reader.Must("repair", reader.Config)
+		reader.Unmount()
+		v.CleanScrub()
+	})
+}
+
 func isOffline(n service.NodeStatus) bool { return n.State == fleet.Offline }
 
 func TestSFTPLinksAreCutAndStalled(t *testing.T) {
