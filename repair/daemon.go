@@ -14,6 +14,7 @@ import (
 const (
 	lookEvery       = 250 * time.Millisecond
 	scrubCheckEvery = 2 * time.Second
+	scrubRetryAfter = 10 * time.Minute
 )
 
 // Run watches the nodes, and repairs and scrubs them, until ctx ends.
@@ -71,10 +72,15 @@ func (r *Repairer) keepRepairing(ctx context.Context) {
 
 func (r *Repairer) keepScrubbing(ctx context.Context) {
 	for wait := scrubCheckEvery; clock.Sleep(ctx, wait); {
-		wait = scrubCheckEvery
-		if err := r.scrubIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errOvertaken) && !errors.Is(err, errPaused) {
-			r.log.Warn().Err(err).Msg("the scrub could not mend everything")
-			wait = 20 * retryAfter
+		err := r.scrubIfDue(ctx)
+		if err == nil || ctx.Err() != nil || errors.Is(err, errOvertaken) || errors.Is(err, errPaused) {
+			wait = scrubCheckEvery
+			continue
+		}
+		r.log.Warn().Err(err).Msg("the scrub could not mend everything")
+		wait = max(min(2*wait, longestRest), scrubRetryAfter)
+		if !r.connections().Remote() { // so another try costs nothing
+			wait = scrubRetryAfter
 		}
 	}
 }

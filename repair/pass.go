@@ -44,7 +44,8 @@ type pass struct {
 	tried   map[attempt]bool
 
 	// Guarded by Repairer.mu while workers run.
-	full   []format.NodeID // they have run out of room
+	full   []format.NodeID        // they have run out of room
+	served map[format.NodeID]bool // of those that were tried, whether they took anything
 	vouch  bool
 	result Result
 	err    error // the first
@@ -69,7 +70,7 @@ func (p *pass) jobs() (jobs []job) {
 		targets := (gap.Lacking | gap.Suspect) & writable
 		for _, i := range targets.Nodes() {
 			id := gap.Scheme.Members[i]
-			unwanted := p.only != nil && !slices.Contains(p.only, id)
+			unwanted := p.only != nil && !slices.Contains(p.only, id) || p.unasked && p.resting(id)
 			if noRoom := slices.Contains(p.full, id) && gap.Lacking.Has(i); unwanted || noRoom {
 				targets = targets.Without(i)
 			}
@@ -91,6 +92,7 @@ func (p *pass) jobs() (jobs []job) {
 
 func (p *pass) run() error {
 	defer p.update(func() { p.repairing = Progress{} })
+	defer p.planRests()
 	if p.locked() {
 		p.vouch, _ = p.fleet.GuessAll()
 	}
@@ -168,11 +170,15 @@ func (p *pass) try(j job) {
 		shown = done
 	}
 	var err error
-	if fitting := p.withRoom(j); fitting.targets != 0 {
+	remote, fitting := p.connections().Remote(), p.withRoom(j)
+	if fitting.targets != 0 {
 		err = p.close(fitting, show)
 	}
 	show(j.bytes())
 	_, needed := p.fleet.Segment(j.ID)
+	if remote && needed && p.pacer.Err() == nil && !errors.Is(err, errHoles) {
+		p.noteOutcome(fitting, err)
+	}
 	a := attemptAt(j.Gap)
 	p.mu.Lock()
 	defer p.mu.Unlock()

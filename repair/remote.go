@@ -38,7 +38,7 @@ func (r *Repairer) scrubRemote(ctx context.Context, oldest time.Time, pace func(
 	// These go first, since the bookmark gives no credit to a node with unchecked copies.
 	var err error
 	if !oldest.IsZero() {
-		err = r.checkRepairs(ctx, r.store.CheckRebuilt, pace)
+		err = r.checkRepairs(ctx, r.checkCopies(nil), pace)
 	}
 	present := those(r.connections(), (*fleet.Connection).Alive)
 	if r.outage.lasts(present) || errors.Is(err, errOvertaken) {
@@ -55,6 +55,16 @@ func (r *Repairer) scrubRemote(ctx context.Context, oldest time.Time, pace func(
 		return errors.Join(err, r.checkNodes(ctx, overdue, "checked the nodes that missed the last scrub", pace))
 	}
 	return errors.Join(err, r.scrubUnasked(ctx, r.resumeRemote, pace))
+}
+
+// checkCopies checks those that repair has made, and those on some nodes. One that a node
+// still lacks is left to repair, which spaces out its tries.
+func (r *Repairer) checkCopies(nodes fleet.Connections) check {
+	return func(segment fleet.Segment, pace func(int64) error) (stripe.Findings, error) {
+		return r.store.CheckCopies(segment, func(c *fleet.Connection) bool {
+			return (c.Unchecked(segment.ID) || slices.Contains(nodes, c)) && c.Size(segment.ID) >= segment.Length
+		}, pace)
+	}
 }
 
 func those(conns fleet.Connections, chosen func(*fleet.Connection) bool) fleet.Connections {
@@ -77,11 +87,7 @@ func (o outage) lasts(present fleet.Connections) bool {
 // checkNodes goes through all that some nodes hold, and then stamps them.
 func (r *Repairer) checkNodes(ctx context.Context, due fleet.Connections, message string, pace func(int64) error) error {
 	s := r.resumeRemote(due)
-	how := func(segment fleet.Segment, pace func(int64) error) (stripe.Findings, error) {
-		doubted := func(c *fleet.Connection) bool { return slices.Contains(s.nodes, c) || c.Unchecked(segment.ID) }
-		return r.store.CheckCopies(segment, doubted, pace)
-	}
-	found, ended, err := r.scrub(ctx, r.remaining(s.mark), how, pace, s.checked)
+	found, ended, err := r.scrub(ctx, r.remaining(s.mark), r.checkCopies(s.nodes), pace, s.checked)
 	if !ended {
 		return err
 	}

@@ -1,8 +1,10 @@
 package repair_test
 
 import (
+	"errors"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -176,5 +178,64 @@ func TestRemoteScrubEndsBesideANodeThatDropsAtEveryRead(t *testing.T) {
 		v.nodes[0].SetHook(nil)
 		time.Sleep(15 * time.Minute)
 		v.expectFreshStamps()
+	})
+}
+
+// Each try downloads the helpers' shares.
+func TestRemoteRepairThatKeepsFailingIsSeldomTried(t *testing.T) {
+	for _, refusal := range []error{syscall.ENOSPC, node.ErrOffline} {
+		t.Run(refusal.Error(), func(t *testing.T) {
+			t.Parallel()
+			simulateWith(t, stripe.Options{FixedRoles: true}, func(t *testing.T, v *volume) {
+				lost, later := v.write(4), v.write(4)
+				whole := v.shares()
+				v.remote = true
+				v.reopen(func() { v.nodes[0].Delete(lost.String()) })
+				var tries atomic.Int64
+				v.nodes[0].SetHook(func(op nodetest.Op) error {
+					if op.Kind.Mutates() && op.Name == lost.String() {
+						tries.Add(1)
+						return refusal
+					}
+					return nil
+				})
+				v.startDaemon()
+				time.Sleep(3 * time.Hour)
+				if n := tries.Load(); n == 0 || n > 12 {
+					t.Errorf("it was tried %d times", n)
+				}
+
+				v.nodes[1].Delete(later.String())
+				v.fleet.Probe(t.Context())
+				time.Sleep(time.Minute)
+				v.expectShares(whole, 1)
+				v.nodes[0].SetHook(nil)
+				time.Sleep(time.Hour + time.Minute)
+				v.expectShares(whole)
+			})
+		})
+	}
+}
+
+func TestRemoteNodeOverItsQuotaIsNotSentAllThatItLacks(t *testing.T) {
+	t.Parallel()
+	simulate(t, func(t *testing.T, v *volume) {
+		const segments = 16
+		for range segments {
+			v.write(1)
+		}
+		v.remote = true
+		v.reopen(func() { v.wipe(0) })
+		var tries atomic.Int64
+		v.nodes[0].SetHook(func(op nodetest.Op) error {
+			if id, ok := format.ParseSegmentName(op.Name); ok && op.Kind.Mutates() && id.Kind == format.KindData {
+				tries.Add(1)
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		if _, err := v.Repair(t.Context()); !errors.Is(err, syscall.ENOSPC) || tries.Load() > segments/2 {
+			t.Errorf("after %d tries the repair gave %v", tries.Load(), err)
+		}
 	})
 }

@@ -45,7 +45,11 @@ func (r *Repairer) adoptAll(ctx context.Context) (adopted []format.NodeID, err e
 func (r *Repairer) adopt(id format.NodeID, force bool) error {
 	r.logStates()
 	defer r.logStates()
-	return r.fleet.Adopt(id, force)
+	err := r.fleet.Adopt(id, force)
+	if err == nil {
+		r.update(func() { delete(r.rests, id) })
+	}
+	return err
 }
 
 // RepairNode rebuilds one node, on whatever disk its location is now. It needs
@@ -77,7 +81,7 @@ func (r *Repairer) run(ctx context.Context, job func(*pass) error) (Result, erro
 		return Result{}, err
 	}
 	defer r.turn.Release(1)
-	p := &pass{Repairer: r, pacer: r.newPacer(ctx, false), tried: map[attempt]bool{}, vouch: true}
+	p := &pass{Repairer: r, pacer: r.newPacer(ctx, false), tried: map[attempt]bool{}, served: map[format.NodeID]bool{}, vouch: true}
 	err := job(p)
 	return p.result, err
 }

@@ -56,6 +56,7 @@ type Repairer struct {
 	repairing Progress
 	scrubbing Progress
 	totals    Totals
+	rests     map[format.NodeID]rest
 	paused    map[time.Time]time.Duration   // for how long the process was stopped, by the start of a job
 	logged    map[format.NodeID]fleet.State // nil unless Run is logging
 }
@@ -66,7 +67,7 @@ type Repairer struct {
 func New(f *fleet.Fleet, store *stripe.Store, o Options) *Repairer {
 	return &Repairer{
 		fleet: f, store: store, options: o, log: o.Log, turn: semaphore.NewWeighted(1), scrubTurn: semaphore.NewWeighted(1),
-		failed: map[attempt]time.Time{},
+		failed: map[attempt]time.Time{}, rests: map[format.NodeID]rest{},
 	}
 }
 

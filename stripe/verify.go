@@ -10,13 +10,8 @@ import (
 	"github.com/lrcfs/lrcfs/lrc"
 )
 
-// CheckRebuilt is Restore for a segment of which only the copies that repair has made are
-// in doubt, since a helper may have lied.
-func (s *Store) CheckRebuilt(segment fleet.Segment, pace func(bytes int64) error) (Findings, error) {
-	return s.CheckCopies(segment, func(c *fleet.Connection) bool { return c.Unchecked(segment.ID) }, pace)
-}
-
-// CheckCopies is Restore for a segment of which only some nodes' copies are in doubt.
+// CheckCopies is Restore for a segment of which only some nodes' copies are in doubt, as
+// when repair has made them, since a helper may have lied.
 func (s *Store) CheckCopies(segment fleet.Segment, doubted func(*fleet.Connection) bool, pace func(bytes int64) error) (Findings, error) {
 	scheme, err := s.scheme(segment.ID)
 	if err != nil {
