@@ -239,3 +239,37 @@ func TestRemoteNodeOverItsQuotaIsNotSentAllThatItLacks(t *testing.T) {
 		}
 	})
 }
+
+func TestRemoteCheckOfASmallRepairStaysSmallOverDroppedLinks(t *testing.T) {
+	t.Parallel()
+	simulateWith(t, stripe.Options{FixedRoles: true}, func(t *testing.T, v *volume) {
+		untouched, lost := v.write(4), v.write(4)
+		v.write(1) // the last file of a node that fell behind is checked too
+		whole := v.shares()
+		v.remote = true
+		v.reopen(func() { v.nodes[rebuiltNode].Delete(lost.String()) })
+		v.repair()
+		v.damage(rebuiltNode, lost, tamper.Fault{Chosen: tamper.Stripe(3)})
+		v.away(time.Minute, rebuiltNode)
+
+		// It drops again during the check, and is back before the others have been read.
+		var dropped atomic.Bool
+		v.nodes[rebuiltNode].SetHook(func(op nodetest.Op) error {
+			if op.Kind == nodetest.OpRead && op.Name == untouched.String() {
+				t.Error("a segment that was not rebuilt is downloaded")
+			}
+			if op.Kind == nodetest.OpRead && op.Name == lost.String() && !dropped.Swap(true) {
+				return node.ErrOffline
+			}
+			return nil
+		})
+		v.nodes[9].SetHook(func(op nodetest.Op) error {
+			if op.Kind == nodetest.OpRead {
+				time.Sleep(10 * time.Second)
+			}
+			return nil
+		})
+		v.runFor(5 * time.Minute)
+		v.expectShares(whole)
+	})
+}

@@ -157,6 +157,7 @@ func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, how ch
 		return found, err
 	}
 	defer r.turn.Release(1)
+	conns := r.connections()
 	if segment, needed := r.fleet.Segment(id); needed && r.fleet.SchemeOf(id) != nil {
 		found, err = how(segment, pace)
 	}
@@ -164,7 +165,7 @@ func (r *Repairer) scrubSegment(ctx context.Context, id format.SegmentID, how ch
 		found, err = stripe.Findings{}, nil
 	}
 	if err == nil {
-		r.fleet.MarkChecked(id)
+		r.fleet.MarkChecked(conns, id)
 	}
 	return found, err
 }

@@ -34,6 +34,7 @@ type location struct {
 	writtenBefore int64       // the bytes written when the last probe began
 	saves         int         // counts identity writes begun and ended, to spot a stale probe
 	relist        bool        // what is known of its files may be out of date
+	checks        checks      // as its last connection left them
 	accused       string
 	faults        Faults
 	presumed      bool   // its identity is lost, and Probe.Identity stands in for it
@@ -105,6 +106,7 @@ func retire(all []*location) {
 func (loc *location) disconnect() {
 	if loc.Present {
 		loc.conn.dead.Store(true)
+		loc.checks = checks{loc.Probe.Identity, loc.conn.scrubbed, loc.conn.unchecked}
 		loc.conn, loc.Present = nil, false
 	}
 }

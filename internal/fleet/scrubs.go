@@ -46,6 +46,22 @@ func (s *state) recallStamp(c *Connection, stamp int64) {
 	}
 }
 
+// checks tell which of a node's copies are unchecked. Its identity tells only that some are.
+type checks struct {
+	identity  *format.Identity
+	scrubbed  int64
+	unchecked map[format.SegmentID]bool
+}
+
+// recallChecks keeps a link that drops after a small repair from costing a download of
+// the whole node. Its lease has kept others from repairing it meanwhile.
+func (loc *location) recallChecks() {
+	if c := loc.conn; loc.node.Remote() && c.scrubbed == 0 && sameIdentity(loc.checks.identity, loc.Probe.Identity) {
+		c.scrubbed = loc.checks.scrubbed
+		maps.Copy(c.unchecked, loc.checks.unchecked)
+	}
+}
+
 // LostBefore reports whether an earlier process found stripes beyond repair, and
 // no scrub has looked for them since.
 func (f *Fleet) LostBefore() bool { return read(f, func() bool { return f.catalog.LostBefore }) }
@@ -96,12 +112,15 @@ func (f *Fleet) Unchecked() []format.SegmentID {
 	return slices.SortedFunc(maps.Keys(all), format.SegmentID.Compare)
 }
 
-// MarkChecked records that a scrub has been through a segment.
-func (f *Fleet) MarkChecked(id format.SegmentID) {
+// MarkChecked records that a scrub has been through a segment, on those of the connections
+// that have lasted.
+func (f *Fleet) MarkChecked(conns Connections, id format.SegmentID) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, c := range f.present(every) {
-		delete(c.unchecked, id)
+	for _, c := range conns {
+		if c.Alive() {
+			delete(c.unchecked, id)
+		}
 	}
 }
 

@@ -90,6 +90,7 @@ func (s *state) connect(loc *location) {
 	}
 	loc.Present, loc.Joined = true, 0
 	s.recallStamp(loc.conn, loc.Probe.Identity.Scrubbed)
+	loc.recallChecks()
 	s.changes.Add(1)
 }
 
