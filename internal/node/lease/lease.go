@@ -228,6 +228,10 @@ func (l *Lease) look() (wait bool, refusal error) {
 		case errors.Is(err, fs.ErrNotExist):
 		case err != nil:
 			return false, err
+		case l.taken && age > contestFor: // our claim was removed, and a late write has brought it back
+			l.renewal.Store(nil)
+			l.taken, l.superseded = false, true
+			return false, ErrSuperseded
 		case name < l.name || age > contestFor:
 			return false, rival.Refusal(Term - age)
 		default:

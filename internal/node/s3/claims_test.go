@@ -126,6 +126,29 @@ func TestLapsedClaimGoesOnUnlessItWasTaken(t *testing.T) {
 	})
 }
 
+func TestRenewalThatLandsLateKeepsNoLaterWriterOut(t *testing.T) {
+	inEachDialect(t, func(t *testing.T, server *s3test.Server, here *machine, first *Node) {
+		claims := map[string][]byte{}
+		for id := range server.Objects("n/" + lease.Prefix) {
+			name := "n/" + lease.Prefix + id
+			claims[name] = server.Get(name)
+		}
+		here.pass(2 * lease.Term)
+		server.Inject(s3test.Later(2 * lease.Term))
+		second := onHost(t, server, "other")
+		must(t, probe(second))
+
+		server.Inject(s3test.Later(time.Minute))
+		for name, claim := range claims {
+			server.Put(name, claim)
+		}
+		wantError(t, probe(first), node.ErrLocked, "")
+		must(t, second.Close())
+		must(t, probe(second))
+		wantError(t, first.Put("a", nil), node.ErrLocked, "mount again")
+	})
+}
+
 func TestStoreWhoseClockRacesHoldsNoCallForEver(t *testing.T) {
 	inEachDialect(t, func(t *testing.T, server *s3test.Server, here *machine, first *Node) {
 		var requests atomic.Int64
