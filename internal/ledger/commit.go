@@ -50,7 +50,7 @@ type change struct {
 	value   []byte // or, with extents, what goes before them
 	window  window // on the extents that may need new addresses
 	extents chunk  // those in the window
-	moved   bool // by compaction
+	moved   bool   // by compaction
 }
 
 // commit makes all updates so far durable, with what extra adds. It needs l.committing.
