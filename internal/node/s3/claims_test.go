@@ -166,6 +166,21 @@ func TestStoreWhoseClockRacesHoldsNoCallForEver(t *testing.T) {
 	})
 }
 
+// A put of the identity that is under way would otherwise leave a version, which hides later puts.
+func TestFailedAdmissionForgetsNothingAboutTheStore(t *testing.T) {
+	t.Parallel()
+	server := s3test.Speaking(t, s3test.Conditional)
+	n := onHost(t, server, "here")
+	must(t, n.Make())
+	must(t, n.Put("a", nil))
+	server.Inject(s3test.Refuse(http.StatusForbidden, "AccessDenied"))
+	err := n.tenure.Admit(t.Context(), "claim", nil)
+	server.Inject(nil)
+	if err == nil || !n.tenure.plain.Load() || !n.tenure.conditional.Load() {
+		t.Errorf("after %v, the store is taken to have no conditional puts", err)
+	}
+}
+
 func TestLatePutUndoesNothing(t *testing.T) {
 	inEachDialect(t, func(t *testing.T, server *s3test.Server, _ *machine, first *Node) {
 		var late []func()

@@ -135,10 +135,13 @@ func (t *tenure) Admit(ctx context.Context, claim string, data []byte) error {
 			}
 		}
 		conditional, err := c.honoursConditions(claim, data)
+		if err != nil {
+			return err
+		}
 		t.conditional.Store(conditional)
 		t.plain.Store(conditional && !versioned)
-		if err != nil || !conditional { // release 1 refuses such a store
-			return err
+		if !conditional { // release 1 refuses such a store
+			return nil
 		}
 		identity, err := c.get(t.options.Identity, maxRecord)
 		if errors.Is(err, node.ErrOffline) {
