@@ -57,6 +57,18 @@ func (r *Repairer) scrubRemote(ctx context.Context, oldest time.Time, pace func(
 	return errors.Join(err, r.scrubUnasked(ctx, r.resumeRemote, pace))
 }
 
+// CheckRepairs checks the copies that repair has just made on a volume with remote nodes,
+// since a later process would not know which they are. It needs the keys. A node that was
+// made anew has to be checked whole anyway, and is left to Run.
+func (r *Repairer) CheckRepairs(ctx context.Context) error {
+	oldest, _ := r.fleet.LastScrubbed()
+	if oldest.IsZero() || !r.connections().Remote() || !r.readable() || !r.scrubTurn.TryAcquire(1) {
+		return nil
+	}
+	defer r.scrubTurn.Release(1)
+	return r.checkRepairs(ctx, r.checkCopies(nil), r.newPacer(ctx, false).Pace)
+}
+
 // checkCopies checks those that repair has made, and those on some nodes. One that a node
 // still lacks is left to repair, which spaces out its tries.
 func (r *Repairer) checkCopies(nodes fleet.Connections) check {

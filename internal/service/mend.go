@@ -66,6 +66,9 @@ func (s *service) repair(ctx context.Context, req RepairRequest, report Report) 
 	default:
 		done, err = s.repairSafely(ctx, func(ctx context.Context) (repair.Result, error) { return s.repairer.RepairNode(ctx, *req.Node) })
 	}
+	if err == nil && s.unavailable == nil {
+		err = s.repairer.CheckRepairs(ctx)
+	}
 	return RepairResult{done.ReadBytes, done.WrittenBytes, listed(done.Helpers), s.problems(err, req.Node)}, ctx.Err()
 }
 

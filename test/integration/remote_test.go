@@ -230,6 +230,29 @@ func TestRemoteReaderMendsOnlyTheNewestState(t *testing.T) {
 	})
 }
 
+// Otherwise the next mount would know only that some copy is unchecked, and download all.
+func TestRemoteRepairChecksTheFewCopiesThatItMakes(t *testing.T) {
+	t.Parallel()
+	v, _ := overSSH(t, harness.Options{Nodes: 5, Plain: true})
+	v.Init()
+	v.Mount()
+	harness.Check(t, harness.WriteRandom(v.At("file"), 1, 1<<20))
+	v.Unmount()
+	checkIsDue := func() bool {
+		v.Must("repair", v.Config)
+		status, _ := harness.JSON[service.VolumeStatus](v.Volume, "status", v.Config)
+		return status.Scrubbed.IsZero()
+	}
+	v.Sh(`rm nodes/1/*.data`)
+	if checkIsDue() {
+		t.Error("after a small repair, a check of the whole node is due")
+	}
+	v.wipe(1)
+	if !checkIsDue() {
+		t.Error("a node that was made anew passes for checked")
+	}
+}
+
 func isOffline(n service.NodeStatus) bool { return n.State == fleet.Offline }
 
 func TestSFTPLinksAreCutAndStalled(t *testing.T) {
