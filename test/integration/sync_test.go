@@ -21,8 +21,9 @@ func syncfsWorks(v *harness.Volume) bool {
 	return works
 }
 
+// It runs alone: other tests copy the mount namespace, and only the umount of the last
+// copy of a mount reaches its server.
 func TestSyncAndUmountWaitForACommit(t *testing.T) {
-	t.Parallel()
 	v := harness.Prepare(t, harness.Options{Memory: true})
 	v.Init(neverUnasked)
 	if !syncfsWorks(v) {
