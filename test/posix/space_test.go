@@ -209,7 +209,12 @@ func TestMetadataAloneFillsAVolume(t *testing.T) {
 func occupy(t *testing.T, dir string, leave int64) (release func()) {
 	t.Helper()
 	f := create(t, dir+"/intruder")
-	check(t, errors.Join(unix.Fallocate(int(f.Fd()), 0, 0, available(t, dir)-leave), f.Close()))
+	take := func() error { return unix.Fallocate(int(f.Fd()), 0, 0, available(t, dir)-leave) }
+	err := take()
+	for tries := 1; errors.Is(err, unix.ENOSPC) && tries < 10; tries++ {
+		err = take() // the server wrote something after the room was measured
+	}
+	check(t, errors.Join(err, f.Close()))
 	return func() { check(t, os.Remove(f.Name())) }
 }
 
